@@ -1,0 +1,115 @@
+"""Validation of what users pass in, and warnings about what they get back."""
+
+import importlib
+import inspect
+import warnings
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
+
+from ._numerics.control import is_traced, known_true
+
+
+class AccuracyWarning(UserWarning):
+    """A result missed its tolerance, or an integral did not converge."""
+
+
+class IndependenceWarning(UserWarning):
+    """One object stands on both sides of an operator, which treats them as independent copies."""
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise RuntimeError(
+            "expjax needs float64, which JAX has switched off. Add this line at the start of "
+            'your program:\n    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the line of the user's code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "expjax",
+        "jax",
+        "equinox",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
+    """`value` in double precision. Constants stay in NumPy, where `jit` cannot hide them."""
+    require_float64()
+    wanted = "numbers" if allow_complex else "real numbers"
+    if isinstance(value, jax.Array) or is_traced(value):
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+            if array.dtype == object and value is not None:
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be {wanted}, got {value!r:.80}.") from error
+    is_complex = jnp.issubdtype(array.dtype, jnp.complexfloating)
+    numeric = jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
+    if not numeric or (is_complex and not allow_complex):
+        raise ValueError(f"{name} must be {wanted}, got {value!r:.80}.")
+    return array.astype(complex if is_complex else float)  # pyright: ignore[reportReturnType]
+
+
+def describe_entries(values: ArrayLike, bad: ArrayLike) -> str:
+    """How many entries are bad and where, for an error message."""
+    values, bad = np.broadcast_arrays(np.asarray(values), np.asarray(bad))
+    if bad.ndim == 0:
+        return f"got {values}"
+    where = [str(i[0] if len(i) == 1 else tuple(i)) for i in np.argwhere(bad)[:5].tolist()]
+    places = ", ".join(where) + (", ..." if bad.sum() > len(where) else "")
+    return f"but {bad.sum()} of {bad.size} are not, at index {places} (first: {values[bad][0]})"
+
+
+def require(good: Bool[ArrayLike, "..."], message: str, values: ArrayLike | None = None) -> None:
+    """Raise if `good` is known to be false. Traced callers turn the result into NaN instead."""
+    if not is_traced(good) and not np.all(good):
+        shown = values is not None and not is_traced(values)
+        detail = f", {describe_entries(values, np.logical_not(good))}" if shown else ""
+        raise ValueError(f"{message}{detail}.")
+
+
+class Domain(NamedTuple):
+    """The values that an argument may take."""
+
+    description: str
+    contains: Callable[[Any], Any]
+
+    def checked(self, name: str, value: Any) -> Array:
+        array = as_numbers(name, value)
+        require(self.contains(array), f"{name} must be {self.description}", array)
+        return array
+
+
+REAL = Domain("finite", lambda x: abs(x) < np.inf)
+POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NON_NEGATIVE = Domain("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
+NON_ZERO = Domain("non-zero and finite", lambda x: (x != 0) & (abs(x) < np.inf))
+PROBABILITY = Domain("a probability in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+
+
+def nan_unless(valid: Bool[ArrayLike, "..."], value: Array) -> Array:
+    """A product, so that the derivative is NaN as well."""
+    return value if known_true(valid) else value * jnp.where(valid, 1.0, jnp.nan)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, which comes with the '{extra}' extra: "
+            f'pip install "expjax[{extra}]"'
+        ) from error

@@ -1,0 +1,215 @@
+"""The methods and operators that every distribution has."""
+
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+
+from .._checks import PROBABILITY, REAL, as_numbers, nan_unless, require
+from .._laws import expectation, probabilities, summaries
+from . import statistics
+from .batching import each
+from .core import Core, integral, pointwise
+
+Values = Float[Array, "..."]
+PerElement = Float[Array, "*batch"]
+
+
+def _operators() -> ModuleType:
+    # The one import that points upwards: operators build results, which are distributions.
+    from .._operations import operators
+
+    return operators
+
+
+class Distribution(Core):
+    """The distribution of a non-negative random variable, or a batch of them, as a pytree.
+
+    Arguments take any array shape and broadcast against `batch_shape`. `X + Y`, `X * Y` and
+    `X / Y` treat their operands as independent; `c * X`, `X / c`, `c / X`, `X ** p` and `X + c`
+    take numbers or arrays.
+    """
+
+    @property
+    def error(self) -> PerElement:
+        """The estimated error, in the measure of `tol`. NaN for invalid parameters."""
+        return jnp.asarray(each(lambda one: one._error_and_tol()[0], self))
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the parameters are valid and `error` meets the tolerance."""
+        return each(lambda one: jnp.less_equal(*one._error_and_tol()), self)
+
+    def pdf(self, x: ArrayLike) -> Values:
+        """The density. It leaves out an atom, and so integrates to one minus the atom's mass."""
+        return pointwise(lambda one, x: one._pdf(x), self, as_numbers("x", x))
+
+    def logpdf(self, x: ArrayLike) -> Values:
+        """The logarithm of `pdf`, accurate in both tails."""
+        return pointwise(lambda one, x: one._logpdf(x), self, as_numbers("x", x))
+
+    def _probability(self, x: ArrayLike, **kind: bool) -> Values:
+        def compute(one: Core, x: Array) -> Array:
+            return probabilities.probability(one._law(), one._density(), x, **kind)
+
+        return pointwise(compute, self, as_numbers("x", x))
+
+    def cdf(self, x: ArrayLike) -> Values:
+        """P(X <= x)."""
+        return self._probability(x, above=False, log=False)
+
+    def logcdf(self, x: ArrayLike) -> Values:
+        """log P(X <= x)."""
+        return self._probability(x, above=False, log=True)
+
+    def sf(self, x: ArrayLike) -> Values:
+        """P(X > x), with relative accuracy where it is small."""
+        return self._probability(x, above=True, log=False)
+
+    def logsf(self, x: ArrayLike) -> Values:
+        """log P(X > x)."""
+        return self._probability(x, above=True, log=True)
+
+    def _quantile(self, p: ArrayLike, *, above: bool) -> Values:
+        def compute(one: Core, p: Array) -> Array:
+            return probabilities.quantile(one._law(), one._density(), p, above=above)
+
+        return pointwise(compute, self, PROBABILITY.checked("p", p))
+
+    def ppf(self, p: ArrayLike) -> Values:
+        """The quantile, or value at risk: the least x with `cdf(x) >= p`."""
+        return self._quantile(p, above=False)
+
+    def isf(self, p: ArrayLike) -> Values:
+        """The least x with `sf(x) <= p`."""
+        return self._quantile(p, above=True)
+
+    def hazard(self, x: ArrayLike) -> Values:
+        """`pdf(x) / sf(x)`."""
+        return jnp.exp(self.logpdf(x) - self.logsf(x))
+
+    def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
+        """Draws of shape `shape + batch_shape`, by inversion, so that they have derivatives."""
+        shape = (*np.atleast_1d(shape).astype(int).tolist(), *self.batch_shape)
+        return self.ppf(jax.random.uniform(key, shape, float, minval=np.finfo(float).eps / 4))
+
+    def moment(self, k: ArrayLike) -> Values:
+        """E[X**k] for any real k; `inf` if it does not exist."""
+        k = REAL.checked("k", k)
+        value = integral("The moment", statistics.moment, self, x=k)
+        return nan_unless(REAL.contains(k), value)
+
+    def mean(self) -> PerElement:
+        """E[X]."""
+        return self.moment(1)
+
+    def var(self) -> PerElement:
+        """The variance."""
+        return integral("The variance", partial(statistics.spread, power=2), self)
+
+    def std(self) -> PerElement:
+        """The standard deviation."""
+        return integral("The variance", partial(statistics.spread, power=1), self)
+
+    def skewness(self) -> PerElement:
+        """The third standardised moment: `inf` without a third moment, NaN without a variance."""
+        return integral("The skewness", partial(statistics.standardised, order=3), self)
+
+    def kurtosis(self) -> PerElement:
+        """The excess kurtosis, as in SciPy: 0 for a normal law. `inf` and NaN as for `skewness`."""
+        return integral("The kurtosis", partial(statistics.standardised, order=4), self) - 3
+
+    def median(self) -> PerElement:
+        """`ppf(0.5)`."""
+        return self.ppf(0.5)
+
+    def mode(self) -> PerElement:
+        """Where `pdf` is highest, which may be an edge of the support. An atom does not count."""
+        return each(
+            lambda one: nan_unless(one._valid(), summaries.mode(one._law(), one._density())), self
+        )
+
+    def entropy(self) -> PerElement:
+        """The differential entropy in nats. A distribution with an atom has none."""
+
+        def compute(one: Core) -> expectation.Converged:
+            law = one._law()
+            require(~law.outline.atom.exists, "A distribution with an atom has no entropy")
+            value, converged = summaries.entropy(law, one._density())
+            return nan_unless(~law.outline.atom.exists, value), converged
+
+        return integral("The entropy", compute, self)
+
+    def expect(self, u: Callable[[Array], Any], points: ArrayLike = ()) -> Inexact[Array, "..."]:
+        """E[u(X)], by adaptive quadrature to about 1e-10 of E|u(X)|.
+
+        Args:
+            u: A JAX function of one number. It may return an array, and close over parameters.
+            points: Where `u` has kinks or jumps. The derivative in the place of a jump needs it.
+
+        Returns:
+            NaN, with a warning in eager code, if the integral diverges or does not converge.
+        """
+        if not callable(u):
+            raise TypeError(f"u must be a function of one number, got {u!r:.80}.")
+        breaks = as_numbers("points", points).ravel()
+        most = expectation.MAX_POINTS
+        require(breaks.size <= most, f"points takes at most {most} entries, got {breaks.size}")
+
+        def compute(one: Core) -> expectation.Converged:
+            return expectation.expect(one._law(), one._density(), u, breaks, deep=one._is_exact())
+
+        return integral("E[u(X)]", compute, self)
+
+    def _laplace(self, s: Array) -> expectation.Converged:
+        return summaries.laplace(self._law(), self._density(), s)
+
+    def laplace(self, s: ArrayLike) -> Inexact[Array, "..."]:
+        """E[exp(-s X)] for real or complex `s`; NaN and a warning where it diverges."""
+        s = as_numbers("s", s, allow_complex=True)
+        return integral("The Laplace transform", lambda one, s: one._laplace(s), self, x=s)
+
+    def stop_loss(self, retention: ArrayLike) -> Values:
+        """The stop-loss premium E[max(X - retention, 0)]."""
+        levels = as_numbers("retention", retention)
+        return integral("The stop-loss premium", statistics.stop_loss, self, x=levels)
+
+    def limited_mean(self, limit: ArrayLike) -> Values:
+        """The limited expected value E[min(X, limit)]."""
+        levels = as_numbers("limit", limit)
+        return integral("The limited mean", statistics.limited_mean, self, x=levels)
+
+    def tail_value_at_risk(self, p: ArrayLike) -> Values:
+        """The mean of the worst share `1 - p` of outcomes, also called expected shortfall."""
+        p = PROBABILITY.checked("p", p)
+        return integral("The tail value at risk", statistics.tail_value_at_risk, self, x=p)
+
+    def __add__(self, other: Any) -> Any:
+        return _operators().plus(self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        return _operators().times(self, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return _operators().over(self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return _operators().under(self, other)
+
+    def __pow__(self, exponent: ArrayLike) -> Any:
+        return _operators().to_the(self, exponent)
+
+    def __sub__(self, other: Any = None) -> NoReturn:
+        raise ValueError(
+            "A difference or a negation can be negative, and expjax holds non-negative variables "
+            "only. For P(X > Y) use probability_greater(X, Y); for a function of X - c use expect."
+        )
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __rsub__ = __neg__ = __sub__

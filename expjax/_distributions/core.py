@@ -1,0 +1,114 @@
+"""What a kind of distribution must supply, and the plumbing that its methods share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from .._checks import nan_unless, warn
+from .._laws import probabilities
+from .._laws.law import Law
+from .._laws.moments import Moments
+from .._laws.outline import Outline
+from .._laws.series import Settings
+from .._numerics.control import is_traced
+from .._numerics.terms import Terms
+from .batching import Shape, at_points, each
+
+
+class Core(eqx.Module):
+    """Apart from `batch_shape`, these methods see one element of a batch."""
+
+    # Makes NumPy and pandas leave `array * X` to this class.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    @property
+    @abstractmethod
+    def batch_shape(self) -> Shape:
+        """The shape of the batch of distributions that this object holds."""
+
+    @abstractmethod
+    def _outline(self) -> Outline: ...
+
+    @abstractmethod
+    def _density(self) -> Partial:
+        """The log-density of the support's coordinate, given that the atom is missed."""
+
+    @abstractmethod
+    def _far(self) -> Float[Array, "2"]:
+        """Coordinates so far out that the density has its limiting power at each edge."""
+
+    @abstractmethod
+    def _law(self) -> Law: ...
+
+    @abstractmethod
+    def _valid(self) -> Bool[Array, ""]: ...
+
+    @abstractmethod
+    def _log_moment(self, k: Float[Array, " n"]) -> Moments:
+        """Those moments that are known without integration, for orders that exist."""
+
+    @abstractmethod
+    def _is_exact(self) -> bool:
+        """Whether `_density` holds beyond the table, as a formula does."""
+
+    def _settings(self) -> Settings | None:
+        """What operators on this distribution inherit."""
+        return None
+
+    def _exact_terms(self) -> Terms | None:
+        """The density as an exponential sum with derivatives, where it is one."""
+        return None
+
+    def _logpdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return probabilities.log_pdf(self._outline(), self._density(), self._far(), x)
+
+    def _pdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return jnp.exp(self._logpdf(x))
+
+    def _error_and_tol(self) -> tuple[Array, Array]:
+        return self._law().table.error, (self._settings() or Settings()).tol
+
+
+def pointwise(function: Callable[[Any, Array], Array], batch: Core, x: Array) -> Array:
+    return at_points(lambda one, flat: nan_unless(one._valid(), function(one, flat)), batch, x)
+
+
+def integral(what: str, function: Callable, *batches: Core, x: Array | None = None) -> Array:
+    """Apply a function that returns a value and whether it converged. NaN marks failure."""
+
+    def checked(*args: Any) -> tuple[Array, Array]:
+        value, converged = function(*args)
+        valid = np.True_
+        for one in args[: len(batches)]:
+            valid = valid & one._valid()
+        failed = ~converged & valid
+        value = nan_unless(valid, jnp.where(converged, value, 1.0))
+        return nan_unless(converged, value), failed
+
+    value, failed = each(checked, *batches) if x is None else at_points(checked, batches[0], x)
+    if not is_traced(failed) and np.any(failed):
+        warn(
+            f"{what} diverges or did not converge, so it is NaN. Either the integrand grows as "
+            "fast as a tail falls, is not finite somewhere, or oscillates too fast. If it has "
+            "kinks or jumps, name them with expect(u, points=...)."
+        )
+    return value
+
+
+def inherited(*operands: Core) -> Settings | None:
+    """The most demanding settings among the operands that have any."""
+    found = [settings for one in operands if (settings := one._settings()) is not None]
+    if not found:
+        return None
+    tols, limits = [s.tol for s in found], [s.max_terms for s in found]
+    library = jnp if is_traced(tols, limits) else np
+    return Settings(
+        library.asarray(library.array(tols).min()), library.asarray(library.array(limits).max())
+    )

@@ -1,0 +1,149 @@
+"""A random choice between distributions."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import and_
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._checks import NON_NEGATIVE, require
+from .._laws.law import Law
+from .._laws.moments import Moments
+from .._laws.outline import NO_ATOM, Outline, atom_of
+from .._laws.pieces import Piece, join
+from .._laws.support import Support
+from .._laws.table import tabulate
+from .._numerics.logspace import safe_log
+from .base import Distribution
+from .batching import Shape, broadcast, common_shape, spread
+from .core import Settings, inherited
+from .family import show, warn_if_poor
+from .transformed import fixed_moments
+
+# Weights that were rounded to float32 still pass.
+WEIGHT_SLACK = 1e-6
+# Seeds shared out among the components. Each gets its two ends and its middle at least.
+SEED_BUDGET = 48
+MAX_COMPONENTS = 32
+
+
+@jax.jit
+def _mix(weights: Array, outlines: list[Outline]) -> tuple[Outline, list[Piece], Array]:
+    log_weights, atoms = safe_log(weights / jnp.sum(weights)), [o.atom for o in outlines]
+    rests = log_weights + jnp.stack([atom.log_rest for atom in atoms])
+    masses = log_weights + jnp.stack([atom.log_mass for atom in atoms])
+    log_rest, places = jax.nn.logsumexp(rests), jnp.stack([atom.at for atom in atoms])
+    atom = atom_of(jax.nn.logsumexp(masses), log_rest, places[jnp.argmax(masses)])
+    has_atom = jnp.stack([atom.exists for atom in atoms]) & (weights > 0)
+    pieces = [Piece(rests[i] - log_rest, outline) for i, outline in enumerate(outlines)]
+    indices = jnp.where(weights[:, None] > 0, jnp.stack([o.indices for o in outlines]), jnp.inf)
+    support, kinks = join(pieces)
+    outline = Outline(jnp.min(indices, axis=0), support, atom, kinks)
+    return outline, pieces, jnp.all(~has_atom | (places == atom.at))
+
+
+def _mixed_density(
+    pieces: list[Piece], own: list[Partial], whole: Support | None, w: Array
+) -> Array:
+    parts = [
+        piece.log_weight + density(w) if whole is None else piece.log_density(density, whole, w)
+        for piece, density in zip(pieces, own, strict=True)
+    ]
+    return jax.nn.logsumexp(jnp.stack(parts), axis=0)
+
+
+class Mixture(Distribution):
+    """One of `components`, chosen with the probabilities `weights`.
+
+    Args:
+        weights: Non-negative numbers that add up to 1 along the last axis.
+        components: A list of up to 32 distributions. Any atoms must lie at the same point.
+    """
+
+    weights: Float[Array, "*batch components"]
+    components: tuple[Distribution, ...]
+
+    def __init__(
+        self, weights: ArrayLike | Sequence[ArrayLike], components: Sequence[Distribution]
+    ):
+        if not isinstance(components, Sequence) or not all(
+            isinstance(component, Distribution) for component in components
+        ):
+            raise TypeError("Mixture's components must be a list of expjax distributions.")
+        count, array = len(components), NON_NEGATIVE.checked("Mixture's weights", weights)
+        require(1 <= count <= MAX_COMPONENTS, f"Mixture takes 1 to {MAX_COMPONENTS} components")
+        require(
+            array.shape[-1:] == (count,),
+            f"Mixture's weights need a last axis of length {count}, got shape {array.shape}",
+        )
+        total = array.sum(axis=-1)
+        require(abs(total - 1) <= WEIGHT_SLACK, "Mixture's weights must add up to 1", total)
+        shape = common_shape(array.shape[:-1], *(c.batch_shape for c in components))
+        self.weights = spread(array, (*shape, count))
+        self.components = tuple(broadcast(component, shape) for component in components)
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.weights.shape[:-1]
+
+    def _parts(self) -> tuple[Outline, list[Piece], Array]:
+        outlines = [component._outline() for component in self.components]
+        outline, pieces, one_atom = _mix(self.weights, outlines)
+        if all(o.is_plain() for o in outlines):
+            outline = outline.as_plain()
+        if all(o.atom.is_absent() for o in outlines):
+            outline, one_atom = outline._replace(atom=NO_ATOM), np.True_
+        require(one_atom, "Mixture's components have atoms at different points; only one is held")
+        return outline, pieces, one_atom
+
+    def _outline(self) -> Outline:
+        return self._parts()[0]
+
+    def _density(self) -> Partial:
+        outline, pieces, _ = self._parts()
+        own = [component._density() for component in self.components]
+        return Partial(_mixed_density, pieces, own, None if outline.is_plain() else outline.support)
+
+    def _far(self) -> Array:
+        far = jnp.stack([component._far() for component in self.components])
+        return jnp.stack([far.min(), far.max()])
+
+    def _law(self) -> Law:
+        outline, pieces, _ = self._parts()
+        tables = [component._law().table for component in self.components]
+        own = [table.seeds(max(3, min(17, SEED_BUDGET // len(tables)))) for table in tables]
+        pairs = zip(pieces, own, strict=True)
+        seeds = jnp.concatenate([p.seeds(s, outline.support, own[0][1]) for p, s in pairs])
+        kinks = None if outline.is_plain() else outline.kinks.coordinates(outline.support, seeds[0])
+        error = jnp.max(jnp.stack([table.error for table in tables]))
+        table = tabulate(self._density(), seeds, kinks, error)
+        if self._is_exact():
+            warn_if_poor(table, self)
+        law = Law(outline, table, fixed_moments(self))
+        return law.with_table_moments().spoiled_unless(self._valid())
+
+    def _valid(self) -> Bool[Array, ""]:
+        own = NON_NEGATIVE.contains(self.weights).all() & (
+            abs(self.weights.sum() - 1) <= WEIGHT_SLACK
+        )
+        return reduce(and_, [c._valid() for c in self.components], own & self._parts()[2])
+
+    def _log_moment(self, k: Array) -> Moments:
+        used = self.weights > 0
+        parts = [c._log_moment(jnp.where(used[i], k, 0.0)) for i, c in enumerate(self.components)]
+        log_weights = safe_log(self.weights / self.weights.sum())[:, None]
+        logs = jax.nn.logsumexp(log_weights + jnp.stack([part.logs for part in parts]), axis=0)
+        return Moments(logs, reduce(and_, [part.known for part in parts]))
+
+    def _is_exact(self) -> bool:
+        return all(component._is_exact() for component in self.components)
+
+    def _settings(self) -> Settings | None:
+        return inherited(*self.components)
+
+    def __repr__(self) -> str:
+        return f"Mixture({show(self.weights)}, {list(self.components)!r})"

@@ -1,0 +1,113 @@
+"""Changes of variable that keep the exact density of what they wrap."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE
+from .._laws import law as laws
+from .._laws.moments import ORDERS, Moments
+from .._laws.outline import Outline
+from .._numerics.terms import Terms
+from .base import Distribution
+from .batching import Shape
+from .core import Core, Settings
+from .family import show
+
+
+def _shifted_density(density: Partial, offset: Array, w: Array) -> Array:
+    return density(w - offset)
+
+
+def fixed_moments(one: Core) -> Moments:
+    """The moments at `ORDERS` that are known without a table."""
+    exists = one._outline().has_moment(ORDERS)
+    logs, known = one._log_moment(jnp.where(exists, ORDERS, 0.0))
+    return Moments(logs, exists & known)
+
+
+class Wrapper(Distribution):
+    base: Distribution
+
+    @property
+    def batch_shape(self) -> Shape:
+        return self.base.batch_shape
+
+    def _is_exact(self) -> bool:
+        return self.base._is_exact()
+
+    def _settings(self) -> Settings | None:
+        return self.base._settings()
+
+
+class Affine(Wrapper):
+    """`scale * base + shift`."""
+
+    scale: Float[Array, "*batch"]
+    shift: Float[Array, "*batch"] | None
+
+    def _offset(self) -> Array:
+        return laws.affine_offset(self.base._outline().support, self.scale, self.shift)
+
+    def _outline(self) -> Outline:
+        return self.base._outline().affine(self.scale, self.shift)
+
+    def _density(self) -> Partial:
+        return Partial(_shifted_density, self.base._density(), self._offset())
+
+    def _far(self) -> Array:
+        return self.base._far() + lax.stop_gradient(self._offset())
+
+    def _law(self) -> laws.Law:
+        return laws.affine(self.base._law(), self.scale, self.shift).spoiled_unless(self._valid())
+
+    def _valid(self) -> Bool[Array, ""]:
+        valid = self.base._valid() & POSITIVE.contains(self.scale)
+        return valid if self.shift is None else valid & NON_NEGATIVE.contains(self.shift)
+
+    def _log_moment(self, k: Array) -> Moments:
+        if self.shift is not None:
+            return laws.affine_moments(fixed_moments(self.base), self.scale, self.shift).at(k)
+        logs, known = self.base._log_moment(k)
+        return Moments(logs + k * jnp.log(self.scale), known)
+
+    def _exact_terms(self) -> Terms | None:
+        terms = self.base._exact_terms() if self.shift is None else None
+        return terms and terms._replace(peaks=terms.peaks + jnp.log(self.scale))
+
+    def __repr__(self) -> str:
+        if self.shift is None:
+            return f"({show(self.scale)} * {self.base!r})"
+        return f"({self.base!r} + {show(self.shift)})"
+
+
+class Power(Wrapper):
+    """`base ** exponent`."""
+
+    exponent: Float[Array, "*batch"]
+
+    def _outline(self) -> Outline:
+        return self.base._outline().power(self.exponent)
+
+    def _density(self) -> Partial:
+        return laws.power_density(self.base._density(), self.base._outline(), self.exponent)
+
+    def _far(self) -> Array:
+        far, _ = self.base._outline().support.through_power(self.base._far(), self.exponent)
+        return lax.stop_gradient(jnp.sort(far))
+
+    def _law(self) -> laws.Law:
+        law = laws.power(self.base._law(), self.exponent)._replace(moments=fixed_moments(self))
+        return law.with_table_moments().spoiled_unless(self._valid())
+
+    def _valid(self) -> Bool[Array, ""]:
+        atom = self.base._outline().atom
+        valid = self.base._valid() & NON_ZERO.contains(self.exponent)
+        return valid if atom.is_absent() else valid & ((self.exponent > 0) | ~atom.at_zero)
+
+    def _log_moment(self, k: Array) -> Moments:
+        return self.base._log_moment(k * self.exponent)
+
+    def __repr__(self) -> str:
+        return f"({self.base!r} ** {show(self.exponent)})"

@@ -1,0 +1,1 @@
+"""The tabulated form of one distribution, and the calculus on it."""

@@ -1,0 +1,196 @@
+"""The law of the sum or the product of two independent variables."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._numerics import legendre, panels
+from .._numerics.control import batch_max, bounded_loop, one_by_one
+from .._numerics.derivatives import remembered
+from .._numerics.logspace import LOG_ZERO
+from . import curves, moments
+from .convolution import convolve
+from .law import SEEDS, Law, affine
+from .outline import NO_ATOM, Atom, Kinks, Outline, atom_of, left_index_of_larger, sharpest_kinks
+from .pieces import Piece, join
+from .support import FULL, Support, keeping_infinity
+from .table import Table, finish
+
+# Nodes whose derivatives are taken in one step; it bounds the memory of a gradient.
+NODES_PER_STEP = 4 * legendre.ORDER
+
+
+class Operation(NamedTuple):
+    """What to compile. `plain` is None where only the running program can tell."""
+
+    is_sum: bool
+    plain: bool | None
+    atoms: bool
+    smooths: bool = False
+
+    def settle(self, law: Law) -> Law:
+        """Make concrete again what is known of the result."""
+        outline = law.outline.as_plain() if self.plain or self.smooths else law.outline
+        return law._replace(outline=outline if self.atoms else outline._replace(atom=NO_ATOM))
+
+
+def operation(is_sum: bool, *outlines: Outline) -> Operation:
+    plain = [outline.is_plain() for outline in outlines]
+    atoms = not all(outline.atom.is_absent() for outline in outlines)
+    together = False if False in plain else None if None in plain else True
+    return Operation(is_sum, together, atoms, smooths=not is_sum and True in plain)
+
+
+class _Parts(NamedTuple):
+    """The density of the result: the convolution, then each operand moved by the other's atom.
+
+    With `log_share`, the first operand's share of the sum and exp(log_share) weigh the integrand.
+    """
+
+    x: Law
+    y: Law
+    whole: Support
+    pieces: tuple[Piece, ...]
+    moved: tuple[Table, ...]
+    log_share: Array | None
+
+
+def _convolved_outline(op: Operation, x: Outline, y: Outline) -> Outline:
+    indices = jnp.minimum(x.indices, y.indices)
+    if op.is_sum:
+        indices = indices.at[0].set(left_index_of_larger(x, y))
+    if op.plain or op.smooths:
+        return Outline(indices)
+    combine = jnp.add if op.is_sum else jnp.multiply
+    high = keeping_infinity(combine, x.support.high, y.support.high)
+    support = Support(combine(x.support.low, y.support.low), high)
+    a, b = x.corners(), y.corners()
+    order = a.order[:, None] + b.order[None, :]
+    at = keeping_infinity(combine, a.at[:, None], b.at[None, :])
+    kinks = sharpest_kinks([Kinks(jnp.where(jnp.isinf(order), 0.0, at), order)], support)
+    return Outline(indices, support, kinks=kinks)
+
+
+def _split_by_atoms(op: Operation, x: Atom, y: Atom) -> tuple[Atom, Float[Array, "3"]]:
+    """The result's atom, and the log shares of the rest: neither on its atom, y on it, x on it."""
+    alone = jnp.stack([x.log_rest + y.log_mass, x.log_mass + y.log_rest])
+    absorbed = jnp.stack([y.at == 0, x.at == 0]) & (not op.is_sum)
+    shares = jnp.append(x.log_rest + y.log_rest, jnp.where(absorbed, LOG_ZERO, alone))
+    on_atom = jnp.append(x.log_mass + y.log_mass, jnp.where(absorbed, alone, LOG_ZERO))
+    log_rest = jax.nn.logsumexp(shares)
+    at = x.at + y.at if op.is_sum else x.at * y.at
+    return atom_of(jax.nn.logsumexp(on_atom), log_rest, at), shares - log_rest
+
+
+def _moved(op: Operation, law: Law, atom: Atom) -> Law:
+    if op.plain:
+        return law
+    if op.is_sum:
+        return affine(law, jnp.ones(()), atom.at)
+    return affine(law, jnp.where(atom.at > 0, atom.at, 1.0))
+
+
+def _rule(op: Operation, x: Law, y: Law) -> curves.Rule:
+    rule = curves.sum_rule if op.is_sum else curves.product_rule
+    return rule(x.outline.support, y.outline.support)
+
+
+def _density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array, " n"]:
+    x, y, first = parts.x, parts.y, parts.pieces[0]
+
+    def along(curve: curves.Curve, z: Array) -> Array:
+        if parts.log_share is None:
+            return convolve(x.table, y.table, curve)
+        log_sum = first.outline.support.log_point(z)[None, :, None]
+        return convolve(x.table, y.table, curve, lambda v: x.outline.support.log_point(v) - log_sum)
+
+    def plain() -> Array:
+        curve = curves.SumCurve(z) if op.is_sum else curves.ProductCurve(z)
+        total = jnp.exp(first.log_weight) * along(curve, z)
+        for piece, table in zip(parts.pieces[1:], parts.moved, strict=True):
+            total += jnp.exp(piece.log_weight + table.log_density(z))
+        return total
+
+    def general() -> Array:
+        own, factor = z, 1.0
+        if parts.moved:
+            own, log_jacobian, inside = parts.whole.translate(z, first.outline.support)
+            factor = jnp.where(inside, jnp.exp(first.log_weight + log_jacobian), 0.0)
+        total = factor * along(curves.general_curve(_rule(op, x, y), own), own)
+        for piece, table in zip(parts.pieces[1:], parts.moved, strict=True):
+            total += jnp.exp(piece.log_density(table.log_density, parts.whole, z))
+        return total
+
+    if op.plain is None:
+        edged = x.outline.has_edges() | y.outline.has_edges()
+        total = lax.cond(batch_max(edged) > 0, general, plain)
+    else:
+        total = plain() if op.plain else general()
+    return total if parts.log_share is None else total * jnp.exp(parts.log_share)
+
+
+def _density_at_nodes(op: Operation, args: tuple[_Parts, Array, Array]) -> Array:
+    parts, nodes, count = args
+    blocks = nodes.reshape(-1, NODES_PER_STEP)
+
+    def fill(block: Array, values: Array) -> Array:
+        return values.at[block].add(_density(op, parts, blocks[block]))
+
+    needed = -(-count * legendre.ORDER // NODES_PER_STEP)
+    return bounded_loop(needed, len(blocks), fill, jnp.zeros_like(blocks)).ravel()
+
+
+def _seeds(op: Operation, parts: _Parts) -> Array:
+    v, w = parts.x.table.seeds(SEEDS), parts.y.table.seeds(SEEDS)
+    if op.plain:
+        seeds = jnp.logaddexp(v, w) if op.is_sum else v + w
+    else:
+        seeds = _rule(op, parts.x, parts.y).combine(v, w)
+    if not parts.moved:
+        return seeds
+    # Every second seed of the convolution makes room for a few of each moved operand.
+    own = [seeds[::2], *(table.seeds(SEEDS // 3) for table in parts.moved)]
+    first = parts.pieces[0].seeds(own[0], parts.whole, own[0])
+    rest = zip(parts.pieces[1:], own[1:], strict=True)
+    return jnp.concatenate([first, *(p.seeds(s, parts.whole, first[0]) for p, s in rest)])
+
+
+@partial(jax.jit, static_argnums=0)
+def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
+    outline = _convolved_outline(op, x.outline, y.outline)
+    pieces, moved = (Piece(jnp.zeros(()), outline),), []
+    inherited = jnp.hypot(x.table.error, y.table.error)
+    if op.atoms:
+        atom, shares = _split_by_atoms(op, x.outline.atom, y.outline.atom)
+        if op.is_sum or not op.plain:
+            moved = [_moved(op, x, y.outline.atom), _moved(op, y, x.outline.atom)]
+            outlines = [outline, *(law.outline for law in moved)]
+            pieces = tuple(Piece(shares[i], part) for i, part in enumerate(outlines))
+            inherited = jnp.exp(shares) @ jnp.stack([inherited, x.table.error, y.table.error])
+        support, kinks = (FULL, outline.kinks) if op.plain else join(pieces)
+        outline = Outline(outline.indices, support, atom, kinks)
+    parts = _Parts(x, y, outline.support, pieces, tuple(law.table for law in moved), log_share)
+
+    @one_by_one
+    def refine(parts: _Parts, seeds: Array) -> panels.Layout:
+        return panels.refine(lambda z: jnp.log(_density(op, parts, z)), seeds)
+
+    seeds = _seeds(op, parts)
+    if op.plain:
+        layout = refine(*lax.stop_gradient((parts, seeds)))
+    else:
+        kinks = outline.kinks.coordinates(outline.support, seeds[0])
+        layout = panels.pinned(refine(*lax.stop_gradient((parts, jnp.append(seeds, kinks)))), kinks)
+    args = (parts, panels.sample_points(layout), layout.count)
+    values = remembered(partial(_density_at_nodes, op), args, jnp.exp(layout.values).ravel())
+    joint = (moments.of_sum if op.is_sum else moments.of_product)(x.moments, y.moments)
+    return outline, panels.with_values(layout, jnp.log(values)), inherited, joint
+
+
+def combine(op: Operation, x: Law, y: Law, log_share: Array | None = None) -> Law:
+    outline, layout, inherited, joint = _sample(op, x, y, log_share)
+    return op.settle(Law(outline, finish(layout, inherited), joint))

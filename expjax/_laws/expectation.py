@@ -1,0 +1,114 @@
+"""Integrals against a law."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._numerics.control import evaluate
+from .._numerics.logspace import safe_log
+from .._numerics.quadrature import integrate
+from .law import Law
+from .support import Support
+from .tails import OUTWARD
+
+# Where the density is exact, or the integrand is harmless, integrals go on to about exp(-300).
+DEEP_LEVEL = -300.0
+# ... but not past x = exp(300), so that x**2 inside an integrand stays finite.
+DEEP_LOG_X = 300.0
+_DEEP_TRIALS = 2.0 ** (np.arange(24) / 3)
+# The tails are extrapolated from steps over which the density falls by exp(-this).
+STEP_DROP = 4.0
+# x stays a normal number, so that log(x) and 1 / x are finite. The mass beyond is under 1e-30.
+X_RANGE = (1e-305, 1e305)
+MAX_POINTS = 128
+
+Converged = tuple[Array, Bool[Array, ""]]
+
+
+@jax.jit
+def _mesh(law: Law, points: Array, deep: Array) -> tuple[Array, Array, Array]:
+    table, support, tails = law.table, law.outline.support, law.table.tails
+    trials = tails.start[:, None] + (OUTWARD / tails.slope)[:, None] * _DEEP_TRIALS[None, :]
+    usable = deep & (tails.log_density(trials) > DEEP_LEVEL)
+    usable &= jnp.abs(support.log_point(trials)) < DEEP_LOG_X
+    trials = jnp.where(usable, trials, tails.start[:, None])
+    low, high = lax.stop_gradient((trials[0].min(), trials[1].max()))
+    breaks = jnp.append(jnp.clip(table.edges, low, high), jnp.stack([low, high]))
+    points = jnp.append(points, law.outline.kinks.at)
+    w = support.coordinate(points)[0]
+    movable = jnp.where(support.contains(points) & (w > low) & (w < high), w, low)
+    return breaks, movable, jnp.minimum(STEP_DROP / tails.slope, (high - low) / 8)
+
+
+def integrate_law(
+    law: Law,
+    integrand: Callable[[Array], Array],
+    points: Float[Array, " points"] | None = None,
+    *,
+    deep: bool,
+    floor: ArrayLike = 0.0,
+) -> Converged:
+    """The integral of `integrand(w)`, which includes the density, with breaks at x = `points`."""
+    points = jnp.zeros(0) if points is None else points
+    return integrate(integrand, *_mesh(law, points, jnp.asarray(deep)), floor)
+
+
+@jax.jit
+def _points(support: Support, w: Array) -> Array:
+    return jnp.clip(support.point(w), *X_RANGE)
+
+
+@jax.jit
+def _weighted(values: Array, log_density: Array) -> Array:
+    weight = jnp.expand_dims(jnp.exp(log_density), range(1, values.ndim))
+    values = values.astype(jnp.result_type(values, weight))
+    return jnp.where(weight > 0, values, 0) * weight
+
+
+def expect(
+    law: Law,
+    density: Partial,
+    u: Callable[[Array], Array],
+    points: Float[Array, " points"] | None = None,
+    *,
+    deep: bool,
+    floor: ArrayLike = 0.0,
+) -> Converged:
+    """E[u(X)] for a function `u` of one number."""
+
+    def of_many(x: Array) -> Array:
+        return jax.vmap(lambda one: jnp.asarray(u(one)))(x)
+
+    def integrand(w: Array) -> Array:
+        return _weighted(of_many(_points(law.outline.support, w)), evaluate(density, w))
+
+    value, converged = integrate_law(law, integrand, points, deep=deep, floor=floor)
+    atom = law.outline.atom
+    if atom.is_absent():
+        return value, converged
+    ordinary = _points(law.outline.support, lax.stop_gradient(law.table.seeds(3)[1]))
+    at = jnp.where(atom.exists, atom.at, ordinary)
+    on_atom = _weighted(of_many(at[None]), atom.log_mass[None])[0]
+    return jnp.exp(atom.log_rest) * value + on_atom, converged & ~jnp.isnan(on_atom).any()
+
+
+@jax.jit
+def integrated_log_moment(
+    law: Law, density: Partial, k: Float[Array, ""], deep: Array
+) -> Converged:
+    """log E[X**k], for an order that exists."""
+    support, atom = law.outline.support, law.outline.atom
+    nodes, values = law.table.samples()
+    top = lax.stop_gradient(jnp.max(values + k * support.log_point(nodes)))
+
+    def integrand(w: Array) -> Array:
+        return jnp.exp(density(w) + k * support.log_point(w) - top)
+
+    value, converged = integrate(integrand, *_mesh(law, jnp.zeros(0), deep))
+    on_atom = jnp.where(atom.exists, atom.log_mass + k * safe_log(atom.at), atom.log_mass)
+    return jnp.logaddexp(jnp.log(value) + top + atom.log_rest, on_atom), converged

@@ -1,0 +1,162 @@
+"""What is known of a distribution without its density: edges, kinks, atom and tail indices."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.control import is_traced, known_true
+from .._numerics.logspace import LOG_ZERO, is_log_zero
+from .support import FULL, Scalar, Support, constant, keeping_infinity
+
+# The sharpest kinks are kept as panel edges; refinement finds the rest at some cost in panels.
+MAX_KINKS = 8
+
+
+class Atom(NamedTuple):
+    """One point mass, with the log of its odds against the rest, which keeps both accurate."""
+
+    log_odds: Scalar
+    at: Scalar
+
+    @property
+    def log_mass(self) -> Scalar:
+        return jax.nn.log_sigmoid(self.log_odds)
+
+    @property
+    def log_rest(self) -> Scalar:
+        return jax.nn.log_sigmoid(-self.log_odds)
+
+    @property
+    def exists(self) -> Bool[Array, ""]:
+        return ~is_log_zero(self.log_odds)
+
+    @property
+    def at_zero(self) -> Bool[Array, ""]:
+        return self.exists & (self.at == 0)
+
+    def is_absent(self) -> bool:
+        return known_true(is_log_zero(self.log_odds))
+
+
+def atom_of(log_mass: Array, log_rest: Array, at: Array) -> Atom:
+    absent = is_log_zero(log_mass)
+    return Atom(jnp.where(absent, LOG_ZERO, log_mass - log_rest), jnp.where(absent, 0.0, at))
+
+
+class Kinks(NamedTuple):
+    """Points inside the support where the density is not smooth (0 pads the list), and how
+    smooth it is there: 1 for a jump, and one more for each convolution since."""
+
+    at: Float[Array, " kinks"]
+    order: Float[Array, " kinks"]
+
+    def is_empty(self) -> bool:
+        return known_true(self.at == 0)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Kinks":
+        if self.is_empty():
+            return self
+        real = self.at > 0
+        return Kinks(jnp.where(real, function(jnp.where(real, self.at, 1.0)), 0.0), self.order)
+
+    def coordinates(self, support: Support, otherwise: Array) -> Float[Array, " kinks"]:
+        return jnp.where(self.at > 0, support.coordinate(self.at)[0], lax.stop_gradient(otherwise))
+
+
+def sharpest_kinks(candidates: Sequence[Kinks], support: Support) -> Kinks:
+    at, order = (jnp.concatenate([jnp.ravel(k[i]) for k in candidates]) for i in (0, 1))
+    rank = jnp.argsort(order)
+    at, order = at[rank], order[rank]
+    close = jnp.abs(at[:, None] - at[None, :]) <= 8 * np.finfo(float).eps * at[:, None]
+    keep = support.contains(at) & ~jnp.any(jnp.tril(close, -1), axis=1)
+    slot = jnp.where(keep, jnp.cumsum(keep) - 1, MAX_KINKS)
+    at = jnp.zeros(MAX_KINKS).at[slot].set(jnp.where(keep, at, 0.0), mode="drop")
+    return Kinks(at, jnp.full(MAX_KINKS, jnp.inf, float).at[slot].set(order, mode="drop"))
+
+
+NO_ATOM = Atom(constant(LOG_ZERO), constant(0.0))
+NO_KINKS = Kinks(constant(np.zeros(MAX_KINKS)), constant(np.full(MAX_KINKS, np.inf)))
+
+
+class Outline(NamedTuple):
+    """`indices` are the powers with which the cdf falls at 0 and the sf at infinity.
+
+    Fields that are trivial are concrete even under `jit`, which lets operations skip their code.
+    """
+
+    indices: Float[Array, "2"]
+    support: Support = FULL
+    atom: Atom = NO_ATOM
+    kinks: Kinks = NO_KINKS
+
+    def is_plain(self) -> bool | None:
+        """Whether the density is smooth on (0, inf) with no atom but at 0; None if hidden."""
+        full, points = self.support.is_full(), (self.kinks.at, self.atom.at)
+        if full is False or any(not is_traced(p) and np.any(np.asarray(p)) for p in points):
+            return False
+        return None if is_traced(self.support, points) else True
+
+    def has_edges(self) -> Bool[Array, ""]:
+        ends = (self.support.low > 0) | jnp.isfinite(self.support.high)
+        return ends | jnp.any(self.kinks.at > 0) | (self.atom.at > 0)
+
+    def as_plain(self) -> "Outline":
+        return Outline(self.indices, atom=self.atom._replace(at=NO_ATOM.at))
+
+    def corners(self) -> Kinks:
+        """The kinks together with the ends of the support."""
+        return Kinks(jnp.append(jnp.stack(self.support), self.kinks.at), _ends(self.kinks.order))
+
+    def has_moment(self, k: Array) -> Bool[Array, "..."]:
+        left = jnp.where(self.atom.at_zero, 0.0, self.indices[0])
+        return (k == 0) | ((k > -left) & (k < self.indices[1]))
+
+    def affine(self, scale: Array, shift: Array | None = None) -> "Outline":
+        if shift is None and self.is_plain():
+            return self
+        offset = 0.0 if shift is None else shift
+
+        def move(x: Array) -> Array:
+            return scale * x + offset
+
+        atom = self.atom
+        if not atom.is_absent():
+            atom = atom._replace(at=jnp.where(atom.exists, move(atom.at), 0.0))
+        support = Support(move(self.support.low), keeping_infinity(move, self.support.high))
+        indices = jnp.where(offset > 0, jnp.asarray(self.indices).at[0].set(jnp.inf), self.indices)
+        return Outline(indices, support, atom, self.kinks.mapped(move))
+
+    def power(self, exponent: Array) -> "Outline":
+        size = jnp.abs(lax.stop_gradient(exponent))
+        indices = jnp.where(exponent > 0, self.indices, self.indices[::-1]) / size
+        atom = self.atom
+        if not known_true(atom.at == 0):
+            atom = atom._replace(at=Kinks(atom.at, atom.at).mapped(lambda x: x**exponent).at)
+        kinks = self.kinks.mapped(lambda x: x**exponent)
+        return Outline(indices, self.support.power(exponent), atom, kinks)
+
+
+def _ends(orders: Array) -> Array:
+    return jnp.append(jnp.ones(2), orders)
+
+
+def hull(supports: Sequence[Support], present: Sequence[Array]) -> Support:
+    """The least interval that holds the supports that are `present`."""
+    pairs = list(zip(supports, present, strict=True))
+    low = reduce(jnp.minimum, [jnp.where(here, s.low, jnp.inf) for s, here in pairs])
+    return Support(low, reduce(jnp.maximum, [jnp.where(here, s.high, 0.0) for s, here in pairs]))
+
+
+def left_index_of_larger(x: Outline, y: Outline) -> Scalar:
+    """The left index of a sum or a maximum, which is small only if both operands are."""
+    a, b = x.indices[0], y.indices[0]
+    alone = jnp.minimum(
+        jnp.where(y.atom.at_zero, a, jnp.inf), jnp.where(x.atom.at_zero, b, jnp.inf)
+    )
+    return jnp.minimum(a + b, alone)

@@ -1,0 +1,162 @@
+"""The exponential sum of a law: fitting it, its derivatives, and its closed forms."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jax.tree_util import Partial
+from jaxtyping import Array, Complex, Float, Int
+
+from .._numerics import weights
+from .._numerics.approximation import fit_sum
+from .._numerics.control import if_any, in_chunks, is_traced
+from .._numerics.derivatives import remembered
+from .._numerics.logspace import LOG_ZERO, safe_log
+from .._numerics.reduction import reduce_sum
+from .._numerics.target import Request, survey
+from .._numerics.terms import MAX_TERMS, Terms
+from .law import Law
+from .support import FULL, Support, constant
+from .table import Table
+
+DEFAULT_TOL = 1e-10
+# The share of `tol` left to the sum; the rest covers the table and the gaps between checks.
+SUM_SHARE = 0.9
+# The sum stands in for the table where its relative error is at most this.
+TRUSTED_ERROR = 2e-10
+# Real terms at zero amplitude that let a derivative leave the span of the sum, as it must at
+# round parameters where the sum is very short.
+SPARE_TERMS = 64
+# Copies of the terms, moved by this share of their width, stand for moving the exponents.
+NUDGE = 0.05
+
+
+class Settings(NamedTuple):
+    """What was asked of an exponential sum. `interval` is NaN if none was given."""
+
+    tol: Float[Array, ""] = constant(DEFAULT_TOL)
+    max_terms: Int[Array, ""] = np.asarray(MAX_TERMS)  # pyright: ignore[reportAssignmentType]
+    interval: Float[Array, "2"] = constant([np.nan, np.nan])
+
+    @property
+    def has_interval(self) -> Array:
+        return self.interval[0] >= 0
+
+
+class Series(NamedTuple):
+    """The terms, without derivatives; the error of the whole result; and the peak of x f(x)."""
+
+    terms: Terms
+    error: Float[Array, ""]
+    peak: Float[Array, ""]
+
+
+def _log_density(table: Table, log_rest: Array, u: Array) -> Array:
+    return table.log_density(u) + log_rest
+
+
+def _log_density_with_edges(table: Table, log_rest: Array, support: Support, u: Array) -> Array:
+    w, log_jacobian, inside = FULL.translate(u, support)
+    return jnp.where(inside, table.log_density(w) + log_jacobian + log_rest, LOG_ZERO)
+
+
+def _function(law: Law) -> Partial:
+    """log(x f(x)) as a function of log x."""
+    log_rest = law.outline.atom.log_rest
+    if law.outline.support.is_full():
+        return Partial(_log_density, law.table, log_rest)
+    return Partial(_log_density_with_edges, law.table, log_rest, law.outline.support)
+
+
+@jax.jit
+def _request(law: Law, function: Partial, settings: Settings) -> Request:
+    on = settings.has_interval
+    probes = law.outline.support.log_point(law.table.samples()[0].ravel())
+    bounds = jnp.where(on, jnp.log(settings.interval), jnp.array([-jnp.inf, jnp.inf]))
+    # Digits that the table lacks are not worth terms.
+    tol = jnp.maximum(SUM_SHARE * settings.tol, jnp.where(on, 0.0, law.table.error))
+    return Request(function, probes, law.outline.indices[0], tol, on.astype(float), bounds)
+
+
+def request_for(law: Law, settings: Settings) -> Request:
+    return _request(*lax.stop_gradient((law, _function(law), settings)))
+
+
+@jax.jit
+def _series(terms: Terms, error: Array, unit: Array, peak: Array, table_error: Array) -> Series:
+    total = jnp.where(jnp.isnan(table_error), jnp.nan, jnp.hypot(error, table_error * unit))
+    return Series(terms, lax.stop_gradient(total), peak)
+
+
+def series_of(law: Law, request: Request, terms: Terms, error: Array) -> Series:
+    target = survey(request)
+    return _series(terms, error, target.unit, target.peak, law.table.error)
+
+
+def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
+    """Fit the sum. Whoever gives an interval or a limit wants few terms, so it is then reduced."""
+    request = request_for(law, settings)
+    fitted = fit_sum(request)
+
+    def shorten() -> tuple[Terms, Array]:
+        return reduce_sum(request, *fitted, settings.max_terms)
+
+    wanted = shortest or settings.has_interval | (settings.max_terms < MAX_TERMS)
+    return series_of(law, request, *if_any(wanted, shorten, fitted))
+
+
+@jax.jit
+def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: Array) -> Array:
+    """The density: from the sum where it has enough digits, else from the table's `log_pdf`."""
+    table_value = jnp.exp(log_pdf)
+    series, points, frozen = lax.stop_gradient((series, x, table_value))
+    trusted = (
+        points * frozen * TRUSTED_ERROR > series.error * series.peak
+    ) & ~settings.has_interval
+    points = jnp.where(trusted, points, 1.0)
+    own = in_chunks(lambda x: series.terms.evaluate(safe_log(x)) / x, points)
+    return table_value + jnp.where(trusted, own - frozen, 0.0)
+
+
+def _amplitudes(args: tuple) -> Array:
+    function, target, terms, grid, tier = args
+    values = target._replace(request=target.request._replace(log_function=function)).values(grid)
+    solved = weights.solve(terms, grid, values, tier, target.request.tilt, linear=True)
+    return weights.unweighted(target, terms, solved)
+
+
+@jax.jit
+def _with_tangents(function: Partial, request: Request, terms: Terms) -> Terms:
+    target, own = survey(request), terms
+    reach = jnp.append(target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1])
+    nudged = (own.peaks + NUDGE / jnp.sqrt(own.alpha), own.twists, own.used)
+    spare = (jnp.linspace(*reach, SPARE_TERMS), jnp.zeros(SPARE_TERMS), jnp.ones(SPARE_TERMS, bool))
+    for peaks, twists, keep in (spare, nudged):
+        room = terms.num_terms + jnp.cumsum(keep * (1 + (twists != 0))) <= MAX_TERMS
+        terms = terms.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
+    _, grid, _, tier = weights.prepare(target, terms)
+    args = (function, target, terms, grid, tier)
+    return terms._replace(amplitudes=remembered(_amplitudes, args, terms.amplitudes))
+
+
+def differentiable_terms(law: Law, settings: Settings, terms: Terms) -> Terms:
+    """The terms, with the table's derivative projected onto their amplitudes."""
+    if not is_traced(law):
+        return terms
+    return _with_tangents(_function(law), request_for(law, settings), lax.stop_gradient(terms))
+
+
+@jax.jit
+def transform(terms: Terms, k: Array, s: Array) -> Complex[Array, ""]:
+    """The integral of x**k exp(-s x) times the sum, in closed form."""
+    rate = terms.alpha * lax.complex(jnp.ones_like(terms.twists), terms.twists)
+    power, shift = terms.alpha + k, s * jnp.exp(terms.peaks)
+
+    def half(amplitudes: Array, rate: Array) -> Array:
+        logs = rate + gammaln(power) + k * terms.peaks - power * jnp.log(rate + shift)
+        return jnp.sum(amplitudes * jnp.exp(jnp.where(terms.used, logs, -jnp.inf))) / 2
+
+    return half(terms.amplitudes, rate) + half(terms.amplitudes.conj(), rate.conj())

@@ -1,0 +1,109 @@
+"""Single numbers that describe a law: central moments, mode, entropy and loss measures."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from .._numerics.derivatives import implicit_root
+from .._numerics.panels import FLOOR
+from .expectation import Converged, expect, integrate_law
+from .law import Law
+from .support import Scalar
+
+# Integrals of a bounded function are asked for no digits below this share of its size.
+DEEP_FLOOR = 1e-110
+BISECTIONS = 60
+# A peak must beat the density at an edge by this much in the logarithm, or the edge is the mode.
+MODE_MARGIN = 1e-9
+# A larger slope at the mode means that it is a kink.
+KINK_SLOPE = 1e-6
+
+
+@jax.jit
+def relative_central_moments(law: Law, density: Partial, mean: Scalar, orders: Array) -> Converged:
+    """E[(X / mean - 1)**k], without the cancellation that raw moments bring to a narrow law."""
+
+    def powers(x: Array) -> Array:
+        d = x / mean - 1
+        return jnp.where(orders, jnp.stack([d**2, d**3, d**4]), 0.0)
+
+    return expect(law, density, powers, deep=False)
+
+
+@jax.jit
+def entropy(law: Law, density: Partial) -> Converged:
+    def integrand(w: Array) -> Array:
+        log_g = jnp.maximum(density(w), 2 * FLOOR)
+        return -jnp.exp(log_g) * (log_g + law.outline.support.log_stretch(w))
+
+    return integrate_law(law, integrand, deep=False, floor=1.0)
+
+
+def _mode_slope(args: tuple, w: Array) -> Array:
+    support, density = args
+    return jax.jvp(lambda w: density(w) + support.log_stretch(w), (w,), (jnp.ones_like(w),))[1]
+
+
+@jax.jit
+def mode(law: Law, density: Partial) -> Scalar:
+    support, table = law.outline.support, law.table
+    frozen = lax.stop_gradient((support, density))
+    nodes = lax.stop_gradient(jnp.clip(table.samples()[0].ravel(), *table.tails.start))
+    heights = frozen[1](nodes) + frozen[0].log_stretch(nodes)
+    best = jnp.argmax(heights)
+
+    def bisect(_: Array, ends: Float[Array, "2"]) -> Array:
+        middle = jnp.mean(ends, keepdims=True)
+        rising = _mode_slope(frozen, middle)[0] > 0
+        return ends.at[jnp.where(rising, 0, 1)].set(middle[0])
+
+    around = nodes[jnp.clip(best + jnp.array([-1, 1]), 0, nodes.size - 1)]
+    w = jnp.mean(lax.fori_loop(0, BISECTIONS, bisect, around), keepdims=True)
+    x = support.point(implicit_root(_mode_slope, (support, density), w))[0]
+    # At a kink the slope never vanishes, and the mode moves with the kink.
+    kinks = law.outline.kinks
+    distance = jnp.abs(kinks.coordinates(support, jnp.array(jnp.inf)) - w[0])
+    nearest = jnp.argmin(distance)
+    sharp = jnp.abs(_mode_slope(frozen, w)[0]) > KINK_SLOPE
+    on_kink = sharp & (distance[nearest] < around[1] - around[0])
+    x = jnp.where(on_kink, kinks.at[nearest], x)
+    x = jnp.where(heights[-1] + MODE_MARGIN > heights[best], support.high, x)
+    return jnp.where(heights[0] + MODE_MARGIN > heights[best], support.low, x)
+
+
+@jax.jit
+def excess_mean(law: Law, density: Partial, levels: Float[Array, " n"]) -> Converged:
+    """E[max(X - level, 0)], for finite levels and a finite mean."""
+
+    def one(level: Array) -> Converged:
+        def excess(x: Array) -> Array:
+            return jnp.where(x > level, x - level, 0.0)
+
+        floor = DEEP_FLOOR * jnp.abs(level)
+        return expect(law, density, excess, level[None], deep=True, floor=floor)
+
+    return lax.map(one, levels)
+
+
+@jax.jit
+def limited_mean(law: Law, density: Partial, levels: Float[Array, " n"]) -> Converged:
+    """E[min(X, level)], for finite levels."""
+
+    def one(level: Array) -> Converged:
+        return expect(
+            law, density, lambda x: jnp.where(x > level, level, x), level[None], deep=True
+        )
+
+    return lax.map(one, levels)
+
+
+@jax.jit
+def laplace(law: Law, density: Partial, s: Array) -> Converged:
+    """E[exp(-s X)]."""
+
+    def one(s: Array) -> Converged:
+        return expect(law, density, lambda x: jnp.exp(-s * x), deep=True, floor=DEEP_FLOOR)
+
+    return lax.map(one, s)

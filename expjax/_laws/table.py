@@ -1,0 +1,158 @@
+"""A normalised log-density on the whole line, as polynomials on panels."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._numerics import legendre, panels
+from .._numerics.control import evaluate, is_traced, undifferentiated
+from .._numerics.panels import MAX_PANELS, RESOLUTION, Layout
+from .tails import OUTWARD, Tails, fit_tails, least_slope
+
+# One straight panel at each end falls this much further, so that a convolution meets no cliff.
+APRON_DROP = 36.0
+# A rougher panel holds a jump, where a polynomial would overshoot. Its mean stands in.
+UNRESOLVED = 0.3
+# The interpolation error is the first omitted coefficient, at most about half the roughness.
+ERROR_PER_ROUGHNESS = 0.5
+# Down to this level (a tail of 1e-20), a log error of 1e-6 counts as 1e-10 in `error`.
+PROMISED_LEVEL, TAIL_WEIGHT = -50.0, 1e-4
+# Seeds for a density with one peak, in its widths. They reach the tails of shapes down to 1e-4.
+_RUNGS = np.array([1.5, 4.0, 8.0, 16.0, 64.0, 512.0, 8192.0, 131072.0])
+LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
+# Not a Python float, whose weak type would compile `finish` a second time.
+NO_ERROR = np.float64(0.0)
+
+
+class Table(NamedTuple):
+    """Panel i lies between edges i and i + 1; `powers` is its power series on [-1, 1]."""
+
+    edges: Float[Array, " panels+1"]
+    powers: Float[Array, "panels order"]
+    count: Int[Array, ""]
+    tails: Tails
+    error: Float[Array, ""]
+
+    def locate(self, w: Array) -> Int[Array, "..."]:
+        index = jnp.searchsorted(self.edges, w, side="right") - 1
+        return jnp.clip(index, 0, self.count - 1)
+
+    def _local(self, index: Array, w: Array) -> tuple[Array, Array]:
+        left = self.edges[index]
+        scale = 2 / (self.edges[index + 1] - left)
+        return (w - left) * scale - 1, scale
+
+    def on_panel(self, index: Int[Array, "..."], w: Array) -> Array:
+        return legendre.horner(self.powers[index], self._local(index, w)[0])
+
+    def inner(self, w: Array) -> Array:
+        """The tabulated values, held constant beyond the edges."""
+        w = jnp.clip(w, self.edges[0], self.edges[-1])
+        return self.on_panel(self.locate(w), w)
+
+    def inner_with_slope(self, w: Array) -> tuple[Array, Array]:
+        index = self.locate(w)
+        t, scale = self._local(index, jnp.clip(w, self.edges[0], self.edges[-1]))
+        powers = self.powers[index]
+        return legendre.horner(powers, t), scale * legendre.horner(legendre.derivative(powers), t)
+
+    def beyond(self, w: Array) -> Array:
+        return (w < self.tails.start[0]) | (w > self.tails.start[1])
+
+    def log_density(self, w: Array) -> Array:
+        return jnp.where(self.beyond(w), self.tails.log_density(w), self.inner(w))
+
+    def samples(self) -> tuple[Float[Array, "panels order"], Float[Array, "panels order"]]:
+        """The nodes of every panel, and the log-density there."""
+        values = self.powers @ np.vander(legendre.NODES, increasing=True).T
+        return legendre.nodes_between(self.edges[:-1], self.edges[1:]), values
+
+    def seeds(self, number: int) -> Float[Array, " number"]:
+        """An even choice of the edges, which crowd where the density has detail."""
+        return self.edges[jnp.round(np.linspace(0, 1, number) * self.count).astype(int)]
+
+    def affine(self, factor: ArrayLike, offset: ArrayLike) -> "Table":
+        """The table of factor * w + offset."""
+        return _affine(self, jnp.asarray(factor, float), jnp.asarray(offset, float))
+
+
+@jax.jit
+def _affine(table: Table, factor: Array, offset: Array) -> Table:
+    place = jnp.arange(table.edges.size)
+    mirrored = jnp.maximum(table.count - place, 0)
+    flipped = table.powers[jnp.maximum(mirrored[:-1] - 1, 0)]
+    flipped *= (-1.0) ** np.arange(legendre.ORDER)[None, :]
+    edges = factor * jnp.where(factor > 0, table.edges, table.edges[mirrored]) + offset
+    powers = jnp.where(factor > 0, table.powers, flipped).at[:, 0].add(-jnp.log(jnp.abs(factor)))
+    return table._replace(edges=edges, powers=powers, tails=table.tails.affine(factor, offset))
+
+
+def _with_aprons(layout: Layout, powers: Array) -> tuple[Array, Array]:
+    edges, last = layout.edges, layout.count - 1
+    ends, outer = jnp.stack([edges[0], edges[-1]]), jnp.stack([powers[0], powers[last]])
+    widths = jnp.stack([edges[1] - edges[0], edges[-1] - edges[last]])
+    level = legendre.horner(outer, OUTWARD)
+    decay = -OUTWARD * legendre.horner(legendre.derivative(outer), OUTWARD) * 2 / widths
+    decay = jnp.maximum(decay, least_slope(layout, ends))
+    length = lax.stop_gradient(APRON_DROP / decay)
+    half_drop, far = decay * length / 2, ends + OUTWARD * length
+    aprons = jnp.zeros_like(outer).at[:, 0].set(level - half_drop)
+    aprons = aprons.at[:, 1].set(-OUTWARD * half_drop)
+    place = jnp.arange(MAX_PANELS + 3)
+    edges = jnp.where(place > last + 2, far[1], jnp.concatenate([far[:1], edges, far[1:]]))
+    powers = jnp.concatenate([aprons[:1], powers, aprons[1:]])
+    return edges, jnp.where(place[:-1, None] > last + 1, aprons[1:], powers)
+
+
+def mass_of(layout: Layout) -> Float[Array, ""]:
+    return jnp.diff(layout.edges) @ (jnp.exp(layout.values) @ legendre.WEIGHTS) / 2
+
+
+@jax.jit
+def finish(
+    layout: Layout, inherited_error: ArrayLike = NO_ERROR, resolution: ArrayLike = RESOLUTION
+) -> Table:
+    """Turn samples of a log-density into a table, with its error in the measure of `tol`."""
+    mass = mass_of(layout)
+    values = layout.values - jnp.log(mass)
+    series, top = legendre.legendre_series(values), jnp.max(values, axis=1)
+    rough = legendre.roughness(series)
+    mean = jnp.log(jnp.exp(values) @ legendre.WEIGHTS / 2)
+    flat = jnp.zeros_like(series).at[:, 0].set(mean)
+    powers = legendre.power_series(jnp.where(rough[:, None] > UNRESOLVED, flat, series))
+
+    in_tail = (top > PROMISED_LEVEL) & (rough > panels.allowed_roughness(top, resolution))
+    weight = jnp.maximum(jnp.exp(top - jnp.max(top)), jnp.where(in_tail, TAIL_WEIGHT, 0.0))
+    own_error = jnp.maximum(ERROR_PER_ROUGHNESS * jnp.max(rough * weight), jnp.abs(mass - 1))
+    error = lax.stop_gradient(jnp.hypot(own_error, inherited_error))
+
+    edges, powers = _with_aprons(layout, powers)
+    table = Table(edges, powers, layout.count + 2, Tails(*(OUTWARD,) * 5), error)
+    return table._replace(tails=fit_tails(layout, edges, table.inner_with_slope))
+
+
+@undifferentiated
+def _refine(log_density: Partial, seeds: Array) -> Layout:
+    return panels.refine(partial(evaluate, log_density), seeds)
+
+
+def tabulate(
+    log_density: Partial,
+    seeds: Float[Array, " seeds"],
+    kinks: Float[Array, " kinks"] | None = None,
+    inherited_error: ArrayLike = NO_ERROR,
+) -> Table:
+    """The differentiable table of a log-density that is cheap to evaluate."""
+    if kinks is None:
+        layout = _refine(log_density, seeds)
+    else:
+        layout = panels.pinned(_refine(log_density, jnp.append(seeds, kinks)), kinks)
+    if is_traced(log_density, kinks):
+        layout = panels.resampled(layout, partial(evaluate, log_density))
+    return finish(layout, inherited_error)

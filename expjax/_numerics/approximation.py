@@ -1,0 +1,73 @@
+"""An exponential sum for a positive function: find exponents, solve, verify, and retry."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .control import select, undifferentiated, while_loop
+from .target import NOISE, Request, Target, survey
+from .terms import Terms, no_terms
+from .weights import fit_amplitudes
+from .windows import find_exponents
+
+# A miss means detail that the windows did not resolve, and a larger alpha narrows both the terms
+# and the windows. These are the multiples of the second guess that are tried in turn.
+RETRIES = np.array([1.0, 3.0, 9.0, 1 / 3, 27.0])
+# The second guess is the larger of this multiple of the first and this share of the curvature.
+ALPHA_STEP, ALPHA_PER_CURVATURE = 4.0, 0.1
+# A kink has infinite curvature, which must not set alpha.
+MAX_ALPHA_STEP = 500.0
+# When the first guess runs out of slots, it is tried again at this much less accuracy.
+LOOSENING = 6.0
+# Within this many times the noise of the samples, another attempt cannot do better.
+NOISE_MARGIN = 25.0
+
+
+class Attempt(NamedTuple):
+    """The best sum so far, and the settings to try next."""
+
+    terms: Terms
+    error: Float[Array, ""]
+    alpha: Float[Array, ""]
+    accuracy: Float[Array, ""]
+    number: Int[Array, ""]
+    again: Bool[Array, ""]
+
+
+@jax.jit
+def _first(target: Target) -> Attempt:
+    sound = jnp.isfinite(target.log_scale + target.alpha + target.span.sum()) & (target.alpha > 0)
+    nothing = no_terms(target.alpha, target.span[1])
+    return Attempt(
+        nothing, jnp.full((), jnp.inf, float), target.alpha, target.accuracy, nothing.count, sound
+    )
+
+
+@jax.jit
+def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: Array) -> Attempt:
+    terms, error = select(error < last.error, (terms, error), (last.terms, last.error))
+    step = ALPHA_PER_CURVATURE * target.sharpness / target.alpha
+    second = target.alpha * jnp.clip(step, ALPHA_STEP, MAX_ALPHA_STEP)
+    enough = jnp.maximum(target.request.tol, NOISE_MARGIN * NOISE * target.unit)
+    loosened = last.accuracy > target.accuracy
+    again = (error > enough) & (last.number < RETRIES.size)
+    again &= jnp.where(complete, ~loosened, loosened | (last.number < 2))
+    alpha = jnp.where(complete, second * jnp.asarray(RETRIES)[last.number], last.alpha)
+    accuracy = jnp.where(complete, last.accuracy, LOOSENING * last.accuracy)
+    return Attempt(terms, error, alpha, accuracy, last.number + 1, again)
+
+
+@undifferentiated
+def fit_sum(request: Request) -> tuple[Terms, Float[Array, ""]]:
+    """The sum, and its measured error in the measure of `request`."""
+    target = survey(request)
+
+    def attempt(last: Attempt) -> Attempt:
+        candidates, complete = find_exponents(target, last.alpha, last.accuracy)
+        return _next(target, last, *fit_amplitudes(target, candidates), complete)
+
+    best = while_loop(lambda state: state.again, attempt, _first(target))
+    return best.terms, best.error

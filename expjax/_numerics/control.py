@@ -1,0 +1,179 @@
+"""Control flow that stays cheap in eager code, under `jit` and under `vmap`."""
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jax.custom_batching import custom_vmap
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+State = TypeVar("State")
+
+# Batch elements that an accelerator works on at once; it bounds the memory of a large vmap.
+ACCELERATOR_CHUNK = 32
+# Points that a CPU works on at once: their 16 coefficients each fill its second-level cache.
+POINT_CHUNK = 1024
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, and not run at once."""
+    return is_traced(lax.iota(float, 1))
+
+
+@jax.jit
+def evaluate(function: Partial, points: Array) -> Array:
+    """Call a function that is a pytree, compiling it once for all values of its leaves."""
+    return function(points)
+
+
+def known_true(flag: ArrayLike) -> bool:
+    """Whether `flag` is a concrete value that is true everywhere."""
+    return not is_traced(flag) and bool(np.all(flag))
+
+
+@custom_vmap
+def _batch_max(value: Array) -> Array:
+    return value
+
+
+@_batch_max.def_vmap
+def _(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _batch_max(jnp.max(value, axis=0)), False
+
+
+def batch_max(count: Int[ArrayLike, "..."]) -> Int[Array, ""]:
+    """The largest entry, over enclosing `vmap`s too, so that a branch on it stays a branch."""
+    count = jnp.max(jnp.asarray(count, int), initial=0)
+    return _batch_max(count) if is_traced(count) else count
+
+
+def if_any(needed: Bool[ArrayLike, "..."], compute: Callable[[], State], otherwise: State) -> State:
+    """`compute()` if any entry of any batch element needs it. Eager code compiles it only then."""
+    flag = batch_max(needed) if is_traced(needed) else np.any(needed)
+    if is_traced(flag):
+        return lax.cond(flag > 0, compute, lambda: otherwise)
+    return compute() if flag else otherwise
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, run by Python outside `jit` so that it reuses compiled steps."""
+    while not is_staged():
+        more = unfinished(state)
+        anywhere = batch_max(more) if is_traced(more) else more
+        if is_traced(anywhere):
+            break
+        if not anywhere:
+            return state
+        state = select(more, step(state), state) if is_traced(more) else step(state)
+    return lax.while_loop(unfinished, step, state)
+
+
+def bounded_loop(
+    count: Int[ArrayLike, ""], limit: int, step: Callable[[Array, State], State], state: State
+) -> State:
+    """At least `count` of `limit` steps, reverse-differentiable with memory for one step only.
+
+    Under `vmap` every element takes the steps of the longest, so extra steps must be harmless.
+    """
+    count = batch_max(count)
+
+    @jax.checkpoint
+    def guarded(state: State, index: Array) -> tuple[State, None]:
+        return lax.cond(index < count, step, lambda _, kept: kept, index, state), None
+
+    return lax.scan(guarded, state, jnp.arange(limit))[0]
+
+
+def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
+    """Batch an adaptive, undifferentiated function without making each element wait for all.
+
+    A CPU gains nothing from lockstep and loses its cache, so there the batch is a plain loop.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, batched: list[PyTree], *args: PyTree) -> tuple[State, PyTree]:
+        def spread(is_batched: bool, leaf: Array) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+        stacked = jax.tree.map(spread, tuple(batched), args)
+        result = lax.platform_dependent(
+            cpu=lambda: lax.map(lambda row: wrapped(*row), stacked),
+            default=lambda: lax.map(
+                lambda row: function(*row), stacked, batch_size=min(size, ACCELERATOR_CHUNK)
+            ),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def select(condition: Bool[ArrayLike, ""], chosen: State, other: State) -> State:
+    if not is_traced(condition):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def switch(index: Int[ArrayLike, ""], branches: Sequence[Callable[[], State]]) -> State:
+    """The branch with the largest index in the batch. Eager code compiles only that one."""
+    index = batch_max(index) if is_traced(index) else index
+    return lax.switch(index, branches) if is_traced(index) else branches[int(np.max(index))]()
+
+
+def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
+    """Run an adaptive function step by step on concrete values, or compiled whole on tracers."""
+    compiled = jax.jit(one_by_one(function))
+
+    def run(*args: PyTree) -> State:
+        args = lax.stop_gradient(args) if is_traced(args) else args
+        return compiled(*args) if is_traced(args) or is_staged() else function(*args)
+
+    return run
+
+
+def in_chunks(function: Callable[..., State], *points: Float[Array, " n"]) -> State:
+    """Apply a pointwise function in pieces, so that its intermediates stay in the cache."""
+    size = points[0].size
+    if size <= 4 * POINT_CHUNK:
+        return function(*points)
+
+    def chunked(width: int) -> State:
+        padded = [jnp.pad(p, (0, -size % width), mode="edge").reshape(-1, width) for p in points]
+        result = lax.map(lambda row: function(*row), padded)
+        return jax.tree.map(lambda leaf: leaf.ravel()[:size], result)
+
+    return lax.platform_dependent(
+        cpu=lambda: chunked(POINT_CHUNK), default=lambda: chunked(min(size, 256 * POINT_CHUNK))
+    )
+
+
+def fold(
+    step: Callable[[State, Any], State], state: State, rows: PyTree, active: Bool[Array, " steps"]
+) -> State:
+    """Apply `step` for each active row: in Python outside `jit`, else compiled once."""
+    anywhere = _batch_max(active) if is_traced(active) else active
+    if not is_staged() and not is_traced(anywhere):
+        rows = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), rows)
+        for index in np.flatnonzero(anywhere):
+            new = step(state, jax.tree.map(itemgetter(index), rows))
+            state = select(active[index], new, state) if is_traced(active) else new
+        return state
+
+    @jax.checkpoint
+    def guarded(state: State, item: tuple) -> tuple[State, None]:
+        row, wanted = item
+        return if_any(wanted, lambda: select(wanted, step(state, row), state), state), None
+
+    return lax.scan(guarded, state, (rows, active))[0]

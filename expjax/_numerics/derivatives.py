@@ -1,0 +1,74 @@
+"""Derivatives of the mathematical problem, for values that adaptive loops have found."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
+
+
+def with_tangent_of(value: Array, source: Array) -> Array:
+    """`value`, differentiated as `source` is."""
+    return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
+
+
+def _tangent(function: Callable[[PyTree], Array], args: PyTree, tangents: PyTree) -> Array:
+    """The directional derivative, at no cost for the leaves that do not move."""
+    leaves, structure = jax.tree.flatten(args)
+    flat = structure.flatten_up_to(tangents)
+    moving = {i: t for i, t in enumerate(flat) if not isinstance(t, SymbolicZero)}
+
+    def of_moving(values: dict[int, Array]) -> Array:
+        return function(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def remembered(function: Callable[[PyTree], Array], args: PyTree, value: Array) -> Array:
+    """`function(args)`, known to be `value`. Only a derivative pays for running `function`."""
+    return value
+
+
+def _remembered_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return remembered(function, *primals), _tangent(function, primals[0], tangents[0])
+
+
+remembered.defjvp(_remembered_jvp, symbolic_zeros=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit_root(residual: Callable[[PyTree, Array], Array], args: PyTree, root: Array) -> Array:
+    """`root`, differentiated to any order as the solution of `residual(args, root) = 0`.
+
+    Entry i of the residual must depend on entry i of the root alone.
+    """
+    return root
+
+
+def _implicit_root_jvp(residual: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    args, root = primals[0], implicit_root(residual, *primals)
+    slope = jax.jvp(partial(residual, args), (root,), (jnp.ones_like(root),))[1]
+    change = _tangent(lambda moved: residual(moved, root), args, tangents[0])
+    return root, -change / jnp.where(slope == 0, 1.0, slope)
+
+
+implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def _tangent_marker(value: Array) -> Array:
+    return jnp.zeros_like(value)
+
+
+@_tangent_marker.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])
+
+
+def has_tangent(value: Array) -> Array:
+    """Whether `value` is being differentiated, for choosing between two routes to one number."""
+    return _tangent_marker(jnp.asarray(value)) > 0

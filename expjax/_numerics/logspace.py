@@ -1,0 +1,56 @@
+"""Arithmetic on logarithms whose derivatives stay finite at zero."""
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+# Stands for log(0). Unlike -inf it can be subtracted from itself and differentiated.
+LOG_ZERO = -1e30
+# From here on five terms of Stirling's series are exact to rounding.
+STIRLING_FROM = 15.0
+
+
+def is_log_zero(value: ArrayLike) -> Bool[Array, "..."]:
+    return value < LOG_ZERO / 2  # pyright: ignore
+
+
+def safe_log(x: ArrayLike) -> Float[Array, "..."]:
+    positive = jnp.asarray(x) > 0
+    return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), LOG_ZERO)
+
+
+def log_difference(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
+    """log(exp(a) - exp(b)), or `LOG_ZERO` where that difference is not positive."""
+    gap = jnp.subtract(a, b)
+    positive = gap > 0
+    return jnp.where(positive, a + jnp.log(-jnp.expm1(-jnp.where(positive, gap, 1.0))), LOG_ZERO)
+
+
+def log_affine(constant: ArrayLike, slope: ArrayLike, w: Array) -> Float[Array, "..."]:
+    """log(constant + slope * exp(w)) for coefficients of either sign."""
+    gain = jnp.logaddexp(safe_log(constant), safe_log(slope) + w)
+    loss = jnp.logaddexp(safe_log(jnp.negative(constant)), safe_log(jnp.negative(slope)) + w)
+    return log_difference(gain, loss)
+
+
+def stirling_remainder(a: Array) -> Float[Array, "..."]:
+    """log Gamma(a) - (a log a - a), without the cancellation that large `a` brings."""
+    large = a > STIRLING_FROM
+    big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1.0, a)
+    series = jnp.polyval(jnp.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), big**-2)
+    return jnp.where(
+        large,
+        0.5 * jnp.log(2 * jnp.pi / big) + series / big,
+        gammaln(small) - small * jnp.log(small) + small,
+    )
+
+
+def log_rising(a: Array, k: Array) -> Float[Array, "..."]:
+    """log(Gamma(a + k) / Gamma(a)) for a + k > 0, accurate for large `a` too."""
+    main = (a + k) * jnp.log1p(k / a) + k * (jnp.log(a) - 1)
+    return main + stirling_remainder(a + k) - stirling_remainder(a)
+
+
+def soft_cap(x: Array, cap: float) -> Float[Array, "..."]:
+    """x up to `cap`, and from there a continuation that still rises, but only as a logarithm."""
+    return jnp.where(x > cap, cap + jnp.log1p(jnp.where(x > cap, x - cap, 0.0)), x)

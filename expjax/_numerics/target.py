@@ -1,0 +1,81 @@
+"""What an exponential sum is asked to match, and in which measure."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+# The fit aims this far under `tol`, since errors of neighbouring windows add up.
+SAFETY = 0.2
+# The samples are good to about this, relative to the peak; aiming lower fits their noise.
+NOISE = 2e-14
+
+
+class Request(NamedTuple):
+    """A positive function g of u = log x, and the tolerance for its sum.
+
+    With `tilt` 0 the error of g is held against its peak. With `tilt` 1 the error of g / x is
+    held against 1, for u within `bounds`.
+    """
+
+    log_function: Partial
+    probes: Float[Array, " probes"]
+    power_at_zero: Float[Array, ""]
+    tol: Float[Array, ""]
+    tilt: Float[Array, ""]
+    bounds: Float[Array, "2"]
+
+
+class Target(NamedTuple):
+    """The weighted function at unit size. It exceeds `accuracy` only within `span`."""
+
+    request: Request
+    log_scale: Float[Array, ""]
+    unit: Float[Array, ""]
+    peak: Float[Array, ""]
+    accuracy: Float[Array, ""]
+    span: Float[Array, "2"]
+    alpha: Float[Array, ""]
+    sharpness: Float[Array, ""]
+
+    def values(self, u: Array) -> Array:
+        return jnp.exp(self.request.log_function(u) - self.request.tilt * u - self.log_scale)
+
+
+# Terms are wider than the peak they build, but below 2 their left flanks need cancelling.
+LEAST_ALPHA = 2.0
+# The true power at zero makes the left tail free, which pays unless it is this much larger.
+TRUE_POWER_RANGE = 2.5
+
+
+@jax.jit
+def survey(request: Request) -> Target:
+    """Measure the function at the probes, which must be in order and resolve it."""
+    u = request.probes
+    start = jnp.where(jnp.isfinite(request.bounds[0]), request.bounds[0], u[0])
+    u = jnp.append(start, u)
+    log_g = request.log_function(u)
+    weighted = jnp.where(u >= start, log_g - request.tilt * u, -jnp.inf)
+    log_scale = jnp.max(weighted)
+    unit = jnp.exp(request.tilt * log_scale)
+    accuracy = jnp.clip(SAFETY * request.tol / unit, NOISE, 1e-3)
+
+    def extent(inside: Array) -> Array:
+        return jnp.array(
+            [jnp.where(inside, u, jnp.inf).min(), jnp.where(inside, u, -jnp.inf).max()]
+        )
+
+    matters = weighted - log_scale > jnp.log(accuracy)
+    half_width = jnp.diff(extent(log_g > jnp.max(log_g) - 0.5))[0] / 2
+    natural = jnp.maximum(LEAST_ALPHA, 0.5 / jnp.maximum(half_width, 1e-8) ** 2)
+    power = request.power_at_zero
+    alpha = jnp.where(power <= TRUE_POWER_RANGE * natural, power, natural)
+
+    steps = jnp.diff(u[1:])
+    slopes = jnp.diff(log_g[1:]) / steps
+    curvature = jnp.abs(jnp.diff(slopes)) * 2 / (steps[1:] + steps[:-1])
+    sharpness = jnp.max(jnp.where(matters[2:-1] & jnp.isfinite(curvature), curvature, 0.0))
+    peak = jnp.exp(jnp.max(log_g))
+    return Target(request, log_scale, unit, peak, accuracy, extent(matters), alpha, sharpness)

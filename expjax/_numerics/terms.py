@@ -1,0 +1,107 @@
+"""A real exponential sum, stored so that no scale or power overflows."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+# Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
+MAX_TERMS = 1024
+# Slots evaluated in one step of a loop.
+BLOCK = 8
+# Where a term has long since vanished, x / peak is held here so that its phase stays finite.
+_FAR = 1e10
+
+_SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def cosine_of_turns(turns: Array) -> Array:
+    """cos(2 pi turns) by a polynomial, which a CPU vectorises, unlike its float64 cosine."""
+    t = 0.25 - jnp.abs(turns - jnp.round(turns))
+    value = _SINE[-1]
+    for coefficient in _SINE[-2::-1]:
+        value = value * (t * t) + coefficient
+    return value * t
+
+
+def shapes(
+    alpha: Array,
+    peaks: Float[Array, " slots"],
+    twists: Float[Array, " slots"],
+    turns: Float[Array, " slots"],
+    u: Float[Array, " n"],
+    tilt: ArrayLike = 0.0,
+) -> Float[Array, "slots n"]:
+    """Each term at unit amplitude and the phase `turns`, times (x / peak) ** -tilt."""
+    v = u[None, :] - peaks[:, None]
+    # A product of square roots costs one exponential less for each entry and cannot overflow.
+    root = jnp.exp((u - peaks[0]) / 2)[None, :] * jnp.exp((peaks[0] - peaks) / 2)[:, None]
+    excess = jnp.minimum(root * root, _FAR) - 1
+    phase = (alpha / (2 * np.pi) * twists)[:, None] * excess - turns[:, None]
+    return jnp.exp(alpha * (v - excess) - tilt * v) * cosine_of_turns(phase)
+
+
+class Terms(NamedTuple):
+    """With r = x / exp(peak), the sum over the first `count` slots of
+
+        Re(amplitude * r**alpha * exp(-alpha * (1 + 1j * twist) * (r - 1))),
+
+    which stands for x f(x). A slot with a twist is a conjugate pair, and counts as two terms.
+    """
+
+    alpha: Float[Array, ""]
+    peaks: Float[Array, " slots"]
+    twists: Float[Array, " slots"]
+    amplitudes: Complex[Array, " slots"]
+    count: Int[Array, ""]
+
+    @property
+    def used(self) -> Array:
+        return jnp.arange(self.peaks.size) < self.count
+
+    @property
+    def num_terms(self) -> Int[Array, ""]:
+        return self.count + jnp.sum(self.used & (self.twists != 0))
+
+    def evaluate(self, u: Float[Array, " n"], tilt: ArrayLike = 0.0) -> Float[Array, " n"]:
+        """The sum at x = exp(u). Only slots in use cost time, so it has no reverse derivative."""
+        sizes, turns = jnp.abs(self.amplitudes), jnp.angle(self.amplitudes) / (2 * np.pi)
+
+        def add_block(block: Array, total: Array) -> Array:
+            peaks, twists, phases, size = (
+                lax.dynamic_slice_in_dim(field, block * BLOCK, BLOCK)
+                for field in (self.peaks, self.twists, turns, sizes)
+            )
+            return total + size @ shapes(self.alpha, peaks, twists, phases, u, tilt)
+
+        return lax.fori_loop(0, -(-self.count // BLOCK), add_block, jnp.zeros_like(u))
+
+    def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":
+        """With the slots marked `keep` added, as far as there is room."""
+        size = self.peaks.size
+        slots = jnp.where(keep, self.count + jnp.cumsum(keep) - 1, size)
+        fields = zip(self[1:4], (peaks, twists, amplitudes), strict=True)
+        peaks, twists, amplitudes = (old.at[slots].set(new, mode="drop") for old, new in fields)
+        count = jnp.minimum(self.count + jnp.sum(keep), size)
+        return Terms(self.alpha, peaks, twists, amplitudes, count)
+
+    def log_form(self) -> tuple[Complex[Array, " slots"], Complex[Array, " slots"]]:
+        """`log_factors` and `exponents` with f(x) = x**(alpha - 1) times
+        Re(sum(amplitudes * exp(log_factors - exponents * x)))."""
+        rate = self.alpha * lax.complex(jnp.ones_like(self.twists), self.twists)
+        return rate - self.alpha * self.peaks, rate * jnp.exp(-self.peaks)
+
+
+def no_terms(alpha: Array, near: Array, slots: int = MAX_TERMS) -> Terms:
+    """An empty sum whose padding peaks at `near`, where it is harmless."""
+    zeros = jnp.zeros(slots)
+    return Terms(alpha, zeros + near, zeros, zeros.astype(complex), jnp.zeros((), int))
+
+
+def place_exponents(alpha: Array, exponents: Array, least: ArrayLike) -> tuple[Array, Array]:
+    """Peaks and twists for `exponents`, with real parts reflected and raised to `least`."""
+    decay = jnp.maximum(jnp.abs(exponents.real), least)
+    return jnp.log(alpha / decay), exponents.imag / decay

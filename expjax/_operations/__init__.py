@@ -1,0 +1,1 @@
+"""Functions that make distributions from distributions."""

@@ -1,0 +1,73 @@
+"""What Python's operators do with distributions and numbers."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, IndependenceWarning, warn
+from .._distributions.base import Distribution
+from .._distributions.batching import each
+from .._distributions.core import Core
+from .._distributions.expsum import ExpSum
+from .._distributions.transformed import Affine, Power
+from .._numerics.control import known_true
+from .binary import add, approximate, divide, multiply, require_no_atom_at_zero
+
+
+def _warn_if_same(x: Distribution, y: Distribution, symbol: str, instead: str, name: str) -> None:
+    if x is y:
+        warn(
+            f"X {symbol} X combines two independent copies of X, which is not {instead}. If two "
+            f"copies are meant, {name}(X, X) gives the same result without this warning.",
+            IndependenceWarning,
+        )
+
+
+def _scaled(x: Distribution, factor: Array) -> Distribution:
+    def scale(one: Distribution, factor: Array) -> Distribution:
+        return one._scaled(factor) if isinstance(one, ExpSum) else Affine(one, factor, None)
+
+    return each(scale, x, scalars=[factor])
+
+
+def plus(x: Distribution, other: Any) -> Distribution:
+    if isinstance(other, Distribution):
+        _warn_if_same(x, other, "+", "2 * X", "add")
+        return add(x, other)
+    shift = NON_NEGATIVE.checked("The shift c in X + c", other)
+    if shift.ndim == 0 and known_true(shift == 0):
+        return x  # Python's sum starts from 0.
+    return each(lambda one, shift: Affine(one, np.ones(()), shift), x, scalars=[shift])
+
+
+def times(x: Distribution, other: Any) -> Distribution:
+    if isinstance(other, Distribution):
+        _warn_if_same(x, other, "*", "X ** 2", "multiply")
+        return multiply(x, other)
+    return _scaled(x, POSITIVE.checked("The factor c in c * X", other))
+
+
+def over(x: Distribution, other: Any) -> Distribution:
+    if isinstance(other, Distribution):
+        _warn_if_same(x, other, "/", "1", "divide")
+        return divide(x, other)
+    return _scaled(x, 1 / POSITIVE.checked("The divisor c in X / c", other))
+
+
+def under(x: Distribution, other: Any) -> Distribution:
+    numerator = POSITIVE.checked("The numerator c in c / X", other)
+    return _scaled(to_the(x, -1.0), numerator)
+
+
+def to_the(x: Distribution, other: Any) -> Distribution:
+    if isinstance(other, Distribution):
+        raise TypeError("The exponent p in X ** p must be a number, not a distribution.")
+
+    def raise_one(one: Core, exponent: Array) -> Power:
+        if known_true(exponent < 0):
+            require_no_atom_at_zero(one)
+        return Power(one, exponent)
+
+    power = each(raise_one, x, scalars=[NON_ZERO.checked("The exponent p in X ** p", other)])
+    return approximate(power) if isinstance(x, ExpSum) else power

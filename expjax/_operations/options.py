@@ -1,0 +1,76 @@
+"""The `tol`, `max_terms` and `interval` arguments that operations share."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from .._checks import POSITIVE, as_numbers, require
+from .._distributions.base import Distribution
+from .._distributions.batching import each
+from .._distributions.core import inherited
+from .._distributions.expsum import ExpSum, from_law, reported
+from .._laws.law import Law
+from .._laws.series import Settings
+from .._numerics.terms import MAX_TERMS
+
+# The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
+MIN_TOL = 1e-13
+
+Interval = tuple[ArrayLike, ArrayLike] | None
+
+
+def require_distributions(**operands: Any) -> None:
+    for name, operand in operands.items():
+        if not isinstance(operand, Distribution):
+            raise TypeError(f"{name} must be an expjax distribution, got {operand!r:.80}.")
+
+
+def _checked(tol: ArrayLike | None, max_terms: int | None, interval: Interval) -> tuple[dict, Any]:
+    """The options that were given, and whether those that are traced are valid."""
+    given, valid = {}, np.True_
+    if interval is not None:
+        bounds = given["interval"] = as_numbers("interval", interval)
+        require(bounds.shape == (2,), f"interval must be a pair (lo, hi), got {interval!r:.80}")
+        valid = (bounds[0] >= 0) & (bounds[1] > bounds[0])
+        require(valid, f"interval must have 0 <= lo < hi, got {interval!r:.80}")
+    if tol is not None:
+        value = given["tol"] = POSITIVE.checked("tol", tol)
+        require(value.ndim == 0, "tol must be one number")
+        reachable = (value > 0) if interval is not None else (value >= MIN_TOL) & (value < 1)
+        require(reachable, f"tol must be below 1 and, in float64, at least {MIN_TOL:g}", value)
+        valid = valid & reachable
+    if max_terms is not None:
+        try:
+            count = operator.index(max_terms)
+        except TypeError:
+            count = 0
+        require(
+            1 <= count <= MAX_TERMS,
+            f"max_terms must be a whole number from 1 to {MAX_TERMS}, got {max_terms!r}",
+        )
+        given["max_terms"] = np.asarray(count)
+    return given, valid
+
+
+def build(
+    make_law: Callable[..., Law],
+    operands: Sequence[Any],
+    tol: ArrayLike | None = None,
+    max_terms: int | None = None,
+    interval: Interval = None,
+    *,
+    scalars: Sequence[Array] = (),
+    shortest: bool = False,
+) -> ExpSum:
+    """For each element of the batch, the law `make_law(*operands, *scalars)` and its sum."""
+    given, valid = _checked(tol, max_terms, interval)
+
+    def one(*args: Any) -> ExpSum:
+        sources = [arg for arg in args if hasattr(arg, "_settings")]
+        settings = (inherited(*sources) or Settings())._replace(**given)
+        return from_law(make_law(*args).spoiled_unless(valid), settings, shortest)
+
+    return reported(each(one, *operands, scalars=scalars))
