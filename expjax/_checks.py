@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ._numerics.control import is_traced, known_true
+from ._numerics.compiling import is_traced
+from ._numerics.control import known_true
 
 
 class AccuracyWarning(UserWarning):

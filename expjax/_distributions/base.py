@@ -55,7 +55,7 @@ class Distribution(Core):
 
     def _probability(self, x: ArrayLike, **kind: bool) -> Values:
         def compute(one: Core, x: Array) -> Array:
-            return probabilities.probability(one._law(), one._density(), x, **kind)
+            return probabilities.probability(one._law(), one._tail_density(), x, **kind)
 
         return pointwise(compute, self, as_numbers("x", x))
 
@@ -77,7 +77,7 @@ class Distribution(Core):
 
     def _quantile(self, p: ArrayLike, *, above: bool) -> Values:
         def compute(one: Core, p: Array) -> Array:
-            return probabilities.quantile(one._law(), one._density(), p, above=above)
+            return probabilities.quantile(one._law(), one._tail_density(), p, above=above)
 
         return pointwise(compute, self, PROBABILITY.checked("p", p))
 

@@ -16,7 +16,7 @@ from .._laws.law import Law
 from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.series import Settings
-from .._numerics.control import is_traced
+from .._numerics.compiling import is_traced
 from .._numerics.terms import Terms
 from .batching import Shape, at_points, each
 
@@ -57,6 +57,10 @@ class Core(eqx.Module):
     @abstractmethod
     def _is_exact(self) -> bool:
         """Whether `_density` holds beyond the table, as a formula does."""
+
+    def _tail_density(self) -> Partial:
+        """As `_density`, but needed only past the start of the table's tails."""
+        return self._density()
 
     def _settings(self) -> Settings | None:
         """What operators on this distribution inherit."""

@@ -14,7 +14,9 @@ from .._laws.expectation import Converged
 from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.series import DEFAULT_TOL, Series, Settings
-from .._numerics.control import if_any, is_traced
+from .._laws.tails import Tails
+from .._numerics.compiling import glue, is_traced
+from .._numerics.control import if_any
 from .._numerics.terms import MAX_TERMS, Terms
 from .base import Distribution
 from .batching import Shape, each
@@ -123,6 +125,9 @@ class ExpSum(Distribution):
     def _density(self) -> Partial:
         return self._tabulated.density
 
+    def _tail_density(self) -> Partial:
+        return Partial(Tails.log_density, self._tabulated.table.tails)
+
     def _far(self) -> Array:
         return lax.stop_gradient(self._tabulated.table.tails.start)
 
@@ -188,7 +193,7 @@ class ExpSum(Distribution):
         )
 
 
-@jax.jit
+@glue
 def _listed(terms: Terms, valid: Array) -> tuple[Array, Array, Array]:
     log_factors, exponents = terms.log_form()
     paired = terms.used & (terms.twists != 0)

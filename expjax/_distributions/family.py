@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._checks import POSITIVE, Domain, warn
 from .._laws.law import Law
 from .._laws.moments import ORDERS, Moments
-from .._laws.outline import Outline
 from .._laws.support import Scalar
 from .._laws.table import LADDER, Table, tabulate
-from .._numerics.control import is_staged, is_traced, known_true
+from .._numerics.compiling import glue, is_staged, is_traced
+from .._numerics.control import known_true
 from .base import Distribution
 from .batching import Shape, common_shape, spread
 
@@ -104,7 +104,7 @@ class Family(Parametric, Distribution):
     def _law(self) -> Law:
         if is_staged() and not is_traced(self):
             # A constant table costs a compiled program nothing.
-            with jax.ensure_compile_time_eval():
+            with jax.core.eval_context():
                 return self._tabulated()
         return self._tabulated()
 
@@ -117,12 +117,12 @@ class Family(Parametric, Distribution):
         return law if known_true(valid := self._valid()) else law.spoiled_unless(valid)
 
 
-@jax.jit
+@glue
 def _far(family: Family) -> Array:
     return lax.stop_gradient(family._bulk()[0]) + np.array([-FAR, FAR])
 
 
-@jax.jit
+@glue
 def _seeds_and_moments(family: Family) -> tuple[Array, Moments]:
     centre, width = lax.stop_gradient(family._bulk())
     exists = family._outline().has_moment(ORDERS)

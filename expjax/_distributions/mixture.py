@@ -17,6 +17,7 @@ from .._laws.outline import NO_ATOM, Outline, atom_of
 from .._laws.pieces import Piece, join
 from .._laws.support import Support
 from .._laws.table import tabulate
+from .._numerics.compiling import glue
 from .._numerics.logspace import safe_log
 from .base import Distribution
 from .batching import Shape, broadcast, common_shape, spread
@@ -31,7 +32,7 @@ SEED_BUDGET = 48
 MAX_COMPONENTS = 32
 
 
-@jax.jit
+@glue
 def _mix(weights: Array, outlines: list[Outline]) -> tuple[Outline, list[Piece], Array]:
     log_weights, atoms = safe_log(weights / jnp.sum(weights)), [o.atom for o in outlines]
     rests = log_weights + jnp.stack([atom.log_rest for atom in atoms])

@@ -1,6 +1,5 @@
 """Moments and loss measures of one distribution: exact where known, else integrated."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +9,7 @@ from jaxtyping import Array, Float
 from .._laws import expectation, probabilities, summaries
 from .._laws.expectation import Converged
 from .._laws.law import Law
+from .._numerics.compiling import kernel
 from .._numerics.control import if_any, known_true
 from .core import Core
 
@@ -17,7 +17,7 @@ from .core import Core
 NARROW = 1e-2
 
 
-@jax.jit
+@kernel
 def _integrated(law: Law, density: Partial, k: Array, deep: Array) -> Converged:
     return lax.map(lambda order: expectation.integrated_log_moment(law, density, order, deep), k)
 
@@ -90,6 +90,6 @@ def limited_mean(one: Core, levels: Float[Array, " n"]) -> Converged:
 
 
 def tail_value_at_risk(one: Core, p: Float[Array, " n"]) -> Converged:
-    level = probabilities.quantile(one._law(), one._density(), p, above=False)
+    level = probabilities.quantile(one._law(), one._tail_density(), p, above=False)
     excess, converged = stop_loss(one, level)
     return level + jnp.where(p < 1, excess, 0.0) / jnp.where(p < 1, 1 - p, 1.0), converged

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._numerics import legendre, panels
-from .._numerics.control import batch_max, bounded_loop, one_by_one
+from .._numerics.compiling import kernel_for
+from .._numerics.control import batch_max, one_by_one
 from .._numerics.derivatives import remembered
 from .._numerics.logspace import LOG_ZERO
+from .._numerics.summation import dynamic_sum
 from . import curves, moments
 from .convolution import convolve
 from .law import SEEDS, Law, affine
@@ -99,6 +102,10 @@ def _rule(op: Operation, x: Law, y: Law) -> curves.Rule:
     return rule(x.outline.support, y.outline.support)
 
 
+def _log_share(support: Support, log_sum: Array, v: Array) -> Array:
+    return support.log_point(v) - log_sum
+
+
 def _density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array, " n"]:
     x, y, first = parts.x, parts.y, parts.pieces[0]
 
@@ -106,7 +113,7 @@ def _density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array
         if parts.log_share is None:
             return convolve(x.table, y.table, curve)
         log_sum = first.outline.support.log_point(z)[None, :, None]
-        return convolve(x.table, y.table, curve, lambda v: x.outline.support.log_point(v) - log_sum)
+        return convolve(x.table, y.table, curve, Partial(_log_share, x.outline.support, log_sum))
 
     def plain() -> Array:
         curve = curves.SumCurve(z) if op.is_sum else curves.ProductCurve(z)
@@ -134,14 +141,13 @@ def _density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array
 
 
 def _density_at_nodes(op: Operation, args: tuple[_Parts, Array, Array]) -> Array:
+    def one_block(block: Array, args: tuple[_Parts, Array]) -> Array:
+        parts, blocks = args
+        return jnp.zeros_like(blocks).at[block].set(_density(op, parts, blocks[block]))
+
     parts, nodes, count = args
-    blocks = nodes.reshape(-1, NODES_PER_STEP)
-
-    def fill(block: Array, values: Array) -> Array:
-        return values.at[block].add(_density(op, parts, blocks[block]))
-
-    needed = -(-count * legendre.ORDER // NODES_PER_STEP)
-    return bounded_loop(needed, len(blocks), fill, jnp.zeros_like(blocks)).ravel()
+    blocks, needed = nodes.reshape(-1, NODES_PER_STEP), -(-count * legendre.ORDER // NODES_PER_STEP)
+    return dynamic_sum(one_block, needed, (parts, blocks), blocks).ravel()
 
 
 def _seeds(op: Operation, parts: _Parts) -> Array:
@@ -159,7 +165,7 @@ def _seeds(op: Operation, parts: _Parts) -> Array:
     return jnp.concatenate([first, *(p.seeds(s, parts.whole, first[0]) for p, s in rest)])
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel_for("op")
 def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
     outline = _convolved_outline(op, x.outline, y.outline)
     pieces, moved = (Piece(jnp.zeros(()), outline),), []

@@ -5,23 +5,21 @@ log-densities are single polynomials, so a Gauss rule is exact to rounding, what
 peaks or jumps. All terms are positive, which keeps relative accuracy in the tails.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from .._numerics import legendre
-from .._numerics.control import bounded_loop
+from .._numerics.summation import dynamic_sum
 from .curves import NEVER, Curve
 from .table import Table
 
 # Stretches integrated in one step of the loop; a typical curve has two or three such groups.
 GROUP = 8
-
-LogWeight = Callable[[Array], Array]
 
 
 class _Route(NamedTuple):
@@ -67,32 +65,33 @@ def _plan(x: Table, y: Table, curve: Curve, breaks: Array) -> _Route:
     return lax.while_loop(lambda s: jnp.any(s[2]) & (s[0] < capacity), march, state)[3]
 
 
-def convolve(
-    x: Table, y: Table, curve: Curve, log_weight: LogWeight | None = None
-) -> Float[Array, " n"]:
-    """The density of the result at `curve.z`. `log_weight(v)` multiplies the integrand."""
-    breaks = lax.stop_gradient(curve.breaks())
-    breaks = jnp.pad(breaks, ((0, 0), (1, 1)), constant_values=((0, 0), (-NEVER, NEVER)))
-    route = _plan(*lax.stop_gradient((x, y, curve)), breaks)
+def _integrate_group(group: Array, args: tuple) -> Float[Array, " n"]:
+    x, y, curve, log_weight, breaks, route = args
     by_stretch = jax.tree.map(lambda field: field[None, :], curve)
     by_node = jax.tree.map(lambda field: field[None, :, None], curve)
+    place = lax.dynamic_slice_in_dim(route.places, group * GROUP, GROUP)
+    left = jnp.max(_ends(x, y, by_stretch, breaks, place, 0), axis=1)
+    right = jnp.min(_ends(x, y, by_stretch, breaks, place, 1), axis=1)
+    real = (group * GROUP + jnp.arange(GROUP))[:, None] < route.length[None, :]
+    real &= (left <= right) & (right - left < NEVER / 2)
+    left, right = jnp.where(real, left, 0.0), jnp.where(real, right, 0.0)
+    v, w, log_jacobian = by_node.at(legendre.nodes_between(left, right))
+    if log_weight is not None:
+        log_jacobian += log_weight(v)
+    first, second = place[:, 0, :, None], place[:, 1, :, None]
+    v = jnp.where(real[..., None], v, lax.stop_gradient(x.edges)[first])
+    w = jnp.where(real[..., None], w, lax.stop_gradient(y.edges)[second])
+    exponent = x.on_panel(first, v) + y.on_panel(second, w) + log_jacobian
+    integrand = jnp.exp(jnp.where(real[..., None], exponent, 0.0))
+    return jnp.sum((right - left) / 2 * (integrand @ legendre.WEIGHTS), axis=0)
 
-    def add_group(group: Array, total: Array) -> Array:
-        place = lax.dynamic_slice_in_dim(route.places, group * GROUP, GROUP)
-        left = jnp.max(_ends(x, y, by_stretch, breaks, place, 0), axis=1)
-        right = jnp.min(_ends(x, y, by_stretch, breaks, place, 1), axis=1)
-        real = (group * GROUP + jnp.arange(GROUP))[:, None] < route.length[None, :]
-        real &= (left <= right) & (right - left < NEVER / 2)
-        left, right = jnp.where(real, left, 0.0), jnp.where(real, right, 0.0)
-        v, w, log_jacobian = by_node.at(legendre.nodes_between(left, right))
-        if log_weight is not None:
-            log_jacobian += log_weight(v)
-        first, second = place[:, 0, :, None], place[:, 1, :, None]
-        v = jnp.where(real[..., None], v, x.edges[first])
-        w = jnp.where(real[..., None], w, y.edges[second])
-        exponent = x.on_panel(first, v) + y.on_panel(second, w) + log_jacobian
-        integrand = jnp.exp(jnp.where(real[..., None], exponent, 0.0))
-        return total + jnp.sum((right - left) / 2 * (integrand @ legendre.WEIGHTS), axis=0)
 
+def convolve(
+    x: Table, y: Table, curve: Curve, log_weight: Partial | None = None
+) -> Float[Array, " n"]:
+    """The density of the result at `curve.z`. `log_weight(v)` multiplies the integrand."""
+    breaks = lax.stop_gradient(curve).breaks()
+    breaks = jnp.pad(breaks, ((0, 0), (1, 1)), constant_values=((0, 0), (-NEVER, NEVER)))
+    route = _plan(*lax.stop_gradient((x, y, curve)), breaks)
     groups = -(-jnp.max(route.length) // GROUP)
-    return bounded_loop(groups, route.places.shape[0] // GROUP, add_group, jnp.zeros_like(curve.z))
+    return dynamic_sum(_integrate_group, groups, (x, y, curve, log_weight, breaks, route), curve.z)

@@ -8,8 +8,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import legendre
+from .._numerics.compiling import kernel
 from .._numerics.control import if_any, in_chunks
 from .._numerics.derivatives import implicit_root
+from .._numerics.logspace import clamp
 from .._numerics.panels import FLOOR
 from .table import Table
 
@@ -23,30 +25,32 @@ LAST_RESIDUAL = 1e-7
 MAX_NEWTON_STEPS = 60
 
 
-def _edge_masses(table: Table) -> tuple[Array, Array]:
-    """The mass below and above each edge."""
+def _outer_masses(table: Table) -> Float[Array, "panels 2"]:
+    """The mass below each panel and above it."""
     masses = jnp.diff(table.edges) * (jnp.exp(table.samples()[1]) @ legendre.WEIGHTS) / 2
-    return jnp.append(0.0, jnp.cumsum(masses)), jnp.append(lax.cumsum(masses, reverse=True), 0.0)
+    before = np.tri(masses.size, k=-1)
+    return (np.stack([before, before.T], axis=1) @ masses) + np.exp(FLOOR)
 
 
-def _log_mass(table: Table, masses: tuple, index: Array, w: Array, upper: Array) -> Array:
-    left = jnp.where(upper, w, table.edges[index])
-    right = jnp.where(upper, table.edges[index + 1], w)
+def _log_mass(table: Table, outer: Array, index: Array, w: Array, upper: Array) -> Array:
+    ends = table.ends(index)
+    left, right = jnp.where(upper, w, ends[:, 0]), jnp.where(upper, ends[:, 1], w)
     density = jnp.exp(table.on_panel(index[:, None], legendre.nodes_between(left, right)))
-    whole_panels = jnp.where(upper, masses[1][index + 1], masses[0][index])
-    return jnp.log(whole_panels + (right - left) * (density @ legendre.WEIGHTS) / 2 + np.exp(FLOOR))
+    whole_panels = jnp.where(upper, outer[:, 1], outer[:, 0])
+    return jnp.log(whole_panels + (right - left) * (density @ legendre.WEIGHTS) / 2)
 
 
-@jax.jit
+@kernel
 def tabulated_tail(table: Table, w: Float[Array, " n"]) -> tuple[Array, Bool[Array, " n"]]:
     """The log of the mass on the thinner side of `w`, and whether that is the upper side."""
-    masses = _edge_masses(table)
+    masses = _outer_masses(table)
 
     def tail(w: Array) -> tuple[Array, Array]:
-        w = jnp.clip(w, table.edges[0], table.edges[-1])
+        w = clamp(w, table.edges[0], table.edges[-1])
         index = table.locate(w)
-        upper = masses[0][index] > masses[1][index + 1]
-        return _log_mass(table, masses, index, w, upper), upper
+        outer = masses[index]
+        upper = outer[:, 0] > outer[:, 1]
+        return _log_mass(table, outer, index, w, upper), upper
 
     return in_chunks(tail, w)
 
@@ -61,22 +65,27 @@ def _laguerre(density: Partial, w: Array, upper: Array) -> Array:
     return level + jnp.log(correction) - jnp.log(decay)
 
 
-@jax.jit
-def _far_tail(table: Table, density: Partial, w: Array, upper: Array) -> Array:
-    """Beyond the tails' start, shifted to meet the table there."""
-    start, sides = table.tails.start, jnp.array([False, True])
-    w = jnp.where(upper, jnp.maximum(w, start[1]), jnp.minimum(w, start[0]))
-    far = in_chunks(Partial(_laguerre, density), jnp.append(start, w), jnp.append(sides, upper))
-    offset = tabulated_tail(table, start)[0] - far[:2]
-    return far[2:] + jnp.where(upper, offset[1], offset[0])
+@kernel
+def _further_drop(start: Array, far: Partial, w: Array, upper: Array) -> Array:
+    """How much less the log mass is at `w` than at the start of its tail; 0 before that."""
+    beyond = jnp.where(upper, w > start[1], w < start[0])
+    w = jnp.where(beyond, w, jnp.where(upper, start[1], start[0]))
+    sides = jnp.append(np.array([False, True]), upper)
+    masses = in_chunks(Partial(_laguerre, far), jnp.append(start, w), sides)
+    return jnp.where(beyond, masses[2:] - jnp.where(upper, masses[1], masses[0]), 0.0)
 
 
-def log_tail(table: Table, density: Partial, w: Float[Array, " n"]) -> tuple[Array, Array]:
-    """As `tabulated_tail`, with `density` continuing the table."""
-    near, upper = tabulated_tail(table, w)
-    beyond = jax.jit(Table.beyond)(table, w)
-    far = if_any(beyond, lambda: jnp.where(beyond, _far_tail(table, density, w, upper), near), near)
-    return far, upper
+@kernel
+def _near_tail(table: Table, w: Array) -> tuple[Array, Array, Array]:
+    return *tabulated_tail(table, clamp(w, *table.tails.start)), table.beyond(w)
+
+
+def log_tail(table: Table, far: Partial, w: Float[Array, " n"]) -> tuple[Array, Array]:
+    """As `tabulated_tail`, with the log-density `far` continuing the table."""
+    near, upper, beyond = _near_tail(table, w)
+    return if_any(
+        beyond, lambda: near + _further_drop(table.tails.start, far, w, upper), near
+    ), upper
 
 
 def log_complement(log_p: Array) -> Array:
@@ -86,74 +95,80 @@ def log_complement(log_p: Array) -> Array:
     return jnp.where(large, near_one, jnp.log1p(-jnp.exp(jnp.where(large, -1.0, log_p))))
 
 
-@jax.jit
-def _solve_in_table(table: Table, log_p: Array, upper: Array) -> tuple[Array, Array]:
-    masses = _edge_masses(table)
-    at_start = tabulated_tail(table, table.tails.start)[0]
-
-    def solve(log_p: Array, upper: Array) -> tuple[Array, Array]:
-        least = jnp.where(upper, at_start[1], at_start[0])
-        beyond, log_p = log_p < least, jnp.maximum(log_p, least)
-        p, sign = jnp.exp(log_p), jnp.where(upper, -1.0, 1.0)
-        index = jnp.where(upper, jnp.searchsorted(-masses[1], -p), jnp.searchsorted(masses[0], p))
-        index = jnp.clip(index - 1, 0, table.count - 1)
-        low, high = table.edges[index], table.edges[index + 1]
-        # The normal score, near sqrt(-log p) in the tails, is close to linear across a panel.
-        ends = [jnp.where(upper, masses[1][i], masses[0][i]) for i in (index, index + 1)]
-        a, b, goal = (_score(mass) for mass in (*ends, p))
-        first = low + (high - low) * jnp.clip(jnp.nan_to_num((goal - a) / (b - a)), 0.0, 1.0)
-
-        def newton(state: tuple) -> tuple:
-            w, low, high, _, steps = state
-            mass = _log_mass(table, masses, index, w, upper)
-            residual = sign * (mass - log_p)
-            low, high = jnp.where(residual < 0, w, low), jnp.where(residual > 0, w, high)
-            new = w - residual * jnp.exp(mass - table.on_panel(index, w))
-            new = jnp.where((new >= low) & (new <= high), new, (low + high) / 2)
-            return (
-                new,
-                low,
-                high,
-                jnp.any((jnp.abs(residual) > LAST_RESIDUAL) & (new != w)),
-                steps + 1,
-            )
-
-        state = (first, low, high, True, 0)
-        return lax.while_loop(lambda s: s[3] & (s[4] < MAX_NEWTON_STEPS), newton, state)[0], beyond
-
-    return in_chunks(solve, log_p, upper)
-
-
 def _score(p: Array) -> Array:
+    """Like the normal score, and so close to linear across a panel."""
     thin = jnp.clip(jnp.minimum(p, 1 - p), np.exp(FLOOR), 0.5)
     return jnp.sign(p - 0.5) * jnp.sqrt(-jnp.log(4 * thin * (1 - thin)))
 
 
-@jax.jit
-def _solve_far(table: Table, density: Partial, log_p: Array, upper: Array, w: Array) -> Array:
+@kernel
+def _solve_in_table(table: Table, log_p: Array, upper: Array) -> tuple[Array, Array]:
+    """The solution, or else the start of the tail; and the log mass that is then left to drop."""
+    masses = _outer_masses(table)
+    # Both rows rise: the mass below each edge, and minus the mass above it.
+    levels = jnp.stack([jnp.append(masses[:, 0], 1.0), -jnp.append(1.0, masses[:, 1])])
+    scores = _score(jnp.abs(levels))
+
+    def solve(log_p: Array, upper: Array) -> tuple[Array, Array]:
+        p, sign, side = jnp.exp(log_p), jnp.where(upper, -1.0, 1.0), upper.astype(int)
+        index = jnp.searchsorted(levels[::-1].ravel(), sign * p) - (1 - side) * levels.shape[1]
+        index = jnp.clip(index - 1, *table.locate(table.tails.start))
+        ends, outer = table.ends(index), masses[index]
+        a, b = scores[side, index], scores[side, index + 1]
+        first = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * jnp.nan_to_num((_score(p) - a) / (b - a))
+        low, high = jnp.clip(ends, *table.tails.start).T
+
+        def newton(state: tuple) -> tuple:
+            w, low, high, _, _, steps = state
+            mass = _log_mass(table, outer, index, w, upper)
+            residual = sign * (mass - log_p)
+            low, high = jnp.where(residual < 0, w, low), jnp.where(residual > 0, w, high)
+            new = jnp.clip(w - residual * jnp.exp(mass - table.on_panel(index, w)), low, high)
+            # Every fourth step of a slow search halves the bracket, so that it cannot cycle.
+            unsettled = (jnp.abs(residual) > LAST_RESIDUAL) & (new != w)
+            new = jnp.where(unsettled & (steps > 4) & (steps % 4 == 0), (low + high) / 2, new)
+            return new, low, high, log_p - mass, jnp.any(unsettled), steps + 1
+
+        state = (jnp.clip(first, low, high), low, high, log_p, True, 0)
+        w, _, _, gap, *_ = lax.while_loop(lambda s: s[4] & (s[5] < MAX_NEWTON_STEPS), newton, state)
+        return w, jnp.where(w == jnp.where(upper, *table.tails.start[::-1]), gap, 0.0)
+
+    return in_chunks(solve, log_p, upper)
+
+
+@kernel
+def _solve_far(
+    start: Array, far: Partial, log_p: Array, upper: Array, w: Array, gap: Array
+) -> Array:
     """Newton's method on log(-log(mass)), which is straight or concave in every kind of tail."""
 
     def newton(state: tuple) -> tuple:
         w, _, steps = state
-        mass = _far_tail(table, density, w, upper)
-        step = jnp.log(log_p / mass) * -mass * jnp.exp(mass - density(w))
-        step = jnp.where(table.beyond(w) | (log_p < mass), step, 0.0)
-        unfinished = jnp.any((jnp.abs(mass - log_p) > LAST_RESIDUAL) & (step != 0))
+        mass = log_p - gap + _further_drop(start, far, w, upper)
+        step = jnp.where(gap < 0, jnp.log(log_p / mass) * -mass * jnp.exp(mass - far(w)), 0.0)
+        unfinished = jnp.any((jnp.abs(mass - log_p) > LAST_RESIDUAL) & (gap < 0))
         return w + jnp.where(upper, step, -step), unfinished, steps + 1
 
     return lax.while_loop(lambda s: s[1] & (s[2] < MAX_NEWTON_STEPS), newton, (w, True, 0))[0]
 
 
 def _residual(args: tuple, w: Array) -> Array:
-    table, density, log_p, upper = args
-    mass, side = log_tail(table, density, w)
+    table, far, log_p, upper = args
+    mass, side = log_tail(table, far, w)
     return jnp.where(side == upper, mass, log_complement(mass)) - log_p
 
 
-def invert_tail(table: Table, density: Partial, log_p: Array, upper: Array) -> Array:
+@kernel
+def _residual_slope(args: tuple, w: Array) -> Array:
+    table, far, log_p, upper = args
+    level = jnp.where(table.beyond(w), far(w), table.inner(w))
+    return jnp.where(upper, -1.0, 1.0) * jnp.exp(level - log_p)
+
+
+def invert_tail(table: Table, far: Partial, log_p: Array, upper: Array) -> Array:
     """The coordinate that has the mass exp(log_p), at most a half, below it or above it."""
-    args = (table, density, log_p, upper)
-    table, density, log_p = lax.stop_gradient(args[:3])
-    w, beyond = _solve_in_table(table, log_p, upper)
-    w = if_any(beyond, lambda: jnp.where(beyond, _solve_far(table, density, log_p, upper, w), w), w)
-    return implicit_root(_residual, args, w)
+    args = (table, far, log_p, upper)
+    table, far, log_p = lax.stop_gradient(args[:3])
+    w, gap = _solve_in_table(table, log_p, upper)
+    w = if_any(gap < 0, lambda: _solve_far(table.tails.start, far, log_p, upper, w, gap), w)
+    return implicit_root(_residual, _residual_slope, args, w)

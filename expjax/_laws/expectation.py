@@ -9,7 +9,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics.control import evaluate
+from .._numerics.compiling import evaluate, glue, kernel
 from .._numerics.logspace import safe_log
 from .._numerics.quadrature import integrate
 from .law import Law
@@ -30,7 +30,7 @@ MAX_POINTS = 128
 Converged = tuple[Array, Bool[Array, ""]]
 
 
-@jax.jit
+@glue
 def _mesh(law: Law, points: Array, deep: Array) -> tuple[Array, Array, Array]:
     table, support, tails = law.table, law.outline.support, law.table.tails
     trials = tails.start[:, None] + (OUTWARD / tails.slope)[:, None] * _DEEP_TRIALS[None, :]
@@ -58,12 +58,12 @@ def integrate_law(
     return integrate(integrand, *_mesh(law, points, jnp.asarray(deep)), floor)
 
 
-@jax.jit
+@kernel
 def _points(support: Support, w: Array) -> Array:
     return jnp.clip(support.point(w), *X_RANGE)
 
 
-@jax.jit
+@kernel
 def _weighted(values: Array, log_density: Array) -> Array:
     weight = jnp.expand_dims(jnp.exp(log_density), range(1, values.ndim))
     values = values.astype(jnp.result_type(values, weight))
@@ -97,7 +97,7 @@ def expect(
     return jnp.exp(atom.log_rest) * value + on_atom, converged & ~jnp.isnan(on_atom).any()
 
 
-@jax.jit
+@kernel
 def integrated_log_moment(
     law: Law, density: Partial, k: Float[Array, ""], deep: Array
 ) -> Converged:

@@ -2,11 +2,11 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
+from .._numerics.compiling import kernel_for
 from .._numerics.control import select
 from .._numerics.logspace import LOG_ZERO, is_log_zero, safe_log
 from .cumulative import log_complement, tabulated_tail
@@ -52,7 +52,7 @@ def _atom_wins(larger: bool, law: Law, other: Law) -> Array:
     return atom.log_mass + other.outline.atom.log_rest + beaten
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel_for("larger", "atoms")
 def _outline(larger: bool, atoms: bool, x: Law, y: Law) -> tuple[Outline, Array, Array]:
     a, b = x.outline, y.outline
     atom, valid = NO_ATOM, jnp.array(True)

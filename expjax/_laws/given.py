@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._numerics import panels
+from .._numerics.compiling import kernel
 from .._numerics.logspace import safe_log
 from .._numerics.terms import Terms, no_terms
 from .._numerics.weights import flanks
@@ -38,7 +39,7 @@ def _law(layout: panels.Layout, indices: Array, resolution: Array | float) -> tu
     return Law(outline, table, of_table(outline, table)), lax.stop_gradient(mass_of(layout))
 
 
-@jax.jit
+@kernel
 def _tail_indices(values: Array) -> Array:
     """The slopes over the last quarter of the range in which the function still has values."""
     alive, top = values > MEANINGLESS, jnp.argmax(values)
@@ -89,7 +90,7 @@ def _summands(
     return (weights / size)[None, :] * jnp.exp(jnp.where(logs.real < -LOG_RANGE, -LOG_RANGE, logs))
 
 
-@jax.jit
+@kernel
 def from_terms(
     alpha: Scalar, weights: Complex[Array, " m"], exponents: Complex[Array, " m"]
 ) -> tuple[Law, Terms, Scalar, Float[Array, "2"]]:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool
 
+from .._numerics.compiling import glue
 from .._numerics.control import known_true
 from . import moments
 from .moments import ORDERS, Moments
@@ -51,7 +51,7 @@ def affine_offset(support: Support, scale: Array, shift: Array | None) -> Array:
     return jnp.log(scale if shift is None else scale + shift * support.inverse_high)
 
 
-@jax.jit
+@glue
 def affine_moments(base: Moments, scale: Array, shift: Array | None) -> Moments:
     scaled = base._replace(logs=base.logs + ORDERS * jnp.log(scale))
     return scaled if shift is None else moments.of_sum(scaled, moments.of_constant(shift))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,6 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import legendre
+from .._numerics.compiling import glue, kernel
 from .._numerics.derivatives import has_tangent
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .outline import Outline
@@ -65,7 +65,7 @@ def of_sum(x: Moments, y: Moments) -> Moments:
     return _from_series(series, (x.known & y.known)[_WHOLE])
 
 
-@jax.jit
+@glue
 def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
     """For a count whose factorial moment of order j + 1 is exp(log_ratios[j]) times that of j."""
     excess = (x.logs[_WHOLE] - _LOG_FACTORIAL).at[0].set(LOG_ZERO)
@@ -78,7 +78,7 @@ def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
     return _from_series(series, x.known[_WHOLE])
 
 
-@jax.jit
+@kernel
 def of_table(outline: Outline, table: Table) -> Moments:
     """The positive moments that the table's own Gauss rule gives to rounding."""
     support, atom, orders = outline.support, outline.atom, np.maximum(ORDERS, 0.0)

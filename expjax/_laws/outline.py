@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.control import is_traced, known_true
+from .._numerics.compiling import is_traced
+from .._numerics.control import known_true
 from .._numerics.logspace import LOG_ZERO, is_log_zero
 from .support import FULL, Scalar, Support, constant, keeping_infinity
 

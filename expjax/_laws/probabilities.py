@@ -1,13 +1,11 @@
 """Densities, probabilities and quantiles in x, with the atom and the edges accounted for."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from .._numerics.compiling import kernel, kernel_for
 from .._numerics.control import in_chunks
 from .._numerics.logspace import LOG_ZERO, is_log_zero, safe_log
 from .cumulative import invert_tail, log_complement, log_tail
@@ -20,7 +18,7 @@ Points = Float[Array, " n"]
 LEVEL_SLOPE = 1e-7
 
 
-@jax.jit
+@kernel
 def log_pdf(outline: Outline, density: Partial, far: Float[Array, "2"], x: Points) -> Points:
     """`far` holds two coordinates at which the density has its limiting power at each edge."""
     support = outline.support
@@ -46,12 +44,12 @@ def log_pdf(outline: Outline, density: Partial, far: Float[Array, "2"], x: Point
     return in_chunks(at_points, x)
 
 
-@jax.jit
+@kernel
 def _coordinate(support: Support, inside: Array, x: Array) -> Array:
     return jnp.where(support.contains(x), support.coordinate(x)[0], inside)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel_for("above", "log")
 def _assemble(
     above: bool, log: bool, outline: Outline, x: Array, tail: Array, upper: Array
 ) -> Array:
@@ -79,13 +77,13 @@ def _assemble(
     return jnp.where(jnp.isnan(x), jnp.nan, value)
 
 
-def probability(law: Law, density: Partial, x: Points, *, above: bool, log: bool) -> Points:
+def probability(law: Law, far: Partial, x: Points, *, above: bool, log: bool) -> Points:
     """P(X > x) or P(X <= x), or its logarithm."""
     w = _coordinate(law.outline.support, law.table.tails.start[0], x)
-    return _assemble(above, log, law.outline, x, *log_tail(law.table, density, w))
+    return _assemble(above, log, law.outline, x, *log_tail(law.table, far, w))
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel_for("above")
 def _targets(above: bool, law: Law, p: Array, atom_tail: tuple | None) -> tuple:
     """The tail of the continuous part to solve for, and the points that fall on the atom."""
     below, beyond = (1 - p, p) if above else (p, 1 - p)
@@ -108,7 +106,7 @@ def _targets(above: bool, law: Law, p: Array, atom_tail: tuple | None) -> tuple:
     return safe_log(jnp.where(at_end | on_atom, 0.5, thin)), upper, at_end, on_atom
 
 
-@jax.jit
+@kernel
 def _quantile_points(outline: Outline, p: Array, w: Array, flags: list) -> Array:
     upper, at_end, on_atom = flags
     support = outline.support
@@ -117,13 +115,13 @@ def _quantile_points(outline: Outline, p: Array, w: Array, flags: list) -> Array
     return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
 
 
-def quantile(law: Law, density: Partial, p: Points, *, above: bool) -> Points:
+def quantile(law: Law, far: Partial, p: Points, *, above: bool) -> Points:
     """The least x with P(X <= x) >= p, or with P(X > x) <= p."""
     atom, atom_tail = law.outline.atom, None
     if not atom.is_absent():
         at, rest = jnp.reshape(atom.at, 1), jnp.exp(atom.log_rest)
         bare = law.with_atom_odds(jnp.full((), LOG_ZERO, float))
-        under = rest * probability(bare, density, at, above=False, log=False)
+        under = rest * probability(bare, far, at, above=False, log=False)
         atom_tail = lax.stop_gradient((under, rest - under))
     log_p, *flags = _targets(above, law, p, atom_tail)
-    return _quantile_points(law.outline, p, invert_tail(law.table, density, log_p, flags[0]), flags)
+    return _quantile_points(law.outline, p, invert_tail(law.table, far, log_p, flags[0]), flags)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,7 +11,8 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._numerics import weights
 from .._numerics.approximation import fit_sum
-from .._numerics.control import if_any, in_chunks, is_traced
+from .._numerics.compiling import glue, is_traced, kernel
+from .._numerics.control import if_any, in_chunks
 from .._numerics.derivatives import remembered
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .._numerics.reduction import reduce_sum
@@ -71,7 +71,7 @@ def _function(law: Law) -> Partial:
     return Partial(_log_density_with_edges, law.table, log_rest, law.outline.support)
 
 
-@jax.jit
+@glue
 def _request(law: Law, function: Partial, settings: Settings) -> Request:
     on = settings.has_interval
     probes = law.outline.support.log_point(law.table.samples()[0].ravel())
@@ -85,7 +85,7 @@ def request_for(law: Law, settings: Settings) -> Request:
     return _request(*lax.stop_gradient((law, _function(law), settings)))
 
 
-@jax.jit
+@glue
 def _series(terms: Terms, error: Array, unit: Array, peak: Array, table_error: Array) -> Series:
     total = jnp.where(jnp.isnan(table_error), jnp.nan, jnp.hypot(error, table_error * unit))
     return Series(terms, lax.stop_gradient(total), peak)
@@ -108,7 +108,7 @@ def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
     return series_of(law, request, *if_any(wanted, shorten, fitted))
 
 
-@jax.jit
+@kernel
 def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: Array) -> Array:
     """The density: from the sum where it has enough digits, else from the table's `log_pdf`."""
     table_value = jnp.exp(log_pdf)
@@ -128,7 +128,7 @@ def _amplitudes(args: tuple) -> Array:
     return weights.unweighted(target, terms, solved)
 
 
-@jax.jit
+@kernel
 def _with_tangents(function: Partial, request: Request, terms: Terms) -> Terms:
     target, own = survey(request), terms
     reach = jnp.append(target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1])
@@ -149,7 +149,7 @@ def differentiable_terms(law: Law, settings: Settings, terms: Terms) -> Terms:
     return _with_tangents(_function(law), request_for(law, settings), lax.stop_gradient(terms))
 
 
-@jax.jit
+@kernel
 def transform(terms: Terms, k: Array, s: Array) -> Complex[Array, ""]:
     """The integral of x**k exp(-s x) times the sum, in closed form."""
     rate = terms.alpha * lax.complex(jnp.ones_like(terms.twists), terms.twists)

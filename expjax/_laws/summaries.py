@@ -1,12 +1,12 @@
 """Single numbers that describe a law: central moments, mode, entropy and loss measures."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from .._numerics.derivatives import implicit_root
+from .._numerics.compiling import kernel
+from .._numerics.derivatives import implicit_root, slope_of
 from .._numerics.panels import FLOOR
 from .expectation import Converged, expect, integrate_law
 from .law import Law
@@ -21,7 +21,7 @@ MODE_MARGIN = 1e-9
 KINK_SLOPE = 1e-6
 
 
-@jax.jit
+@kernel
 def relative_central_moments(law: Law, density: Partial, mean: Scalar, orders: Array) -> Converged:
     """E[(X / mean - 1)**k], without the cancellation that raw moments bring to a narrow law."""
 
@@ -32,7 +32,7 @@ def relative_central_moments(law: Law, density: Partial, mean: Scalar, orders: A
     return expect(law, density, powers, deep=False)
 
 
-@jax.jit
+@kernel
 def entropy(law: Law, density: Partial) -> Converged:
     def integrand(w: Array) -> Array:
         log_g = jnp.maximum(density(w), 2 * FLOOR)
@@ -43,10 +43,14 @@ def entropy(law: Law, density: Partial) -> Converged:
 
 def _mode_slope(args: tuple, w: Array) -> Array:
     support, density = args
-    return jax.jvp(lambda w: density(w) + support.log_stretch(w), (w,), (jnp.ones_like(w),))[1]
+    return slope_of(lambda w: density(w) + support.log_stretch(w), w)
 
 
-@jax.jit
+def _mode_curvature(args: tuple, w: Array) -> Array:
+    return slope_of(lambda w: _mode_slope(args, w), w)
+
+
+@kernel
 def mode(law: Law, density: Partial) -> Scalar:
     support, table = law.outline.support, law.table
     frozen = lax.stop_gradient((support, density))
@@ -61,7 +65,7 @@ def mode(law: Law, density: Partial) -> Scalar:
 
     around = nodes[jnp.clip(best + jnp.array([-1, 1]), 0, nodes.size - 1)]
     w = jnp.mean(lax.fori_loop(0, BISECTIONS, bisect, around), keepdims=True)
-    x = support.point(implicit_root(_mode_slope, (support, density), w))[0]
+    x = support.point(implicit_root(_mode_slope, _mode_curvature, (support, density), w))[0]
     # At a kink the slope never vanishes, and the mode moves with the kink.
     kinks = law.outline.kinks
     distance = jnp.abs(kinks.coordinates(support, jnp.array(jnp.inf)) - w[0])
@@ -73,7 +77,7 @@ def mode(law: Law, density: Partial) -> Scalar:
     return jnp.where(heights[0] + MODE_MARGIN > heights[best], support.low, x)
 
 
-@jax.jit
+@kernel
 def excess_mean(law: Law, density: Partial, levels: Float[Array, " n"]) -> Converged:
     """E[max(X - level, 0)], for finite levels and a finite mean."""
 
@@ -87,7 +91,7 @@ def excess_mean(law: Law, density: Partial, levels: Float[Array, " n"]) -> Conve
     return lax.map(one, levels)
 
 
-@jax.jit
+@kernel
 def limited_mean(law: Law, density: Partial, levels: Float[Array, " n"]) -> Converged:
     """E[min(X, level)], for finite levels."""
 
@@ -99,7 +103,7 @@ def limited_mean(law: Law, density: Partial, levels: Float[Array, " n"]) -> Conv
     return lax.map(one, levels)
 
 
-@jax.jit
+@kernel
 def laplace(law: Law, density: Partial, s: Array) -> Converged:
     """E[exp(-s X)]."""
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.control import is_traced
+from .._numerics.compiling import is_traced
 from .._numerics.logspace import is_log_zero, log_affine, log_difference, safe_log
 
 Scalar = Float[Array, ""]

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +10,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics import legendre, panels
-from .._numerics.control import evaluate, is_traced, undifferentiated
+from .._numerics.compiling import evaluate, glue, is_traced
+from .._numerics.control import undifferentiated
+from .._numerics.logspace import clamp
 from .._numerics.panels import MAX_PANELS, RESOLUTION, Layout
 from .tails import OUTWARD, Tails, fit_tails, least_slope
 
@@ -43,9 +44,12 @@ class Table(NamedTuple):
         index = jnp.searchsorted(self.edges, w, side="right") - 1
         return jnp.clip(index, 0, self.count - 1)
 
+    def ends(self, index: Int[Array, "..."]) -> Float[Array, "... 2"]:
+        return jnp.stack([self.edges[:-1], self.edges[1:]], axis=-1)[index]
+
     def _local(self, index: Array, w: Array) -> tuple[Array, Array]:
-        left = self.edges[index]
-        scale = 2 / (self.edges[index + 1] - left)
+        ends = self.ends(index)
+        left, scale = ends[..., 0], 2 / (ends[..., 1] - ends[..., 0])
         return (w - left) * scale - 1, scale
 
     def on_panel(self, index: Int[Array, "..."], w: Array) -> Array:
@@ -53,12 +57,12 @@ class Table(NamedTuple):
 
     def inner(self, w: Array) -> Array:
         """The tabulated values, held constant beyond the edges."""
-        w = jnp.clip(w, self.edges[0], self.edges[-1])
+        w = clamp(w, self.edges[0], self.edges[-1])
         return self.on_panel(self.locate(w), w)
 
     def inner_with_slope(self, w: Array) -> tuple[Array, Array]:
         index = self.locate(w)
-        t, scale = self._local(index, jnp.clip(w, self.edges[0], self.edges[-1]))
+        t, scale = self._local(index, clamp(w, self.edges[0], self.edges[-1]))
         powers = self.powers[index]
         return legendre.horner(powers, t), scale * legendre.horner(legendre.derivative(powers), t)
 
@@ -82,7 +86,7 @@ class Table(NamedTuple):
         return _affine(self, jnp.asarray(factor, float), jnp.asarray(offset, float))
 
 
-@jax.jit
+@glue
 def _affine(table: Table, factor: Array, offset: Array) -> Table:
     place = jnp.arange(table.edges.size)
     mirrored = jnp.maximum(table.count - place, 0)
@@ -114,7 +118,7 @@ def mass_of(layout: Layout) -> Float[Array, ""]:
     return jnp.diff(layout.edges) @ (jnp.exp(layout.values) @ legendre.WEIGHTS) / 2
 
 
-@jax.jit
+@glue
 def finish(
     layout: Layout, inherited_error: ArrayLike = NO_ERROR, resolution: ArrayLike = RESOLUTION
 ) -> Table:

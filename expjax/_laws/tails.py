@@ -35,9 +35,10 @@ class Tails(NamedTuple):
     growth: Float[Array, "2"]
 
     def log_density(self, w: Array) -> Array:
-        right = w > self.start[1]
+        right = w > jnp.mean(self.start)
         start, level, slope, curvature, growth = (jnp.where(right, f[1], f[0]) for f in self)
-        distance = jnp.maximum(jnp.where(right, w - start, start - w), 0.0)
+        distance = jnp.where(right, w - start, start - w)
+        distance = jnp.where(distance < 0, 0.0, distance)
         z = soft_cap(growth * distance, MAX_GROWTH)
         small = jnp.abs(z) < 1e-3
         safe = jnp.where(small, 1.0, z)

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .compiling import glue
 from .control import select, undifferentiated, while_loop
 from .target import NOISE, Request, Target, survey
 from .terms import Terms, no_terms
@@ -37,7 +37,7 @@ class Attempt(NamedTuple):
     again: Bool[Array, ""]
 
 
-@jax.jit
+@glue
 def _first(target: Target) -> Attempt:
     sound = jnp.isfinite(target.log_scale + target.alpha + target.span.sum()) & (target.alpha > 0)
     nothing = no_terms(target.alpha, target.span[1])
@@ -46,7 +46,7 @@ def _first(target: Target) -> Attempt:
     )
 
 
-@jax.jit
+@glue
 def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: Array) -> Attempt:
     terms, error = select(error < last.error, (terms, error), (last.terms, last.error))
     step = ALPHA_PER_CURVATURE * target.sharpness / target.alpha

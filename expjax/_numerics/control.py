@@ -1,6 +1,7 @@
 """Control flow that stays cheap in eager code, under `jit` and under `vmap`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -8,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jax.custom_batching import custom_vmap
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .compiling import is_staged, is_traced
 
 State = TypeVar("State")
 
@@ -19,21 +20,6 @@ State = TypeVar("State")
 ACCELERATOR_CHUNK = 32
 # Points that a CPU works on at once: their 16 coefficients each fill its second-level cache.
 POINT_CHUNK = 1024
-
-
-def is_traced(*trees: PyTree) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_staged() -> bool:
-    """Whether operations are being recorded, as under `jit`, and not run at once."""
-    return is_traced(lax.iota(float, 1))
-
-
-@jax.jit
-def evaluate(function: Partial, points: Array) -> Array:
-    """Call a function that is a pytree, compiling it once for all values of its leaves."""
-    return function(points)
 
 
 def known_true(flag: ArrayLike) -> bool:
@@ -78,22 +64,6 @@ def while_loop(
             return state
         state = select(more, step(state), state) if is_traced(more) else step(state)
     return lax.while_loop(unfinished, step, state)
-
-
-def bounded_loop(
-    count: Int[ArrayLike, ""], limit: int, step: Callable[[Array, State], State], state: State
-) -> State:
-    """At least `count` of `limit` steps, reverse-differentiable with memory for one step only.
-
-    Under `vmap` every element takes the steps of the longest, so extra steps must be harmless.
-    """
-    count = batch_max(count)
-
-    @jax.checkpoint
-    def guarded(state: State, index: Array) -> tuple[State, None]:
-        return lax.cond(index < count, step, lambda _, kept: kept, index, state), None
-
-    return lax.scan(guarded, state, jnp.arange(limit))[0]
 
 
 def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
@@ -171,9 +141,14 @@ def fold(
             state = select(active[index], new, state) if is_traced(active) else new
         return state
 
-    @jax.checkpoint
+    @partial(jax.checkpoint, prevent_cse=False)
     def guarded(state: State, item: tuple) -> tuple[State, None]:
         row, wanted = item
         return if_any(wanted, lambda: select(wanted, step(state, row), state), state), None
 
     return lax.scan(guarded, state, (rows, active))[0]
+
+
+def running_total(values: Array) -> Array:
+    """`jnp.cumsum` of a short vector as one product, which compiles several times faster."""
+    return (values.astype(float) @ np.tri(values.size).T).astype(jnp.result_type(values, int))

@@ -5,14 +5,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
+Pointwise = Callable[[PyTree, Array], Array]
 
-def with_tangent_of(value: Array, source: Array) -> Array:
-    """`value`, differentiated as `source` is."""
-    return lax.stop_gradient(value) + (source - lax.stop_gradient(source))
+
+def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
 def _tangent(function: Callable[[PyTree], Array], args: PyTree, tangents: PyTree) -> Array:
@@ -40,20 +40,22 @@ def _remembered_jvp(function: Callable, primals: tuple, tangents: tuple) -> tupl
 remembered.defjvp(_remembered_jvp, symbolic_zeros=True)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_root(residual: Callable[[PyTree, Array], Array], args: PyTree, root: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def implicit_root(residual: Pointwise, slope: Pointwise, args: PyTree, root: Array) -> Array:
     """`root`, differentiated to any order as the solution of `residual(args, root) = 0`.
 
-    Entry i of the residual must depend on entry i of the root alone.
+    `slope` is the derivative of each entry of the residual in the same entry of the root.
     """
     return root
 
 
-def _implicit_root_jvp(residual: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    args, root = primals[0], implicit_root(residual, *primals)
-    slope = jax.jvp(partial(residual, args), (root,), (jnp.ones_like(root),))[1]
+def _implicit_root_jvp(
+    residual: Pointwise, slope: Pointwise, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    args, root = primals[0], implicit_root(residual, slope, *primals)
+    steepness = slope(args, root)
     change = _tangent(lambda moved: residual(moved, root), args, tangents[0])
-    return root, -change / jnp.where(slope == 0, 1.0, slope)
+    return root, -change / jnp.where(steepness == 0, 1.0, steepness)
 
 
 implicit_root.defjvp(_implicit_root_jvp, symbolic_zeros=True)

@@ -1,7 +1,9 @@
 """Polynomials on panels: the Gauss rule and the changes of basis, built once at import."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
@@ -37,12 +39,32 @@ def roughness(series: Float[Array, "*panels order"]) -> Float[Array, "*panels"]:
     return jnp.abs(series[..., -1]) + jnp.abs(series[..., -2])
 
 
+@jax.custom_jvp
 def horner(powers: Float[Array, "... order"], t: Float[Array, "..."]) -> Float[Array, "..."]:
-    value = powers[..., -1]
+    value = powers[..., -1] + jnp.zeros_like(t)
     for k in range(powers.shape[-1] - 2, -1, -1):
         value = value * t + powers[..., k]
     return value
 
 
+def _horner_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # One contraction, whose transpose compiles to a few kernels where Horner's takes fifty.
+    (powers, t), (d_powers, d_t) = primals, tangents
+    value, parts = horner(powers, t), []
+    if not isinstance(d_powers, SymbolicZero):
+        degrees, square = np.arange(powers.shape[-1]), jnp.asarray(t)[..., None]
+        monomials = jnp.ones_like(square)
+        for bit in range(int(degrees[-1]).bit_length()):
+            monomials, square = monomials * jnp.where(degrees >> bit & 1, square, 1.0), square**2
+        parts.append(jnp.einsum("...k,...k->...", d_powers, monomials))
+    if not isinstance(d_t, SymbolicZero):
+        parts.append(horner(derivative(powers), t) * d_t)
+    return value, sum(parts[1:], parts[0])
+
+
+horner.defjvp(_horner_jvp, symbolic_zeros=True)
+
+
 def derivative(powers: Float[Array, "... order"]) -> Float[Array, "... lower"]:
-    return powers[..., 1:] * jnp.broadcast_to(np.arange(1.0, ORDER), powers[..., 1:].shape)
+    degrees = np.arange(1.0, powers.shape[-1])
+    return powers[..., 1:] * jnp.broadcast_to(degrees, powers[..., 1:].shape)

@@ -54,3 +54,8 @@ def log_rising(a: Array, k: Array) -> Float[Array, "..."]:
 def soft_cap(x: Array, cap: float) -> Float[Array, "..."]:
     """x up to `cap`, and from there a continuation that still rises, but only as a logarithm."""
     return jnp.where(x > cap, cap + jnp.log1p(jnp.where(x > cap, x - cap, 0.0)), x)
+
+
+def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Float[Array, "..."]:
+    """`jnp.clip`, except that a point exactly on a bound keeps its whole derivative."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from . import legendre
-from .control import while_loop
+from .compiling import glue
+from .control import running_total, while_loop
 
 # A smooth density takes 15 to 40 panels; the rest is room for kinks and further peaks.
 MAX_PANELS = 128
@@ -78,11 +78,11 @@ def _with_next_nodes(queue: _Queue) -> _Queue:
     return queue._replace(nodes=nodes.ravel(), waiting=queue.head < queue.tail)
 
 
-@jax.jit
+@glue
 def _start(seeds: Float[Array, " seeds"]) -> _Queue:
     seeds = jnp.sort(seeds)
     distinct = jnp.append(True, ~_too_close(seeds[:-1], seeds[1:]))
-    slot = jnp.where(distinct, jnp.cumsum(distinct) - 1, SLOTS + 1)
+    slot = jnp.where(distinct, running_total(distinct) - 1, SLOTS + 1)
     edges = jnp.zeros(SLOTS + 1).at[slot].set(seeds, mode="drop")
     count = jnp.sum(distinct) - 1
     queue = _Queue(
@@ -100,7 +100,7 @@ def _start(seeds: Float[Array, " seeds"]) -> _Queue:
     return _with_next_nodes(queue)
 
 
-@jax.jit
+@glue
 def _advance(queue: _Queue, values: Float[Array, " n"], resolution: ArrayLike) -> _Queue:
     """Keep or split each panel that was just sampled."""
     values = floored(values).reshape(BATCH, legendre.ORDER)
@@ -138,7 +138,7 @@ def _advance(queue: _Queue, values: Float[Array, " n"], resolution: ArrayLike) -
     return _with_next_nodes(queue)
 
 
-@jax.jit
+@glue
 def _collect(queue: _Queue, resolution: ArrayLike) -> Layout:
     """Order the kept panels and drop the negligible ones at both ends."""
     matters = queue.kept & (jnp.max(queue.values, axis=1) > resolution)
@@ -165,7 +165,7 @@ def refine(
     return _collect(queue, resolution)
 
 
-@jax.jit
+@glue
 def pinned(layout: Layout, kinks: Float[Array, " kinks"]) -> Layout:
     """Let the edges that lie on `kinks` move with them, so that a moving jump has a derivative."""
     fixed = lax.stop_gradient(kinks)[None, :]
@@ -175,7 +175,7 @@ def pinned(layout: Layout, kinks: Float[Array, " kinks"]) -> Layout:
     return layout._replace(edges=layout.edges + motion)
 
 
-@jax.jit
+@glue
 def sample_points(layout: Layout) -> Float[Array, " panels*order"]:
     """The nodes. Those where the function is floored move to its peak, where it is harmless."""
     nodes = legendre.nodes_between(layout.edges[:-1], layout.edges[1:])
@@ -183,7 +183,7 @@ def sample_points(layout: Layout) -> Float[Array, " panels*order"]:
     return jnp.where(layout.values > FLOOR, nodes, peak).ravel()
 
 
-@jax.jit
+@glue
 def with_values(layout: Layout, values: Array) -> Layout:
     values = floored(values.reshape(layout.values.shape))
     return layout._replace(values=jnp.where(layout.values > FLOOR, values, FLOOR))

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from . import legendre
-from .control import while_loop
+from .compiling import glue, kernel
+from .control import running_total, while_loop
 
 # Room for a full table, some jumps (40 halvings each) or about 200 waves of an oscillation.
 MAX_PANELS = 384
@@ -39,7 +39,7 @@ class _Mesh(NamedTuple):
     again: Bool[Array, ""]
 
 
-@jax.jit
+@kernel
 def _nodes(edges: Array) -> Array:
     return (edges[:-1, None] + jnp.diff(edges)[:, None] * _OFFSETS[None, :]).ravel()
 
@@ -55,13 +55,13 @@ def _gauss(widths: Array, values: Array) -> Array:
     return jnp.sum(widths * (values[..., : legendre.ORDER] @ legendre.WEIGHTS), axis=1) / 2
 
 
-@jax.jit
+@glue
 def _start(breaks: Array) -> _Mesh:
     edges = jnp.pad(jnp.sort(breaks), (0, MAX_PANELS + 1 - breaks.size), mode="edge")
     return _Mesh(edges, _nodes(edges), jnp.ones((), float), jnp.zeros((), int), jnp.array(True))
 
 
-@jax.jit
+@kernel
 def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     widths, values = _by_panel(mesh.edges, values)
     inner, probes = values[..., : legendre.ORDER], values[..., legendre.ORDER :]
@@ -70,11 +70,11 @@ def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     errors = jnp.max(errors / (_gauss(widths, jnp.abs(values)) + floor)[:, None], axis=0)
     error, real = jnp.sum(errors), widths[0] > 0
     split = errors > jnp.maximum(AIM / MAX_PANELS, jnp.max(errors) * 1e-4)
-    split &= jnp.sum(real) + jnp.cumsum(split) <= MAX_PANELS
+    split &= jnp.sum(real) + running_total(split) <= MAX_PANELS
     again = (error > AIM) & split.any() & (mesh.rounds < MAX_ROUNDS)
     split &= again
     taken = real.astype(int) + split
-    slot = jnp.cumsum(taken) - taken
+    slot = running_total(taken) - taken
     slots = jnp.append(jnp.where(real, slot, -1), jnp.where(split, slot + 1, -1))
     starts = jnp.append(mesh.edges[:-1], mesh.edges[:-1] + widths[0] / 2)
     edges = jnp.full_like(mesh.edges, mesh.edges[-1])
@@ -82,7 +82,7 @@ def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     return _Mesh(edges, _nodes(edges), error, mesh.rounds + 1, again)
 
 
-@jax.jit
+@glue
 def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(movable)
     on = (edges[:, None] == fixed[None, :]).astype(float)
@@ -93,7 +93,7 @@ def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Ar
     )
 
 
-@jax.jit
+@kernel
 def _total(
     edges: Array, values: Array, steps: Array, error: Array, floor: ArrayLike
 ) -> tuple[Array, Array]:

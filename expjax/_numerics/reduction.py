@@ -5,12 +5,12 @@ singular values that fall like the best error for each number of terms. Projecti
 of the shift on its leading singular vectors gives the exponents.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .compiling import kernel
 from .control import select, undifferentiated, while_loop
 from .hankel import finite_or_zero
 from .target import NOISE, Request, Target, survey
@@ -31,7 +31,7 @@ CUTS = np.array([2.0, 1.0, 0.5, 0.25, 0.1, 0.03])
 MAX_TWIST = 1e3
 
 
-@jax.jit
+@kernel
 def _truncate(target: Target, terms: Terms, cut: Array, most: Array) -> Terms:
     alpha, tilt, (low, high) = terms.alpha, target.request.tilt, target.request.bounds
     peaks = jnp.clip(terms.peaks, low, high)

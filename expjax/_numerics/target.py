@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
+
+from .compiling import glue
 
 # The fit aims this far under `tol`, since errors of neighbouring windows add up.
 SAFETY = 0.2
@@ -50,7 +51,7 @@ LEAST_ALPHA = 2.0
 TRUE_POWER_RANGE = 2.5
 
 
-@jax.jit
+@glue
 def survey(request: Request) -> Target:
     """Measure the function at the probes, which must be in order and resolve it."""
     u = request.probes

@@ -2,13 +2,13 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from .compiling import kernel, kernel_for
 from .control import switch
 from .hankel import finite_or_zero
 from .target import Target
@@ -49,7 +49,7 @@ def linear_ridge_solve(matrix: Array, values: Array) -> Array:
     return solve_triangular(r, values @ q[: values.size])
 
 
-@jax.jit
+@kernel
 def prepare(target: Target, candidates: Terms) -> tuple[Terms, Array, Array, Int[Array, ""]]:
     """One slot for each pair, a grid that is dense where terms vary fast, the target, the tier."""
     alpha = candidates.alpha
@@ -79,7 +79,7 @@ def prepare(target: Target, candidates: Terms) -> tuple[Terms, Array, Array, Int
     return terms, grid, target.values(grid), jnp.sum(terms.num_terms > np.array(TIERS[:-1]))
 
 
-@partial(jax.jit, static_argnames=("size", "linear"))
+@kernel_for("size", "linear")
 def _solve_tier(
     terms: Terms, grid: Array, values: Array, tilt: Array, size: int, linear: bool
 ) -> Array:
@@ -106,7 +106,7 @@ def unweighted(target: Target, terms: Terms, amplitudes: Array) -> Array:
     return amplitudes * jnp.exp(target.log_scale + target.request.tilt * terms.peaks)
 
 
-@jax.jit
+@kernel
 def _verify(
     target: Target, terms: Terms, amplitudes: Array, grid: Array, values: Array
 ) -> tuple[Terms, Array]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -14,7 +13,7 @@ from .._distributions.expsum import ExpSum, require_normalised
 from .._laws import arithmetic, expectation, extremes, given, probabilities
 from .._laws.law import Law, reciprocal
 from .._laws.summaries import DEEP_FLOOR
-from .._numerics.control import is_traced
+from .._numerics.compiling import is_traced, kernel
 from .options import Interval, build, require_distributions
 
 
@@ -129,7 +128,7 @@ def maximum(
     return build(partial(_extreme, True), [X, Y], tol, max_terms, interval)
 
 
-@jax.jit
+@kernel
 def _greater(x: Law, x_density: Callable, y: Law, y_density: Callable) -> expectation.Converged:
     def survival(level: Array) -> Array:
         return probabilities.probability(x, x_density, level[None], above=True, log=False)[0]
@@ -143,7 +142,7 @@ def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batc
     require_distributions(X=X, Y=Y)
 
     def compute(x: Core, y: Core) -> expectation.Converged:
-        value, converged = _greater(x._law(), x._density(), y._law(), y._density())
+        value, converged = _greater(x._law(), x._tail_density(), y._law(), y._density())
         return jnp.where(value > 1, 1.0, value), converged
 
     return integral("P(X > Y)", compute, X, Y)

@@ -19,7 +19,8 @@ from .._laws.arithmetic import combine, operation
 from .._laws.law import Law
 from .._laws.repetition import MAX_BITS, repeat
 from .._laws.series import Settings
-from .._numerics.control import fold, is_traced
+from .._numerics.compiling import is_traced
+from .._numerics.control import fold
 from .binary import approximate
 from .options import Interval, build, require_distributions
 
