@@ -1,5 +1,9 @@
 """Differentiable arithmetic on non-negative random variables, in JAX."""
 
+from ._apps.chunks import map_in_chunks
+from ._apps.fitting import FitResult, fit
+from ._apps.numpyro_adapter import to_numpyro
+from ._apps.plotting import plot_cdf, plot_exponents, plot_fit, plot_pdf, plot_tail
 from ._checks import AccuracyWarning, IndependenceWarning
 from ._distributions.base import Distribution
 from ._distributions.edged import Beta, Pareto, Tweedie, Uniform
@@ -23,6 +27,7 @@ from ._distributions.smooth import (
     Rice,
     Weibull,
 )
+from ._numerics.hankel import Hankel, randomized_svd
 from ._operations.binary import (
     add,
     approximate,
@@ -35,3 +40,83 @@ from ._operations.binary import (
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
+from ._tools.closed_forms import (
+    expect_exponentials,
+    normalize_terms,
+    quadrature_weights,
+    reduce_terms,
+    terms_moment,
+)
+from ._tools.functions import bessel_k, hyp1f1
+from ._tools.lemmas import product_pdf, quotient_pdf, sum_pdf
+from ._tools.signal import ExponentialFit, fit_exponentials
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Beta",
+    "Binomial",
+    "ChiSquared",
+    "Distribution",
+    "ExpSum",
+    "Exponential",
+    "ExponentialFit",
+    "FitResult",
+    "Gamma",
+    "GeneralizedGamma",
+    "HalfCauchy",
+    "HalfNormal",
+    "Hankel",
+    "IndependenceWarning",
+    "InverseGamma",
+    "InverseGaussian",
+    "LogLogistic",
+    "LogNormal",
+    "Lomax",
+    "Mixture",
+    "Nakagami",
+    "NegativeBinomial",
+    "NoncentralChiSquared",
+    "Pareto",
+    "Poisson",
+    "Rayleigh",
+    "Rice",
+    "Tweedie",
+    "Uniform",
+    "Weibull",
+    "add",
+    "approximate",
+    "bessel_k",
+    "compound",
+    "divide",
+    "expect_exponentials",
+    "fit",
+    "fit_exponentials",
+    "from_logpdf",
+    "hyp1f1",
+    "map_in_chunks",
+    "maximum",
+    "minimum",
+    "multiply",
+    "normalize_terms",
+    "plot_cdf",
+    "plot_exponents",
+    "plot_fit",
+    "plot_pdf",
+    "plot_tail",
+    "probability_greater",
+    "product_iid",
+    "product_of",
+    "product_pdf",
+    "quadrature_weights",
+    "quotient_pdf",
+    "randomized_svd",
+    "reduce_terms",
+    "stack",
+    "sum_iid",
+    "sum_of",
+    "sum_pdf",
+    "terms_moment",
+    "to_numpyro",
+]

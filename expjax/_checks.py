@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import operator
 import warnings
 from collections.abc import Callable
 from types import ModuleType
@@ -99,6 +100,16 @@ POSITIVE = Domain("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NON_NEGATIVE = Domain("non-negative and finite", lambda x: (x >= 0) & (x < np.inf))
 NON_ZERO = Domain("non-zero and finite", lambda x: (x != 0) & (abs(x) < np.inf))
 PROBABILITY = Domain("a probability in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+
+
+def whole_number(name: str, value: Any, most: int) -> int:
+    """A Python integer, as an argument that sets a shape or a loop must be."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        count = 0
+    require(1 <= count <= most, f"{name} must be an integer from 1 to {most}, got {value!r}")
+    return count
 
 
 def nan_unless(valid: Bool[ArrayLike, "..."], value: Array) -> Array:

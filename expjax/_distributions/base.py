@@ -53,6 +53,15 @@ class Distribution(Core):
         """The logarithm of `pdf`, accurate in both tails."""
         return pointwise(lambda one, x: one._logpdf(x), self, as_numbers("x", x))
 
+    def log_prob(self, x: ArrayLike) -> Values:
+        """The log-likelihood of an observation: `logpdf`, but the log of its mass on an atom."""
+
+        def compute(one: Core, x: Array) -> Array:
+            atom = one._outline().atom
+            return jnp.where(atom.exists & (x == atom.at), atom.log_mass, one._logpdf(x))
+
+        return pointwise(compute, self, as_numbers("x", x))
+
     def _probability(self, x: ArrayLike, **kind: bool) -> Values:
         def compute(one: Core, x: Array) -> Array:
             return probabilities.probability(one._law(), one._tail_density(), x, **kind)

@@ -9,8 +9,9 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics.compiling import evaluate, glue, kernel
-from .._numerics.logspace import safe_log
+from .._numerics import legendre
+from .._numerics.compiling import evaluate, glue, kernel, kernel_for
+from .._numerics.logspace import clamp, safe_log
 from .._numerics.quadrature import integrate
 from .law import Law
 from .support import Support
@@ -112,3 +113,22 @@ def integrated_log_moment(
     value, converged = integrate(integrand, *_mesh(law, jnp.zeros(0), deep))
     on_atom = jnp.where(atom.exists, atom.log_mass + k * safe_log(atom.at), atom.log_mass)
     return jnp.logaddexp(jnp.log(value) + top + atom.log_rest, on_atom), converged
+
+
+@kernel_for("order")
+def interpolation_weights(law: Law, nodes: Float[Array, " n"], order: int) -> tuple[Array, Array]:
+    """The expectations of the local Lagrange polynomials, and the mass outside the nodes."""
+    (_, support, atom, _), table = law.outline, law.table
+    cuts = jnp.where(support.contains(nodes), support.coordinate(nodes)[0], table.edges[0])
+    edges = jnp.sort(jnp.append(table.edges, clamp(cuts, table.edges[0], table.edges[-1])))
+    w = legendre.nodes_between(edges[:-1], edges[1:]).ravel()
+    mass = jnp.outer(jnp.diff(edges), legendre.WEIGHTS / 2).ravel() * jnp.exp(table.inner(w))
+    mass = jnp.append(mass * jnp.exp(atom.log_rest), jnp.exp(atom.log_mass))
+    x = jnp.append(_points(support, w), atom.at)
+    outside, x = (x < nodes[0]) | (x > nodes[-1]), clamp(x, nodes[0], nodes[-1])
+    first = jnp.clip(jnp.searchsorted(nodes, x) - (order + 1) // 2, 0, nodes.size - order)
+    stencil = first[:, None] + np.arange(order)[None, :]
+    near, same = nodes[stencil], np.eye(order, dtype=bool)[None]
+    gaps = jnp.where(same, 1.0, near[:, :, None] - near[:, None, :])
+    lagrange = jnp.where(same, 1.0, (x[:, None] - near)[:, None, :] / gaps).prod(axis=2)
+    return jnp.zeros_like(nodes).at[stencil].add(mass[:, None] * lagrange), mass @ outside

@@ -160,3 +160,11 @@ def transform(terms: Terms, k: Array, s: Array) -> Complex[Array, ""]:
         return jnp.sum(amplitudes * jnp.exp(jnp.where(terms.used, logs, -jnp.inf))) / 2
 
     return half(terms.amplitudes, rate) + half(terms.amplitudes.conj(), rate.conj())
+
+
+def normalised(law: Law, fitted: Series, settings: Settings) -> Series:
+    mass = transform(fitted.terms, jnp.zeros(()), jnp.zeros(())).real
+    factor = lax.stop_gradient(jnp.exp(law.outline.atom.log_rest) / mass)
+    terms = fitted.terms._replace(amplitudes=fitted.terms.amplitudes * factor)
+    added = jnp.abs(factor - 1) * survey(request_for(law, settings)).unit
+    return Series(terms, fitted.error + added, fitted.peak)

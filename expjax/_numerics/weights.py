@@ -46,7 +46,7 @@ def ridge_solve(matrix: Float[Array, "m n"], values: Float[Array, " m"]) -> Floa
 def linear_ridge_solve(matrix: Array, values: Array) -> Array:
     """As `ridge_solve`, at twice the cost, but visibly linear in `values` for differentiation."""
     q, r = jnp.linalg.qr(_regularised(matrix))
-    return solve_triangular(r, values @ q[: values.size])
+    return solve_triangular(r, values @ q[: values.size].conj())
 
 
 @kernel

@@ -1,13 +1,12 @@
 """The `tol`, `max_terms` and `interval` arguments that operations share."""
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._checks import POSITIVE, as_numbers, require
+from .._checks import POSITIVE, as_numbers, require, whole_number
 from .._distributions.base import Distribution
 from .._distributions.batching import each
 from .._distributions.core import inherited
@@ -43,15 +42,7 @@ def _checked(tol: ArrayLike | None, max_terms: int | None, interval: Interval) -
         require(reachable, f"tol must be below 1 and, in float64, at least {MIN_TOL:g}", value)
         valid = valid & reachable
     if max_terms is not None:
-        try:
-            count = operator.index(max_terms)
-        except TypeError:
-            count = 0
-        require(
-            1 <= count <= MAX_TERMS,
-            f"max_terms must be a whole number from 1 to {MAX_TERMS}, got {max_terms!r}",
-        )
-        given["max_terms"] = np.asarray(count)
+        given["max_terms"] = np.asarray(whole_number("max_terms", max_terms, MAX_TERMS))
     return given, valid
 
 

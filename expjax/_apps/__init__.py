@@ -1,0 +1,1 @@
+"""What is built on the calculus: fitting, NumPyro, plots and large batches."""

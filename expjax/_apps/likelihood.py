@@ -1,0 +1,82 @@
+"""Observations, their checks, and their log-likelihood under a distribution."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._checks import NON_NEGATIVE, as_numbers, require
+from .._distributions.base import Distribution
+from .._distributions.batching import common_shape, spread
+from .._numerics.compiling import is_traced
+from .._numerics.logspace import LOG_ZERO, is_log_zero, log_difference
+
+
+class Observations(NamedTuple):
+    """Each lies between `lower` and `upper`; without `upper`, all are exact."""
+
+    lower: Float[Array, "*shape"]
+    upper: Float[Array, "*shape"] | None
+    weights: Float[Array, "*shape"]
+
+    @property
+    def exact(self) -> Bool[Array, "*shape"]:
+        return self.lower == (self.lower if self.upper is None else self.upper)
+
+    @property
+    def valid(self) -> Bool[Array, ""]:
+        good = NON_NEGATIVE.contains(self.lower) & NON_NEGATIVE.contains(self.weights)
+        return jnp.all(good if self.upper is None else good & (self.upper >= self.lower))
+
+    def log_likelihoods(self, law: Distribution) -> Float[Array, "*shape"]:
+        if common_shape(law.batch_shape, self.lower.shape) != self.lower.shape:
+            raise ValueError(
+                f"The model has the batch shape {law.batch_shape}, which must broadcast to the "
+                f"shape of data, {self.lower.shape}. To fit several data sets, use vmap."
+            )
+        value = law.log_prob(self.lower)
+        if self.upper is not None:
+            value = jnp.where(self.exact, value, _log_between(law, self.lower, self.upper))
+        return jnp.where(self.weights > 0, value, 0.0)
+
+    def log_likelihood(self, law: Distribution) -> Float[Array, ""]:
+        return jnp.sum(self.weights * self.log_likelihoods(law))
+
+
+def _log_between(law: Distribution, lower: Array, upper: Array) -> Array:
+    """log P(lower < X <= upper), from the thinner tail. A lower end of 0 takes in the atom."""
+    ends = jnp.stack([jnp.where(lower > 0, lower, -1.0), upper])
+    below, above = (jnp.maximum(logs, LOG_ZERO) for logs in (law.logcdf(ends), law.logsf(ends)))
+    value = jnp.where(
+        below[1] < above[0], log_difference(below[1], below[0]), log_difference(above[0], above[1])
+    )
+    return jnp.where(is_log_zero(value), -jnp.inf, value)
+
+
+def observations(
+    data: ArrayLike, weights: ArrayLike | None, censored: ArrayLike | None, upper: ArrayLike | None
+) -> Observations:
+    lower = NON_NEGATIVE.checked("data", data)
+    require(lower.size > 0, "data must hold at least one value")
+
+    def matching(name: str, array: Array) -> Array:
+        require(
+            array.shape in ((), lower.shape),
+            f"{name} must have the shape of data, {lower.shape}, got {array.shape}",
+        )
+        return spread(array, lower.shape)
+
+    counts = matching(
+        "weights", NON_NEGATIVE.checked("weights", 1.0 if weights is None else weights)
+    )
+    require(counts.sum() > 0, "weights must not all be zero")
+    ends = None if upper is None else matching("upper", as_numbers("upper", upper))
+    if censored is not None:
+        flags = matching("censored", as_numbers("censored", censored))
+        require((flags == 0) | (flags == 1), "censored must be True or False", flags)
+        library = jnp if is_traced(flags, lower, ends) else np
+        ends = library.where(flags == 1, np.inf, lower if ends is None else ends)
+    if ends is not None:
+        require(ends >= lower, "upper must be at least data", ends)
+    return Observations(lower, ends, counts)

@@ -1,0 +1,121 @@
+"""Plots of one distribution. Each takes and returns Matplotlib `Axes`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .._checks import NON_NEGATIVE, import_extra, require
+from .._distributions.base import Distribution
+from .._distributions.expsum import ExpSum
+from .._operations.binary import approximate
+from .._operations.options import require_distributions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+POINTS = 400
+# Densities and cdfs are drawn between these quantiles of the continuous part.
+SHOWN = (1e-3, 0.998)
+# The axis is logarithmic if the range reaches this many times past the median.
+SKEWED = 30.0
+# A density that is infinite at an edge is cut at its height this far into the mass.
+SPIKE_SHARE = 0.03
+
+
+def _axes(X: Distribution, ax: "Axes | None") -> "Axes":
+    require_distributions(X=X)
+    require(not X.batch_shape, f"X must be one distribution, got a batch of shape {X.batch_shape}")
+    return import_extra("matplotlib.pyplot", "plot").gca() if ax is None else ax
+
+
+def _atom_at_zero(X: Distribution) -> float:
+    atom = X._outline().atom
+    return float(np.exp(atom.log_mass)) if atom.at_zero else 0.0
+
+
+def _quantiles(X: Distribution, *shares: float) -> np.ndarray:
+    return np.asarray(X.isf((1 - _atom_at_zero(X)) * (1 - np.array(shares))))
+
+
+def _grid(X: Distribution, ax: "Axes") -> np.ndarray:
+    low, middle, high = _quantiles(X, SHOWN[0], 0.5, SHOWN[1])
+    if ax.get_xscale() == "log" or (high > SKEWED * middle and not ax.has_data()):
+        ax.set_xscale("log")
+        return np.geomspace(low, high, POINTS)
+    margin = (high - low) / 20
+    return np.linspace(max(low - margin, 0.0), high + margin, POINTS)
+
+
+def plot_pdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The density over its bulk. A very skewed one is drawn as `x * pdf(x)` on a log axis, where
+    that keeps areas true. `style` goes to `Axes.plot`. All plots need the `plot` extra."""
+    ax = _axes(X, ax)
+    x = _grid(X, ax)
+    logarithmic = ax.get_xscale() == "log"
+    y = np.asarray(X.pdf(x)) * (x if logarithmic else 1.0)
+    top = ax.get_ylim()[1] if ax.has_data() else 0.0
+    ax.plot(x, y, **style)
+    inner = _quantiles(X, SPIKE_SHARE, 1 - SPIKE_SHARE)
+    body = np.max(y[(x >= inner[0]) & (x <= inner[1])], initial=0.0)
+    ax.set_ylim(0, max(top, 1.05 * min(np.max(y), 1.5 * body)))
+    ax.set(xlabel="x", ylabel="x · density" if logarithmic else "density")
+    return ax
+
+
+def plot_cdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The distribution function."""
+    ax = _axes(X, ax)
+    x = _grid(X, ax)
+    ax.plot(x, X.cdf(x), **style)
+    ax.set(xlabel="x", ylabel="P(X ≤ x)", ylim=(0, 1.02))
+    return ax
+
+
+def plot_tail(
+    X: Distribution, ax: "Axes | None" = None, *, down_to: float = 1e-12, **style: Any
+) -> "Axes":
+    """The survival function on log-log axes, until it has fallen to `down_to`."""
+    ax = _axes(X, ax)
+    require(0 < down_to < 0.5, f"down_to must lie between 0 and 0.5, got {down_to}")
+    x = np.geomspace(_quantiles(X, 0.1)[0], float(X.isf(down_to * (1 - _atom_at_zero(X)))), POINTS)
+    ax.loglog(x, X.sf(x), **style)
+    ax.set(xlabel="x", ylabel="P(X > x)")
+    return ax
+
+
+def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The exponents in the complex plane, on axes that are logarithmic if they spread widely."""
+    ax = _axes(X, ax)
+    terms = (X if isinstance(X, ExpSum) else approximate(X))._series.terms
+    exponents = np.asarray(terms.log_form()[1])[: int(terms.count)]
+    paired = exponents[exponents.imag != 0]
+    exponents = np.append(exponents, paired.conj())
+    ax.plot(exponents.real, exponents.imag, **{"marker": ".", "linestyle": "none", **style})
+    if exponents.real.max() > SKEWED * exponents.real.min():
+        ax.set_xscale("log")
+        if paired.size and paired.imag.max() > SKEWED * paired.imag.min():
+            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(paired.imag.min())))
+            ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
+    ax.set(xlabel="Re ξ", ylabel="Im ξ")
+    return ax
+
+
+def plot_fit(X: Distribution, data: ArrayLike, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The density over a histogram of `data`. The legend compares the shares of exact zeros."""
+    ax = _axes(X, ax)
+    values = np.asarray(NON_NEGATIVE.checked("data", data)).ravel()
+    positive = values[values > 0]
+    require(positive.size > 0, "data must hold a positive value")
+    _grid(X, ax)
+    logarithmic = ax.get_xscale() == "log"
+    counts, edges = np.histogram(np.log(positive) if logarithmic else positive, "rice")
+    heights, labels = counts / np.diff(edges) / values.size, ["data", "model"]
+    if positive.size < values.size or _atom_at_zero(X):
+        shares = (1 - positive.size / values.size, _atom_at_zero(X))
+        labels = [f"{name} ({share:.1%} zeros)" for name, share in zip(labels, shares, strict=True)]
+    ax.stairs(
+        heights, np.exp(edges) if logarithmic else edges, fill=True, color="0.8", label=labels[0]
+    )
+    plot_pdf(X, ax, **{"label": labels[1], **style}).legend()
+    return ax

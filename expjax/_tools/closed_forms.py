@@ -1,0 +1,136 @@
+"""Section 5 of the paper, and the reduction of a sum."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from .._checks import NON_NEGATIVE, REAL, as_numbers, nan_unless, require, warn, whole_number
+from .._distributions.base import Distribution
+from .._distributions.batching import each
+from .._distributions.core import Core, pointwise
+from .._distributions.expsum import ExpSum, from_law, reported
+from .._laws import expectation, series
+from .._numerics.compiling import is_traced
+from .._numerics.terms import Terms
+from .._operations.binary import approximate
+from .._operations.options import Interval, build, require_distributions
+
+# Local interpolation of a higher degree magnifies errors in the values near the ends.
+MAX_DEGREE = 11
+# More probability than this outside the nodes makes a quadrature rule a guess.
+UNSEEN_MASS = 1e-6
+
+
+def terms_of(one: Distribution) -> Terms:
+    terms = one._exact_terms()
+    return approximate(one)._exact_terms() if terms is None else terms
+
+
+def _transforms(terms: Terms, k: Array, s: Array) -> Array:
+    return lax.map(lambda pair: series.transform(terms, *pair), jnp.broadcast_arrays(k, s))
+
+
+def reduce_terms(
+    X: Distribution,
+    *,
+    tol: ArrayLike | None = None,
+    max_terms: int | None = None,
+    interval: Interval = None,
+) -> ExpSum:
+    """`X` with close to the fewest terms for the tolerance, by balanced truncation.
+
+    It takes the options of `approximate`; without any, a result keeps its own. Reduction about
+    halves the terms, and costs about ten times the fit.
+    """
+    require_distributions(X=X)
+    if isinstance(X, ExpSum) and tol is None and max_terms is None and interval is None:
+        return reported(each(lambda one: from_law(one._law(), one._asked, shortest=True), X))
+    return build(lambda x: x._law(), [X], tol, max_terms, interval, shortest=True)
+
+
+def normalize_terms(X: Distribution) -> ExpSum:
+    """`X` with its weights scaled so that the sum, with any atom, has a mass of exactly 1."""
+    require_distributions(X=X)
+
+    def normalise(one: ExpSum) -> ExpSum:
+        return ExpSum(
+            one._law(), series.normalised(one._law(), one._series, one._asked), one._asked
+        )
+
+    return reported(each(normalise, X if isinstance(X, ExpSum) else approximate(X)))
+
+
+def terms_moment(X: Distribution, k: ArrayLike) -> Float[Array, "..."]:
+    """The moment of the exponential sum itself: Gamma(alpha + k) sum(a / xi**(alpha + k)).
+
+    A sum has every moment above `-alpha`, and high ones weigh its error in the tail. For the
+    moments of the variable, use `X.moment`.
+    """
+    require_distributions(X=X)
+
+    def compute(one: Distribution, k: Array) -> Array:
+        terms = terms_of(one)
+        exists = terms.alpha + k > 0
+        value = _transforms(terms, jnp.where(exists, k, 0.0), jnp.zeros(1)).real
+        return jnp.where(exists, value, jnp.inf)
+
+    return pointwise(compute, X, REAL.checked("k", k))
+
+
+def expect_exponentials(
+    X: Distribution, weights: ArrayLike, exponents: ArrayLike
+) -> Complex[Array, "*batch"]:
+    """E[u(X)] in closed form for `u(x) = sum(weights * exp(-exponents * x))`.
+
+    `u` may come from `fit_exponentials`. No exponent may have a negative real part. The result is
+    complex; its imaginary part vanishes for a real `u`.
+    """
+    require_distributions(X=X)
+    factors = as_numbers("weights", weights, allow_complex=True)
+    rates = as_numbers("exponents", exponents, allow_complex=True)
+    require(
+        factors.ndim == 1 and factors.shape == rates.shape,
+        "weights and exponents must be vectors of equal length",
+    )
+    bounded = rates.real >= 0
+    require(bounded, "exponents must have real parts of at least 0; for others use expect", rates)
+
+    def compute(one: Distribution) -> Array:
+        atom = one._outline().atom
+        values = _transforms(terms_of(one), jnp.zeros(1), rates)
+        values += jnp.exp(atom.log_mass - rates * atom.at)
+        return nan_unless(one._valid() & bounded.all(), values @ factors)
+
+    return each(compute, X)
+
+
+def quadrature_weights(
+    X: Distribution, nodes: ArrayLike, *, degree: int = 5
+) -> Float[Array, "*batch nodes"]:
+    """Weights with `weights @ u(nodes)` close to E[u(X)], for `u` known only at `nodes`.
+
+    Args:
+        X: Any distribution.
+        nodes: Increasing points. Outside them `u` is taken as constant, and eager code warns if
+            more than 1e-6 of the probability lies there.
+        degree: `u` is interpolated by polynomials of this degree through the nearest nodes.
+    """
+    require_distributions(X=X)
+    points = NON_NEGATIVE.checked("nodes", nodes)
+    require(points.ndim == 1 and points.size >= 2, "nodes must be a vector of at least 2 points")
+    increasing = points[1:] > points[:-1]
+    require(increasing, "nodes must be strictly increasing", points[1:])
+    order = min(whole_number("degree", degree, MAX_DEGREE) + 1, points.size)
+
+    def compute(one: Core) -> tuple[Array, Array]:
+        weights, outside = expectation.interpolation_weights(one._law(), points, order)
+        return nan_unless(one._valid() & increasing.all(), weights), outside
+
+    weights, outside = each(compute, X)
+    if not is_traced(outside) and np.any(outside > UNSEEN_MASS):
+        warn(
+            f"A probability of {np.max(outside):.1e} lies outside the nodes, where u is taken as "
+            "constant. Add nodes there."
+        )
+    return weights

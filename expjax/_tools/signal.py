@@ -1,0 +1,111 @@
+"""Exponential sums for equispaced samples."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+
+from .._checks import POSITIVE, as_numbers, nan_unless, require, warn, whole_number
+from .._numerics.compiling import is_staged, is_traced
+from .._numerics.prony import fit_signal
+
+FIRST_RANK = 16
+# The defaults of `max_terms`. Traced code pays for its whole rank at once, so it gets less.
+EAGER_TERMS, TRACED_TERMS = 255, 31
+# Finding roots takes cubic time: about a minute at this length.
+MAX_ROOT_SAMPLES = 4001
+# A residual may be this many times `tol`, as the largest of many noise samples is.
+ERROR_SLACK = 10.0
+
+
+class ExponentialFit(eqx.Module):
+    """The function `sum(weights * exp(-exponents * x))`, with x = 0 at the first sample.
+
+    Attributes:
+        weights: Largest first. Under `jit` or `vmap`, zeros pad them to `max_terms`.
+        exponents: As many; padded with zeros.
+        num_terms: How many are in use.
+        error: The largest difference from a sample.
+        ok: Whether `error` is within ten times `tol` of the largest sample.
+    """
+
+    weights: Complex[Array, " terms"]
+    exponents: Complex[Array, " terms"]
+    num_terms: Int[Array, ""]
+    error: Float[Array, ""]
+    ok: Bool[Array, ""]
+    _real: bool = eqx.field(static=True)
+
+    def __call__(self, x: ArrayLike) -> Inexact[Array, "..."]:
+        """The value at `x`, real if the samples were."""
+        points = jnp.asarray(as_numbers("x", x))
+        exponents = jnp.broadcast_to(self.exponents, (*points.shape, self.exponents.size))
+        value = jnp.exp(-points[..., None] * exponents) @ self.weights
+        return value.real if self._real else value
+
+
+def fit_exponentials(
+    samples: ArrayLike,
+    step: ArrayLike,
+    *,
+    tol: ArrayLike = 1e-10,
+    method: Literal["pencil", "roots"] = "pencil",
+    max_terms: int | None = None,
+) -> ExponentialFit:
+    """A short exponential sum through equispaced samples. It has first derivatives.
+
+    Args:
+        samples: A real or complex vector of the values at 0, `step`, 2 `step` and so on.
+        step: The distance between samples.
+        tol: Where the singular values of the Hankel matrix are cut, relative to the largest.
+            For noisy samples, give the noise level relative to the largest sample.
+        method: "pencil" is the paper's Algorithm 1, nearly linear in the number of samples.
+            "roots" is Algorithm 2, which is cubic and takes at most 4001 samples.
+        max_terms: The most terms. Eager code doubles the rank until it is enough, by default up
+            to 255 terms. Under `jit` or `vmap` the rank is fixed, by default for 31.
+    """
+    values = as_numbers("samples", samples, allow_complex=True)
+    spacing, cut = POSITIVE.checked("step", step), POSITIVE.checked("tol", tol)
+    require(method in ("pencil", "roots"), f'method must be "pencil" or "roots", got {method!r}')
+    require(
+        values.ndim == 1 and values.size >= 3,
+        f"samples must be a vector of at least 3 values, got shape {values.shape}",
+    )
+    require(spacing.ndim == cut.ndim == 0, "step and tol must be single numbers")
+    require(cut < 1, "tol must be below 1", cut)
+    require(abs(values) < np.inf, "samples must be finite", values)
+    require(
+        method == "pencil" or values.size <= MAX_ROOT_SAMPLES,
+        f'method="roots" takes at most {MAX_ROOT_SAMPLES} samples; use "pencil"',
+    )
+    traced = is_traced(values, cut) or is_staged()
+    most = TRACED_TERMS if traced else EAGER_TERMS
+    if max_terms is not None:
+        most = whole_number("max_terms", max_terms, 4 * EAGER_TERMS + 4)
+    highest = min(most + 1, (values.size + 1) // 2)
+    rank = highest if traced else min(FIRST_RANK, highest)
+    while True:
+        weights, logs, count, error, enough = fit_signal(
+            values, cut, np.asarray(most), rank, method
+        )
+        if rank == highest or (enough and count < rank - 2):
+            break
+        rank = min(2 * rank, highest)
+    valid = jnp.isfinite(values).all() & POSITIVE.contains(spacing) & (cut > 0)
+    ok = valid & (error <= ERROR_SLACK * cut * jnp.max(jnp.abs(values)))
+    if not is_traced(ok, error) and not ok:
+        warn(
+            f"The fit with {count} terms is off by {error:.1e}, which misses tol. If the samples "
+            "are noisy, raise tol to the noise level; if not, raise max_terms or sample finer."
+        )
+    size = rank - 1 if traced else int(count)
+    return ExponentialFit(
+        nan_unless(valid, weights[:size]),
+        -logs[:size] / spacing,
+        count,
+        nan_unless(valid, error),
+        ok,
+        not jnp.iscomplexobj(values),
+    )
