@@ -1,8 +1,7 @@
 """Maximum likelihood by gradient."""
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,17 +14,13 @@ from .._checks import POSITIVE, REAL, import_extra, nan_unless, require, warn, w
 from .._distributions.base import Distribution
 from .._distributions.batching import each
 from .._numerics.compiling import is_staged, is_traced
-from .._numerics.control import select, while_loop
+from .._numerics.control import known_true
 from .likelihood import Observations, observations
 
-# The search stops at this gradient of the mean log-likelihood, just above its noise ...
-GRADIENT_TOLERANCE = 1e-9
-# ... or after this many steps in a row that change it by no more than its noise.
-STALLED_STEPS, VALUE_NOISE = 2, 1e-14
 # `converged` means that the maximum is within this many standard errors.
 CONVERGED_DISTANCE = 0.01
 # Under this eigenvalue of the scaled Hessian, a direction is one that the data do not determine.
-FLAT = 1e-8
+FLAT = 1e-6
 MAX_STEPS = 10_000_000
 
 
@@ -68,75 +63,25 @@ class _Problem(eqx.Module):
             raise TypeError(f"model must return an expjax distribution, got {law!r:.80}.")
         return law
 
-    def loss(self, vector: Array) -> Float[Array, ""]:
-        """Infinite where the model is invalid, so that a line search backs away."""
+    def __call__(self, vector: Array) -> Float[Array, ""]:
+        """The loss: minus the mean log-likelihood."""
         law = self.law(self.unflatten(self.natural(vector)))
-        value = -self.seen.log_likelihood(law) / jnp.sum(self.seen.weights)
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+        return -self.seen.log_likelihood(law) / jnp.sum(self.seen.weights)
 
 
-class _Search(NamedTuple):
-    vector: Float[Array, " size"]
-    value: Float[Array, ""]
-    gradient: Float[Array, " size"]
-    state: PyTree
-    steps: Int[Array, ""]
-    stalled: Int[Array, ""]
-
-
-@cache
-def _lbfgs() -> Any:
-    import optax  # Loaded on first use, since it would slow every `import expjax`.
-
-    return optax.lbfgs()
-
-
-@eqx.filter_jit
-def _step(problem: _Problem, optimizer: Any, search: _Search) -> _Search:
-    import optax
-
-    updates, state = optax.with_extra_args_support(optimizer).update(
-        search.gradient,
-        search.state,
-        search.vector,
-        value=search.value,
-        grad=search.gradient,
-        value_fn=problem.loss,
-    )
-    vector = search.vector + updates
-    if optimizer is _lbfgs():
-        value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-    else:
-        value, gradient = jax.value_and_grad(problem.loss)(vector)
-    still = jnp.abs(value - search.value) <= VALUE_NOISE * (1 + jnp.abs(value))
-    # A schedule may start with steps of zero.
-    still &= optimizer is _lbfgs()
-    moved = _Search(vector, value, gradient, state, search.steps + 1, (search.stalled + 1) * still)
-    stuck = search._replace(stalled=search.stalled + STALLED_STEPS)
-    return select(jnp.isfinite(value) & jnp.isfinite(gradient).all(), moved, stuck)
-
-
-@eqx.filter_jit
-def _examine(problem: _Problem, vector: Array) -> tuple[Array, Array, Array, Array]:
-    """The loss, its gradient, whether this is a maximum, and the standard errors."""
-
-    def gradient_of(vector: Array) -> tuple[Array, tuple]:
-        value, gradient = jax.value_and_grad(problem.loss)(vector)
-        return gradient, (value, gradient)
-
-    hessian, (value, gradient) = jax.jacfwd(gradient_of, has_aux=True)(vector)
-    total, finite = jnp.sum(problem.seen.weights), jnp.isfinite(hessian).all() & jnp.isfinite(value)
-    information = jnp.where(finite, total * (hessian + hessian.T) / 2, 0.0)
+@jax.jit
+def _judge(gradient: Array, information: Array) -> tuple[Bool[Array, ""], Array]:
+    """Whether the log-likelihood is at a maximum, and the standard errors of the vector."""
+    finite = jnp.isfinite(information).all()
+    information = jnp.where(finite, information, 0.0)
     sizes = jnp.sqrt(jnp.abs(jnp.diag(information)))
     sizes = jnp.where(sizes > 0, sizes, 1.0)
     curvatures, axes = jnp.linalg.eigh(information / jnp.outer(sizes, sizes))
-    bounded = jnp.maximum(curvatures, FLAT)
-    distance = jnp.sqrt(jnp.sum((axes.T @ (total * gradient / sizes)) ** 2 / bounded))
-    concave = finite & (curvatures[0] > -np.sqrt(FLAT) / 10)
-    undetermined = axes**2 @ (curvatures < FLAT) > np.sqrt(FLAT)
-    errors = jnp.where(undetermined, jnp.inf, jnp.sqrt(axes**2 @ ((curvatures >= FLAT) / bounded)))
-    errors *= jnp.where(problem.positive, problem.natural(vector), 1.0) / sizes
-    return value, gradient, concave & (distance < CONVERGED_DISTANCE), nan_unless(concave, errors)
+    bounded, flat = jnp.maximum(curvatures, FLAT), curvatures < FLAT
+    distance = jnp.sqrt(jnp.sum((axes.T @ (gradient / sizes)) ** 2 / bounded))
+    concave = finite & (curvatures[0] > -FLAT)
+    errors = jnp.where(axes**2 @ flat > FLAT, jnp.inf, jnp.sqrt(axes**2 @ (~flat / bounded)))
+    return concave & (distance < CONVERGED_DISTANCE), nan_unless(concave, errors / sizes)
 
 
 @eqx.filter_jit
@@ -167,6 +112,7 @@ def _explain_bad_start(problem: _Problem) -> None:
     # Run eagerly, the model names an invalid parameter itself.
     logs = problem.seen.log_likelihoods(problem.law(problem.init))
     require(np.isfinite(logs), "data must be possible under model(init)", problem.seen.lower)
+    raise ValueError("The log-likelihood has no finite gradient at init; start elsewhere.")
 
 
 def fit(
@@ -210,42 +156,37 @@ def fit(
         require(~impossible, message, seen.lower)
         valid &= ~impossible.any()
     start = ravel_pytree(problem.init)[0]
-    start = jnp.where(problem.positive, jnp.log(jnp.abs(start)), start)
-    value, gradient, *_ = _examine(problem, start)
-    if not is_traced(value) and not np.isfinite(value):
-        _explain_bad_start(problem)
-    valid &= jnp.isfinite(value) & jnp.all(~problem.positive | (ravel_pytree(problem.init)[0] > 0))
-    optimizer = _lbfgs() if optimizer is None else optimizer
-    bar = import_extra("tqdm.auto", "progress").tqdm(total=most, desc="fit") if progress else None
+    start = jnp.where(problem.positive, jnp.log(start), start)
+    bar = import_extra("tqdm.auto", "progress").tqdm(desc="fit", unit="") if progress else None
 
-    def step(search: _Search) -> _Search:
+    def report(search: Any) -> None:
         if bar is not None:
+            if not is_traced(search):
+                bar.set_postfix(log_likelihood=float(-total * search.point.value), refresh=False)
             bar.update()
-        return _step(problem, optimizer, search)
 
-    def unfinished(search: _Search) -> Array:
-        steep = jnp.max(jnp.abs(search.gradient)) > GRADIENT_TOLERANCE
-        return valid & steep & (search.steps < most) & (search.stalled < STALLED_STEPS)
+    # Loaded here, since optax would slow every `import expjax`.
+    from .optimisation import curvature, minimise
 
-    zero = jnp.zeros((), int)
-    # Strong types, as later steps have them, so that the step compiles once.
-    state = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), optimizer.init(start)
-    )
-    search = while_loop(unfinished, step, _Search(start, value, gradient, state, zero, zero))
+    total = jnp.sum(seen.weights)
+    search = minimise(problem, start, optimizer, most, report)
     if bar is not None:
-        bar.total = bar.n
         bar.close()
-    value, _, converged, errors = _examine(problem, search.vector)
-    if not is_traced(converged) and not converged:
+    if known_true(search.steps < 0):
+        _explain_bad_start(problem)
+    valid &= search.steps >= 0
+    vector, value, gradient = search.point
+    converged, errors = _judge(total * gradient, total * curvature(problem, vector))
+    if known_true(~converged):
         warn(
             f"fit stopped after {search.steps} steps without reaching a maximum. Try positive=True "
             "for parameters that must be positive, a better init, or more max_steps."
         )
+    params = problem.natural(vector)
     return FitResult(
-        problem.unflatten(nan_unless(valid, problem.natural(search.vector))),
-        nan_unless(valid, -value * jnp.sum(seen.weights)),
+        problem.unflatten(nan_unless(valid, params)),
+        nan_unless(valid, -value * total),
         converged & valid,
-        problem.unflatten(nan_unless(valid, errors)),
+        problem.unflatten(nan_unless(valid, errors * jnp.where(problem.positive, params, 1.0))),
         search.steps,
     )

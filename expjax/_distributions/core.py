@@ -28,6 +28,10 @@ class Core(eqx.Module):
     __array_ufunc__ = None
     __pandas_priority__ = 5000
 
+    def __hash__(self) -> int:
+        # Arrays have no hash, and `jax.jit(X.pdf)` needs one.
+        return id(self)
+
     @property
     @abstractmethod
     def batch_shape(self) -> Shape:

@@ -62,7 +62,8 @@ class _Parts(NamedTuple):
     log_share: Array | None
 
 
-def _convolved_outline(op: Operation, x: Outline, y: Outline) -> Outline:
+def _convolved_outline(op: Operation, first: Law, second: Law) -> Outline:
+    x, y = first.outline, second.outline
     indices = jnp.minimum(x.indices, y.indices)
     if op.is_sum:
         indices = indices.at[0].set(left_index_of_larger(x, y))
@@ -71,7 +72,7 @@ def _convolved_outline(op: Operation, x: Outline, y: Outline) -> Outline:
     combine = jnp.add if op.is_sum else jnp.multiply
     high = keeping_infinity(combine, x.support.high, y.support.high)
     support = Support(combine(x.support.low, y.support.low), high)
-    a, b = x.corners(), y.corners()
+    a, b = x.corners(first.table.tails.slope), y.corners(second.table.tails.slope)
     order = a.order[:, None] + b.order[None, :]
     at = keeping_infinity(combine, a.at[:, None], b.at[None, :])
     kinks = sharpest_kinks([Kinks(jnp.where(jnp.isinf(order), 0.0, at), order)], support)
@@ -167,7 +168,7 @@ def _seeds(op: Operation, parts: _Parts) -> Array:
 
 @kernel_for("op")
 def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
-    outline = _convolved_outline(op, x.outline, y.outline)
+    outline = _convolved_outline(op, x, y)
     pieces, moved = (Piece(jnp.zeros(()), outline),), []
     inherited = jnp.hypot(x.table.error, y.table.error)
     if op.atoms:
@@ -175,7 +176,8 @@ def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
         if op.is_sum or not op.plain:
             moved = [_moved(op, x, y.outline.atom), _moved(op, y, x.outline.atom)]
             outlines = [outline, *(law.outline for law in moved)]
-            pieces = tuple(Piece(shares[i], part) for i, part in enumerate(outlines))
+            a, b = x.table.tails.slope, y.table.tails.slope
+            pieces = tuple(map(Piece, shares, outlines, (a + b, a, b)))
             inherited = jnp.exp(shares) @ jnp.stack([inherited, x.table.error, y.table.error])
         support, kinks = (FULL, outline.kinks) if op.plain else join(pieces)
         outline = Outline(outline.indices, support, atom, kinks)

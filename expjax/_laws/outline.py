@@ -52,7 +52,7 @@ def atom_of(log_mass: Array, log_rest: Array, at: Array) -> Atom:
 
 class Kinks(NamedTuple):
     """Points inside the support where the density is not smooth (0 pads the list), and how
-    smooth it is there: 1 for a jump, and one more for each convolution since."""
+    smooth it is there: the power with which the cdf departs, so 1 for a jump."""
 
     at: Float[Array, " kinks"]
     order: Float[Array, " kinks"]
@@ -81,6 +81,7 @@ def sharpest_kinks(candidates: Sequence[Kinks], support: Support) -> Kinks:
     return Kinks(at, jnp.full(MAX_KINKS, jnp.inf, float).at[slot].set(order, mode="drop"))
 
 
+JUMPS = constant([1.0, 1.0])
 NO_ATOM = Atom(constant(LOG_ZERO), constant(0.0))
 NO_KINKS = Kinks(constant(np.zeros(MAX_KINKS)), constant(np.full(MAX_KINKS, np.inf)))
 
@@ -110,9 +111,10 @@ class Outline(NamedTuple):
     def as_plain(self) -> "Outline":
         return Outline(self.indices, atom=self.atom._replace(at=NO_ATOM.at))
 
-    def corners(self) -> Kinks:
+    def corners(self, edge_orders: Float[Array, "2"] = JUMPS) -> Kinks:
         """The kinks together with the ends of the support."""
-        return Kinks(jnp.append(jnp.stack(self.support), self.kinks.at), _ends(self.kinks.order))
+        orders = jnp.append(lax.stop_gradient(edge_orders), self.kinks.order)
+        return Kinks(jnp.append(jnp.stack(self.support), self.kinks.at), orders)
 
     def has_moment(self, k: Array) -> Bool[Array, "..."]:
         left = jnp.where(self.atom.at_zero, 0.0, self.indices[0])
@@ -141,10 +143,6 @@ class Outline(NamedTuple):
             atom = atom._replace(at=Kinks(atom.at, atom.at).mapped(lambda x: x**exponent).at)
         kinks = self.kinks.mapped(lambda x: x**exponent)
         return Outline(indices, self.support.power(exponent), atom, kinks)
-
-
-def _ends(orders: Array) -> Array:
-    return jnp.append(jnp.ones(2), orders)
 
 
 def hull(supports: Sequence[Support], present: Sequence[Array]) -> Support:

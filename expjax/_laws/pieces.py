@@ -8,13 +8,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._numerics.logspace import LOG_ZERO, is_log_zero
 from .._numerics.panels import LogFunction
-from .outline import Kinks, Outline, hull, sharpest_kinks
+from .outline import JUMPS, Kinks, Outline, hull, sharpest_kinks
 from .support import Scalar, Support
 
 
 class Piece(NamedTuple):
     log_weight: Scalar
     outline: Outline
+    edge_orders: Float[Array, "2"] = JUMPS
 
     @property
     def present(self) -> Bool[Array, ""]:
@@ -33,6 +34,6 @@ class Piece(NamedTuple):
 def join(pieces: Sequence[Piece]) -> tuple[Support, Kinks]:
     """The support of the whole, and its kinks: those of the pieces, and their edges."""
     support = hull([p.outline.support for p in pieces], [p.present for p in pieces])
-    corners = [(p.outline.corners(), p.present) for p in pieces]
+    corners = [(p.outline.corners(p.edge_orders), p.present) for p in pieces]
     kinks = [Kinks(jnp.where(present, c.at, 0.0), c.order) for c, present in corners]
     return support, sharpest_kinks(kinks, support)

@@ -78,7 +78,15 @@ def _request(law: Law, function: Partial, settings: Settings) -> Request:
     bounds = jnp.where(on, jnp.log(settings.interval), jnp.array([-jnp.inf, jnp.inf]))
     # Digits that the table lacks are not worth terms.
     tol = jnp.maximum(SUM_SHARE * settings.tol, jnp.where(on, 0.0, law.table.error))
-    return Request(function, probes, law.outline.indices[0], tol, on.astype(float), bounds)
+    return Request(
+        function,
+        probes,
+        law.outline.indices[0],
+        tol,
+        on.astype(float),
+        bounds,
+        ~law.outline.has_edges(),
+    )
 
 
 def request_for(law: Law, settings: Settings) -> Request:

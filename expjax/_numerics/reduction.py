@@ -19,25 +19,27 @@ from .weights import fit_amplitudes, flanks
 
 # The operator is sampled at this many points in log x, and keeps at most RANK terms in a band.
 POINTS, RANK = 256, 112
-# Eigenvalues that span more than exp(40) lose their smallest, so wider sums go band by band.
-MAX_BAND = 40.0
-# A band is also at most this many widths of one term, so that the points resolve the terms.
+# A band is at most this many widths of one term, so that the points resolve the terms.
 WIDTHS_PER_BAND = 56.0
 # Left of its peaks a band is a plain power, which this much more of log x shows.
 MAX_MARGIN = 8.0
 # Cuts of the singular values, as multiples of the tolerance, tried from the boldest.
-CUTS = np.array([2.0, 1.0, 0.5, 0.25, 0.1, 0.03])
+CUTS = np.array([2.0, 1.0, 0.5, 0.3, 0.2, 0.14, 0.1, 0.17, 0.06, 0.02, 0.005])
+# Eigenvalues of very different sizes lose the smallest, so wide sums go band by band in log x.
+# Wide bands save a few terms; the last attempts use safer ones.
+WIDE_BAND, SAFE_BAND = 40.0, 18.0
+BANDS = np.where(np.arange(CUTS.size) < 7, WIDE_BAND, SAFE_BAND)
 # A reduced exponent may turn at most this much faster than it decays.
 MAX_TWIST = 1e3
 
 
 @kernel
-def _truncate(target: Target, terms: Terms, cut: Array, most: Array) -> Terms:
+def _truncate(target: Target, terms: Terms, cut: Array, band_limit: Array, most: Array) -> Terms:
     alpha, tilt, (low, high) = terms.alpha, target.request.tilt, target.request.bounds
     peaks = jnp.clip(terms.peaks, low, high)
     first = jnp.min(jnp.where(terms.used, peaks, jnp.inf))
     width = jnp.max(jnp.where(terms.used, peaks, first)) - first
-    widest = jnp.minimum(MAX_BAND, WIDTHS_PER_BAND / jnp.sqrt(alpha))
+    widest = jnp.minimum(band_limit, WIDTHS_PER_BAND / jnp.sqrt(alpha))
     bands = jnp.clip(jnp.ceil(finite_or_zero(width / widest)), 1, RANK).astype(int)
     band_of = jnp.minimum(finite_or_zero((peaks - first) / width) * bands, bands - 1).astype(int)
     left, right = flanks(alpha)
@@ -50,7 +52,7 @@ def _truncate(target: Target, terms: Terms, cut: Array, most: Array) -> Terms:
         u = jnp.linspace(start, jnp.minimum(stop + right, high), POINTS)
         centre, mine = jnp.mean(u), terms.used & (band_of == band)
         # With x = exp(u) / 2, two of these factors multiply to a term at x + y.
-        v = jnp.minimum(u[:, None] - terms.peaks[None, :], MAX_BAND)
+        v = jnp.minimum(u[:, None] - terms.peaks[None, :], WIDE_BAND)
         factors = jnp.exp(((alpha - tilt) * v - rates[None, :] * jnp.expm1(v)) / 2)
         sizes = jnp.where(mine, amplitudes, 0.0) * (u[1] - u[0])
         speeds = jnp.where(mine, rates * jnp.exp(centre - terms.peaks), 0.0)
@@ -89,7 +91,8 @@ def reduce_sum(
         best, number, _ = state
         forced = number >= CUTS.size
         most = jnp.where(forced, max_terms, terms.peaks.size)
-        new = fit_amplitudes(target, _truncate(target, terms, cuts[number], most))
+        band_limit = jnp.where(forced, WIDE_BAND, jnp.asarray(BANDS)[number])
+        new = fit_amplitudes(target, _truncate(target, terms, cuts[number], band_limit, most))
         met = new[1] <= goal
         best = select(forced | (met & (new[0].num_terms < terms.num_terms)), new, best)
         number = jnp.where(met, CUTS.size, number + 1)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .compiling import glue
 
@@ -27,6 +27,7 @@ class Request(NamedTuple):
     tol: Float[Array, ""]
     tilt: Float[Array, ""]
     bounds: Float[Array, "2"]
+    smooth: Bool[Array, ""]
 
 
 class Target(NamedTuple):
@@ -40,6 +41,7 @@ class Target(NamedTuple):
     span: Float[Array, "2"]
     alpha: Float[Array, ""]
     sharpness: Float[Array, ""]
+    sharpest: Float[Array, ""]
 
     def values(self, u: Array) -> Array:
         return jnp.exp(self.request.log_function(u) - self.request.tilt * u - self.log_scale)
@@ -77,6 +79,11 @@ def survey(request: Request) -> Target:
     steps = jnp.diff(u[1:])
     slopes = jnp.diff(log_g[1:]) / steps
     curvature = jnp.abs(jnp.diff(slopes)) * 2 / (steps[1:] + steps[:-1])
-    sharpness = jnp.max(jnp.where(matters[2:-1] & jnp.isfinite(curvature), curvature, 0.0))
-    peak = jnp.exp(jnp.max(log_g))
-    return Target(request, log_scale, unit, peak, accuracy, extent(matters), alpha, sharpness)
+    curvature = jnp.where(matters[2:-1] & jnp.isfinite(curvature), curvature, 0.0)
+    peak = jnp.max(log_g)
+    # Damped by the height, the curvature is largest on the flank of a spike, not at its foot.
+    sharpest = u[2:-1][jnp.argmax(curvature * jnp.exp((log_g[2:-1] - peak) / 4))]
+    span = extent(matters)
+    return Target(
+        request, log_scale, unit, jnp.exp(peak), accuracy, span, alpha, curvature.max(), sharpest
+    )

@@ -14,6 +14,8 @@ MAX_TERMS = 1024
 BLOCK = 8
 # Where a term has long since vanished, x / peak is held here so that its phase stays finite.
 _FAR = 1e10
+# Within this distance in log x, six terms of the exponential series are exact to rounding.
+_NEAR = 0.01
 
 _SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
@@ -39,7 +41,9 @@ def shapes(
     v = u[None, :] - peaks[:, None]
     # A product of square roots costs one exponential less for each entry and cannot overflow.
     root = jnp.exp((u - peaks[0]) / 2)[None, :] * jnp.exp((peaks[0] - peaks) / 2)[:, None]
-    excess = jnp.minimum(root * root, _FAR) - 1
+    # A large alpha magnifies rounding near the peak, where a short series is exact.
+    series = v + v * v * (1 / 2 + v * (1 / 6 + v * (1 / 24 + v * (1 / 120 + v / 720))))
+    excess = jnp.where(jnp.abs(v) < _NEAR, series, jnp.minimum(root * root, _FAR) - 1)
     phase = (alpha / (2 * np.pi) * twists)[:, None] * excess - turns[:, None]
     return jnp.exp(alpha * (v - excess) - tilt * v) * cosine_of_turns(phase)
 
