@@ -4,7 +4,7 @@ import importlib
 import inspect
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,6 +15,11 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ._numerics.compiling import is_traced
 from ._numerics.control import known_true
+
+# A larger JAX array stays on its device.
+LARGE_ARRAY = 4096
+# What the public functions accept wherever they want an array.
+Numbers = ArrayLike | Sequence[Any]
 
 
 class AccuracyWarning(UserWarning):
@@ -49,8 +54,9 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     """`value` in double precision. Constants stay in NumPy, where `jit` cannot hide them."""
     require_float64()
     wanted = "numbers" if allow_complex else "real numbers"
-    if isinstance(value, jax.Array) or is_traced(value):
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    array: Any
+    if is_traced(value) or (isinstance(value, jax.Array) and value.size > LARGE_ARRAY):
+        array = jnp.asarray(value)
     else:
         try:
             array = np.asarray(value)
@@ -62,7 +68,7 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     numeric = jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
     if not numeric or (is_complex and not allow_complex):
         raise ValueError(f"{name} must be {wanted}, got {value!r:.80}.")
-    return array.astype(complex if is_complex else float)  # pyright: ignore[reportReturnType]
+    return array.astype(complex if is_complex else float)
 
 
 def describe_entries(values: ArrayLike, bad: ArrayLike) -> str:
@@ -78,9 +84,9 @@ def describe_entries(values: ArrayLike, bad: ArrayLike) -> str:
 def require(good: Bool[ArrayLike, "..."], message: str, values: ArrayLike | None = None) -> None:
     """Raise if `good` is known to be false. Traced callers turn the result into NaN instead."""
     if not is_traced(good) and not np.all(good):
-        shown = values is not None and not is_traced(values)
-        detail = f", {describe_entries(values, np.logical_not(good))}" if shown else ""
-        raise ValueError(f"{message}{detail}.")
+        if values is not None and not is_traced(values):
+            message += f", {describe_entries(values, np.logical_not(good))}"
+        raise ValueError(f"{message}.")
 
 
 class Domain(NamedTuple):

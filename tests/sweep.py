@@ -132,9 +132,7 @@ def main(count=500):
         if not (outcome.accurate and outcome.honest and outcome.ok):
             print(seed, outcome, flush=True)
     accurate, dishonest = sum(o.accurate for o in outcomes), sum(not o.honest for o in outcomes)
-    print(
-        f"{accurate} of {count} meet 1e-9, and 1e-6 in the tails; {sum(o.ok for o in outcomes)} say ok"
-    )
+    print(f"{accurate} of {count} meet 1e-9 (1e-6 in tails); {sum(o.ok for o in outcomes)} say ok")
     print(f"{dishonest} are wrong while ok, or understate their error tenfold")
     for name in ("terms", "sum_error", "pdf_error", "cdf_error", "tail_error"):
         values = [getattr(o, name) for o in outcomes]

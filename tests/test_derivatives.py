@@ -184,6 +184,7 @@ def test_the_likelihood_is_smooth_and_copes_with_an_outlier():
         ("Tweedie(2, 1.5, t)", 1.5, lambda t: ref.tweedie_log_likelihoods(X, 2, 1.5, t)),
     ],
 )
-def test_constructions(source, t, exact):
-    got = forward(lambda t: eval(source, {**vars(ej), "t": t}).logpdf(X), t)
+def test_constructions_in_reverse_mode(source, t, exact):
+    pullback = jax.vjp(lambda t: eval(source, {**vars(ej), "t": t}).logpdf(X), t)[1]
+    got = [pullback(row)[0] for row in np.eye(X.size)]
     assert_allclose(got, difference(exact, t), rtol=1e-7, atol=1e-9)

@@ -159,7 +159,7 @@ def test_files_of_format_1_still_open():
 
 def test_repr():
     assert repr(2 * ej.Gamma(2, 0.5)) == "(2 * Gamma(concentration=2, rate=0.5))"
-    assert repr(ej.approximate(ej.Gamma(3, 1))).startswith("ExpSum(1 terms, alpha=3, error=")
+    assert repr(ej.approximate(ej.Gamma(3, 1))).startswith("ExpSum(num_terms=1, alpha=3, error=")
 
 
 def test_a_method_can_be_compiled_directly():

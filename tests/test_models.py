@@ -88,8 +88,16 @@ def test_compound_sums_against_their_series(make, count, shape):
 
 
 def test_published_quantile_of_an_operational_loss():
-    # Shevchenko, "Calculation of aggregate loss distributions" (2010), gives 5853.1.
+    # From Shevchenko (2010), arXiv:1008.1108.
     assert abs(ej.compound(ej.Poisson(100), ej.LogNormal(0, 2)).ppf(0.999) - 5853.1) < 0.1
+
+
+def test_published_quantiles_of_the_anderson_darling_law():
+    # From Marsaglia and Marsaglia (2004). One Gamma matches two moments of the terms past 400.
+    terms = [ej.ChiSquared(1) / (j * (j + 1)) for j in range(1, 401)]
+    law = ej.sum_of([*terms, ej.Gamma(601.5, 601.5 * 401)])
+    assert law.ok
+    assert_allclose(law.ppf([0.9, 0.95, 0.99]), [1.9329578, 2.4923672, 3.8781250], atol=1e-6)
 
 
 def test_arithmetic_carries_the_atom():
@@ -180,7 +188,7 @@ def test_kinks_keep_their_probabilities_and_admit_the_miss(source, cdf):
     with pytest.warns(ej.AccuracyWarning, match=KINK):
         law = eval(source, vars(ej).copy())
     t = np.array([0.01, 0.5, 0.99, 1.0, 1.001, 1.5, 2.0, 3.2, 4.5])
-    assert not law.ok
+    assert not law.ok and law.table_error < 1e-6
     assert_allclose(law.cdf(t), [cdf(x) for x in t], rtol=0, atol=1e-8)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -71,7 +71,9 @@ def map_in_chunks(
 
         def place(leaf: np.ndarray) -> jax.Array:
             shape = (width, *leaf.shape[1:])
-            return jax.make_array_from_callback(shape, sharding, lambda part: leaf[index[part[0]]])
+            return jax.make_array_from_callback(
+                shape, sharding, lambda part: leaf[index[cast(tuple, part)[0]]]
+            )
 
         result = run(jax.tree.map(place, rows))
         return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[: size - start], result)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._checks import POSITIVE, REAL, import_extra, nan_unless, require, warn, whole_number
+from .._checks import POSITIVE, REAL, Numbers, import_extra, nan_unless, require, warn, whole_number
 from .._distributions.base import Distribution
 from .._distributions.batching import each
 from .._numerics.compiling import is_staged, is_traced
@@ -118,12 +118,12 @@ def _explain_bad_start(problem: _Problem) -> None:
 def fit(
     model: Callable[[PyTree], Distribution],
     init: PyTree,
-    data: ArrayLike,
+    data: Numbers,
     *,
     positive: PyTree = False,
-    weights: ArrayLike | None = None,
-    censored: ArrayLike | None = None,
-    upper: ArrayLike | None = None,
+    weights: Numbers | None = None,
+    censored: Numbers | None = None,
+    upper: Numbers | None = None,
     optimizer: Any = None,
     max_steps: int = 1000,
     progress: bool = False,

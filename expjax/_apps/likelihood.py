@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from .._checks import NON_NEGATIVE, as_numbers, require
+from .._checks import NON_NEGATIVE, Numbers, as_numbers, require
 from .._distributions.base import Distribution
 from .._distributions.batching import common_shape, spread
-from .._numerics.compiling import is_traced
+from .._numerics.compiling import library_for
 from .._numerics.logspace import LOG_ZERO, is_log_zero, log_difference
 
 
@@ -55,7 +55,7 @@ def _log_between(law: Distribution, lower: Array, upper: Array) -> Array:
 
 
 def observations(
-    data: ArrayLike, weights: ArrayLike | None, censored: ArrayLike | None, upper: ArrayLike | None
+    data: Numbers, weights: Numbers | None, censored: Numbers | None, upper: Numbers | None
 ) -> Observations:
     lower = NON_NEGATIVE.checked("data", data)
     require(lower.size > 0, "data must hold at least one value")
@@ -75,8 +75,9 @@ def observations(
     if censored is not None:
         flags = matching("censored", as_numbers("censored", censored))
         require((flags == 0) | (flags == 1), "censored must be True or False", flags)
-        library = jnp if is_traced(flags, lower, ends) else np
-        ends = library.where(flags == 1, np.inf, lower if ends is None else ends)
+        ends = library_for(flags, lower, ends).where(
+            flags == 1, np.inf, lower if ends is None else ends
+        )
     if ends is not None:
         require(ends >= lower, "upper must be at least data", ends)
     return Observations(lower, ends, counts)

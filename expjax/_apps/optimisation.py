@@ -142,5 +142,5 @@ def curvature(loss: Loss, vector: Vector) -> Float[Array, "size size"]:
     largest = 10 * DIFFERENCE_STEP * (1 + jnp.abs(vector))
     steps = DIFFERENCE_STEP * jnp.where(vector == 0, 1.0, jnp.abs(vector))
     rows = (np.tile(np.repeat(np.arange(size), 2), PASSES), np.tile([1.0, -1.0], PASSES * size))
-    hessian, _ = fold(probe, (jnp.zeros((size, size)), steps), rows, np.ones(rows[0].size, bool))
+    hessian, _ = fold(probe, (jnp.zeros((size, size)), steps), rows)
     return (hessian + hessian.T) / 2

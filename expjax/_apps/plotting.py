@@ -3,9 +3,8 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
-from .._checks import NON_NEGATIVE, import_extra, require
+from .._checks import NON_NEGATIVE, Numbers, import_extra, require
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
 from .._operations.binary import approximate
@@ -101,7 +100,7 @@ def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "
     return ax
 
 
-def plot_fit(X: Distribution, data: ArrayLike, ax: "Axes | None" = None, **style: Any) -> "Axes":
+def plot_fit(X: Distribution, data: Numbers, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The density over a histogram of `data`. The legend compares the shares of exact zeros."""
     ax = _axes(X, ax)
     values = np.asarray(NON_NEGATIVE.checked("data", data)).ravel()

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from .._checks import PROBABILITY, REAL, as_numbers, nan_unless, require
+from .._checks import PROBABILITY, REAL, Numbers, as_numbers, nan_unless, require
 from .._laws import expectation, probabilities, summaries
 from . import statistics
 from .batching import each
@@ -41,19 +41,27 @@ class Distribution(Core):
         return jnp.asarray(each(lambda one: one._error_and_tol()[0], self))
 
     @property
+    def table_error(self) -> PerElement:
+        """The part of `error` that reaches probabilities, likelihoods and further operations.
+
+        It stays small where only the exponential sum misses, as at a kink, and needs no fit.
+        """
+        return jnp.asarray(each(lambda one: one._law().table.error, self))
+
+    @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the parameters are valid and `error` meets the tolerance."""
         return each(lambda one: jnp.less_equal(*one._error_and_tol()), self)
 
-    def pdf(self, x: ArrayLike) -> Values:
+    def pdf(self, x: Numbers) -> Values:
         """The density. It leaves out an atom, and so integrates to one minus the atom's mass."""
         return pointwise(lambda one, x: one._pdf(x), self, as_numbers("x", x))
 
-    def logpdf(self, x: ArrayLike) -> Values:
+    def logpdf(self, x: Numbers) -> Values:
         """The logarithm of `pdf`, accurate in both tails."""
         return pointwise(lambda one, x: one._logpdf(x), self, as_numbers("x", x))
 
-    def log_prob(self, x: ArrayLike) -> Values:
+    def log_prob(self, x: Numbers) -> Values:
         """The log-likelihood of an observation: `logpdf`, but the log of its mass on an atom."""
 
         def compute(one: Core, x: Array) -> Array:
@@ -62,43 +70,43 @@ class Distribution(Core):
 
         return pointwise(compute, self, as_numbers("x", x))
 
-    def _probability(self, x: ArrayLike, **kind: bool) -> Values:
+    def _probability(self, x: Numbers, **kind: bool) -> Values:
         def compute(one: Core, x: Array) -> Array:
             return probabilities.probability(one._law(), one._tail_density(), x, **kind)
 
         return pointwise(compute, self, as_numbers("x", x))
 
-    def cdf(self, x: ArrayLike) -> Values:
+    def cdf(self, x: Numbers) -> Values:
         """P(X <= x)."""
         return self._probability(x, above=False, log=False)
 
-    def logcdf(self, x: ArrayLike) -> Values:
+    def logcdf(self, x: Numbers) -> Values:
         """log P(X <= x)."""
         return self._probability(x, above=False, log=True)
 
-    def sf(self, x: ArrayLike) -> Values:
+    def sf(self, x: Numbers) -> Values:
         """P(X > x), with relative accuracy where it is small."""
         return self._probability(x, above=True, log=False)
 
-    def logsf(self, x: ArrayLike) -> Values:
+    def logsf(self, x: Numbers) -> Values:
         """log P(X > x)."""
         return self._probability(x, above=True, log=True)
 
-    def _quantile(self, p: ArrayLike, *, above: bool) -> Values:
+    def _quantile(self, p: Numbers, *, above: bool) -> Values:
         def compute(one: Core, p: Array) -> Array:
             return probabilities.quantile(one._law(), one._tail_density(), p, above=above)
 
         return pointwise(compute, self, PROBABILITY.checked("p", p))
 
-    def ppf(self, p: ArrayLike) -> Values:
+    def ppf(self, p: Numbers) -> Values:
         """The quantile, or value at risk: the least x with `cdf(x) >= p`."""
         return self._quantile(p, above=False)
 
-    def isf(self, p: ArrayLike) -> Values:
+    def isf(self, p: Numbers) -> Values:
         """The least x with `sf(x) <= p`."""
         return self._quantile(p, above=True)
 
-    def hazard(self, x: ArrayLike) -> Values:
+    def hazard(self, x: Numbers) -> Values:
         """`pdf(x) / sf(x)`."""
         return jnp.exp(self.logpdf(x) - self.logsf(x))
 
@@ -107,7 +115,7 @@ class Distribution(Core):
         shape = (*np.atleast_1d(shape).astype(int).tolist(), *self.batch_shape)
         return self.ppf(jax.random.uniform(key, shape, float, minval=np.finfo(float).eps / 4))
 
-    def moment(self, k: ArrayLike) -> Values:
+    def moment(self, k: Numbers) -> Values:
         """E[X**k] for any real k; `inf` if it does not exist."""
         k = REAL.checked("k", k)
         value = integral("The moment", statistics.moment, self, x=k)
@@ -154,7 +162,7 @@ class Distribution(Core):
 
         return integral("The entropy", compute, self)
 
-    def expect(self, u: Callable[[Array], Any], points: ArrayLike = ()) -> Inexact[Array, "..."]:
+    def expect(self, u: Callable[[Array], Any], points: Numbers = ()) -> Inexact[Array, "..."]:
         """E[u(X)], by adaptive quadrature to about 1e-10 of E|u(X)|.
 
         Args:
@@ -178,22 +186,22 @@ class Distribution(Core):
     def _laplace(self, s: Array) -> expectation.Converged:
         return summaries.laplace(self._law(), self._density(), s)
 
-    def laplace(self, s: ArrayLike) -> Inexact[Array, "..."]:
+    def laplace(self, s: Numbers) -> Inexact[Array, "..."]:
         """E[exp(-s X)] for real or complex `s`; NaN and a warning where it diverges."""
         s = as_numbers("s", s, allow_complex=True)
         return integral("The Laplace transform", lambda one, s: one._laplace(s), self, x=s)
 
-    def stop_loss(self, retention: ArrayLike) -> Values:
+    def stop_loss(self, retention: Numbers) -> Values:
         """The stop-loss premium E[max(X - retention, 0)]."""
         levels = as_numbers("retention", retention)
         return integral("The stop-loss premium", statistics.stop_loss, self, x=levels)
 
-    def limited_mean(self, limit: ArrayLike) -> Values:
+    def limited_mean(self, limit: Numbers) -> Values:
         """The limited expected value E[min(X, limit)]."""
         levels = as_numbers("limit", limit)
         return integral("The limited mean", statistics.limited_mean, self, x=levels)
 
-    def tail_value_at_risk(self, p: ArrayLike) -> Values:
+    def tail_value_at_risk(self, p: Numbers) -> Values:
         """The mean of the worst share `1 - p` of outcomes, also called expected shortfall."""
         p = PROBABILITY.checked("p", p)
         return integral("The tail value at risk", statistics.tail_value_at_risk, self, x=p)
@@ -210,7 +218,7 @@ class Distribution(Core):
     def __rtruediv__(self, other: Any) -> Any:
         return _operators().under(self, other)
 
-    def __pow__(self, exponent: ArrayLike) -> Any:
+    def __pow__(self, exponent: Numbers) -> Any:
         return _operators().to_the(self, exponent)
 
     def __sub__(self, other: Any = None) -> NoReturn:

@@ -16,7 +16,7 @@ from .._laws.law import Law
 from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.series import Settings
-from .._numerics.compiling import is_traced
+from .._numerics.compiling import is_traced, library_for
 from .._numerics.terms import Terms
 from .batching import Shape, at_points, each
 
@@ -116,7 +116,7 @@ def inherited(*operands: Core) -> Settings | None:
     if not found:
         return None
     tols, limits = [s.tol for s in found], [s.max_terms for s in found]
-    library = jnp if is_traced(tols, limits) else np
+    library = library_for(tols, limits)
     return Settings(
         library.asarray(library.array(tols).min()), library.asarray(library.array(limits).max())
     )

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 from .._checks import NON_NEGATIVE, Domain, require
 from .._laws.moments import Moments
 from .._laws.outline import NO_ATOM, Outline
-from .._laws.support import FULL, Scalar, Support, constant
+from .._laws.support import FULL, Scalar, Support
+from .._numerics.compiling import constant
 from .._numerics.logspace import log_difference, log_rising, safe_log, soft_cap
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, GammaRatio, exact, indices, log_poisson_gamma

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._checks import POSITIVE, as_numbers, nan_unless, require, warn
+from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn
 from .._laws import given, series
 from .._laws import law as laws
 from .._laws.expectation import Converged
@@ -15,7 +15,7 @@ from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.series import DEFAULT_TOL, Series, Settings
 from .._laws.tails import Tails
-from .._numerics.compiling import glue, is_traced
+from .._numerics.compiling import glue, is_traced, library_for
 from .._numerics.control import if_any
 from .._numerics.terms import MAX_TERMS, Terms
 from .base import Distribution
@@ -41,7 +41,7 @@ class ExpSum(Distribution):
     _asked: Settings
 
     @staticmethod
-    def from_terms(alpha: ArrayLike, weights: ArrayLike, exponents: ArrayLike) -> "ExpSum":
+    def from_terms(alpha: Numbers, weights: Numbers, exponents: Numbers) -> "ExpSum":
         """The distribution with these terms, as `terms` lists them.
 
         Args:
@@ -145,9 +145,10 @@ class ExpSum(Distribution):
 
     def _settings(self) -> Settings:
         asked = self._asked
-        library = jnp if is_traced(asked) else np
         # A tolerance on an interval is in other units, and does not carry over.
-        return Settings(library.where(asked.has_interval, DEFAULT_TOL, asked.tol), asked.max_terms)
+        return Settings(
+            library_for(asked).where(asked.has_interval, DEFAULT_TOL, asked.tol), asked.max_terms
+        )
 
     def _pdf(self, x: Array) -> Array:
         return series.density_from_series(self._series, self._asked, x, self._logpdf(x))
@@ -183,14 +184,12 @@ class ExpSum(Distribution):
         return ExpSum(law, Series(terms, nan_unless(valid, error), peak), asked)
 
     def __repr__(self) -> str:
-        if is_traced(self) or self.batch_shape:
-            return (
-                f"ExpSum({'<traced>, ' if is_traced(self) else ''}batch_shape={self.batch_shape})"
-            )
-        alpha, error = show(self._series.terms.alpha), float(self.error)
-        return (
-            f"ExpSum({int(self.num_terms)} terms, alpha={alpha}, error={error:.1e}, ok={self.ok})"
-        )
+        if is_traced(self):
+            return "ExpSum(<traced>)"
+        if self.batch_shape:
+            return f"ExpSum(batch_shape={self.batch_shape}, ok={bool(self.ok.all())})"
+        terms = f"num_terms={int(self.num_terms)}, alpha={show(self._series.terms.alpha)}"
+        return f"ExpSum({terms}, error={float(self.error):.1e}, ok={self.ok})"
 
 
 @glue
@@ -227,7 +226,7 @@ def require_normalised(law: laws.Law, mass: Array, name: str) -> laws.Law:
     return law.spoiled_unless(normalised)
 
 
-def from_law(law: laws.Law, settings: Settings, shortest: bool = False) -> ExpSum:
+def from_law(law: laws.Law, settings: Settings, shortest: bool) -> ExpSum:
     return ExpSum(law, series.fit_series(law, settings, shortest), settings)
 
 

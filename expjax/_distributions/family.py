@@ -17,13 +17,15 @@ from .._laws.law import Law
 from .._laws.moments import ORDERS, Moments
 from .._laws.support import Scalar
 from .._laws.table import LADDER, Table, tabulate
-from .._numerics.compiling import glue, is_staged, is_traced
-from .._numerics.control import known_true
+from .._numerics.compiling import constant, glue, is_staged, is_traced
 from .base import Distribution
 from .batching import Shape, common_shape, spread
 
 # Whatever converts to an array goes in, and a float64 array is stored.
-Parameter = Any if TYPE_CHECKING else Float[ArrayLike, "*batch"]
+if TYPE_CHECKING:
+    Parameter = Any
+else:
+    Parameter = Float[ArrayLike, "*batch"]
 # This far from its peak, in the coordinate, a density is a pure power or has vanished.
 FAR = 60.0
 # A table this poor makes the probabilities of a formula worse than users would assume.
@@ -60,10 +62,10 @@ class Parametric(eqx.Module):
         return common_shape(*(jnp.shape(value) for _, value, _ in self._parameters()))
 
     def _valid(self) -> Bool[Array, ""]:
-        valid = np.True_
+        valid = constant(True, bool)
         for _, value, domain in self._parameters():
             valid = valid & domain.contains(value)
-        return valid  # pyright: ignore[reportReturnType]
+        return valid
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={show(value)}" for name, value, _ in self._parameters())
@@ -90,7 +92,7 @@ class Family(Parametric, Distribution):
         """Roughly where that density peaks, and how wide the peak is."""
 
     def _log_moment(self, k: Array) -> Moments:
-        return Moments(jnp.zeros(k.shape), np.zeros(k.shape, bool))  # pyright: ignore
+        return Moments(jnp.zeros(k.shape), constant(np.zeros(k.shape), bool))
 
     def _density(self) -> Partial:
         return Partial(type(self)._log_density, self)
@@ -114,7 +116,7 @@ class Family(Parametric, Distribution):
         warn_if_poor(law.table, self)
         if type(self)._log_moment is Family._log_moment:
             law = law.with_table_moments()
-        return law if known_true(valid := self._valid()) else law.spoiled_unless(valid)
+        return law.spoiled_unless(self._valid())
 
 
 @glue

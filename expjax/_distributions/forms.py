@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.support import Scalar
+from .._numerics.compiling import constant
 from .._numerics.logspace import log_rising, soft_cap, stirling_remainder
 from .._numerics.terms import Terms, no_terms
 from .family import Family
@@ -20,7 +21,7 @@ MAX_EXPONENT = 650.0
 
 
 def exact(logs: Array) -> Moments:
-    return Moments(logs, np.ones(logs.shape, bool))  # pyright: ignore[reportArgumentType]
+    return Moments(logs, constant(np.ones(logs.shape), bool))
 
 
 def indices(left: ArrayLike, right: ArrayLike) -> Array:
@@ -41,7 +42,7 @@ class GammaPower(Family):
 
     def _log_density(self, w: Array) -> Array:
         shape, power, centre = self._form()
-        return log_unit_gamma(jnp.asarray(shape), power * (w - centre)) + jnp.log(jnp.abs(power))
+        return log_unit_gamma(jnp.asarray(shape), (w - centre) * power) + jnp.log(jnp.abs(power))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         shape, power, centre = self._form()
@@ -114,6 +115,6 @@ def log_poisson_gamma(
     log_mass = jnp.where(
         counts > 0, log_unit_gamma(some, jnp.log(rate / some)) - jnp.log(some), -rate
     )
-    shapes = base + counts * step
+    shapes = counts * step + base
     summands = log_mass + log_unit_gamma(shapes, log_y[..., None] - jnp.log(shapes))
     return logsumexp(summands, axis=-1) + jnp.log(stride)

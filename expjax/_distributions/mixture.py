@@ -6,18 +6,17 @@ from operator import and_
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from .._checks import NON_NEGATIVE, require
+from .._checks import NON_NEGATIVE, Numbers, require
 from .._laws.law import Law
 from .._laws.moments import Moments
 from .._laws.outline import NO_ATOM, Outline, atom_of
 from .._laws.pieces import Piece, join
 from .._laws.support import Support
 from .._laws.table import tabulate
-from .._numerics.compiling import glue
+from .._numerics.compiling import constant, glue
 from .._numerics.logspace import safe_log
 from .base import Distribution
 from .batching import Shape, broadcast, common_shape, spread
@@ -68,9 +67,7 @@ class Mixture(Distribution):
     weights: Float[Array, "*batch components"]
     components: tuple[Distribution, ...]
 
-    def __init__(
-        self, weights: ArrayLike | Sequence[ArrayLike], components: Sequence[Distribution]
-    ):
+    def __init__(self, weights: Numbers, components: Sequence[Distribution]) -> None:
         if not isinstance(components, Sequence) or not all(
             isinstance(component, Distribution) for component in components
         ):
@@ -97,7 +94,7 @@ class Mixture(Distribution):
         if all(o.is_plain() for o in outlines):
             outline = outline.as_plain()
         if all(o.atom.is_absent() for o in outlines):
-            outline, one_atom = outline._replace(atom=NO_ATOM), np.True_
+            outline, one_atom = outline._replace(atom=NO_ATOM), constant(True, bool)
         require(one_atom, "Mixture's components have atoms at different points; only one is held")
         return outline, pieces, one_atom
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._laws import expectation, probabilities, summaries
 from .._laws.expectation import Converged
 from .._laws.law import Law
-from .._numerics.compiling import kernel
+from .._numerics.compiling import constant, kernel
 from .._numerics.control import if_any, known_true
 from .core import Core
 
@@ -18,7 +18,7 @@ NARROW = 1e-2
 
 
 @kernel
-def _integrated(law: Law, density: Partial, k: Array, deep: Array) -> Converged:
+def _integrated(law: Law, density: Partial, k: Array, deep: ArrayLike) -> Converged:
     return lax.map(lambda order: expectation.integrated_log_moment(law, density, order, deep), k)
 
 
@@ -48,7 +48,7 @@ def moment(one: Core, k: Float[Array, " n"]) -> Converged:
 def _central(one: Core, highest: int) -> tuple[Array, Array, Array, Array]:
     """The mean, the moments 2 to 4 of X / mean - 1, which raw moments exist, and convergence."""
     wanted = np.arange(1, 5) <= highest
-    logs, exists, converged = _log_moments(one, np.where(wanted, np.arange(1.0, 5.0), 0.0))
+    logs, exists, converged = _log_moments(one, constant(wanted * np.arange(1, 5)))
     mean, usable = jnp.exp(logs[0]), (exists & wanted)[1:]
     a, b, c = jnp.expm1(jnp.where(usable, logs[1:] - np.arange(2, 5) * logs[0], 1.0))
     raw = jnp.stack([a, b - 3 * a, c - 4 * b + 6 * a])
@@ -84,7 +84,7 @@ def limited_mean(one: Core, levels: Float[Array, " n"]) -> Converged:
     finite = jnp.isfinite(levels)
     safe = jnp.where(finite, levels, 1.0)
     value, converged = summaries.limited_mean(one._law(), one._density(), safe)
-    mean, has_converged = moment(one, np.ones(1))
+    mean, has_converged = moment(one, constant([1]))
     value = jnp.where(finite, value, jnp.where(levels > 0, mean, levels))
     return value, jnp.where(finite, converged, has_converged)
 

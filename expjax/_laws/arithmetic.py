@@ -124,7 +124,7 @@ def _density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array
         return total
 
     def general() -> Array:
-        own, factor = z, 1.0
+        own, factor = z, jnp.ones(())
         if parts.moved:
             own, log_jacobian, inside = parts.whole.translate(z, first.outline.support)
             factor = jnp.where(inside, jnp.exp(first.log_weight + log_jacobian), 0.0)
@@ -169,7 +169,8 @@ def _seeds(op: Operation, parts: _Parts) -> Array:
 @kernel_for("op")
 def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
     outline = _convolved_outline(op, x, y)
-    pieces, moved = (Piece(jnp.zeros(()), outline),), []
+    pieces: tuple[Piece, ...] = (Piece(jnp.zeros(()), outline),)
+    moved = []
     inherited = jnp.hypot(x.table.error, y.table.error)
     if op.atoms:
         atom, shares = _split_by_atoms(op, x.outline.atom, y.outline.atom)
@@ -191,8 +192,8 @@ def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
     if op.plain:
         layout = refine(*lax.stop_gradient((parts, seeds)))
     else:
-        kinks = outline.kinks.coordinates(outline.support, seeds[0])
-        layout = panels.pinned(refine(*lax.stop_gradient((parts, jnp.append(seeds, kinks)))), kinks)
+        pins = outline.kinks.coordinates(outline.support, seeds[0])
+        layout = panels.pinned(refine(*lax.stop_gradient((parts, jnp.append(seeds, pins)))), pins)
     args = (parts, panels.sample_points(layout), layout.count)
     values = remembered(partial(_density_at_nodes, op), args, jnp.exp(layout.values).ravel())
     joint = (moments.of_sum if op.is_sum else moments.of_product)(x.moments, y.moments)

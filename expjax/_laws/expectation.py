@@ -32,7 +32,7 @@ Converged = tuple[Array, Bool[Array, ""]]
 
 
 @glue
-def _mesh(law: Law, points: Array, deep: Array) -> tuple[Array, Array, Array]:
+def _mesh(law: Law, points: Array, deep: ArrayLike) -> tuple[Array, Array, Array]:
     table, support, tails = law.table, law.outline.support, law.table.tails
     trials = tails.start[:, None] + (OUTWARD / tails.slope)[:, None] * _DEEP_TRIALS[None, :]
     usable = deep & (tails.log_density(trials) > DEEP_LEVEL)
@@ -100,7 +100,7 @@ def expect(
 
 @kernel
 def integrated_log_moment(
-    law: Law, density: Partial, k: Float[Array, ""], deep: Array
+    law: Law, density: Partial, k: Float[Array, ""], deep: ArrayLike
 ) -> Converged:
     """log E[X**k], for an order that exists."""
     support, atom = law.outline.support, law.outline.atom
@@ -122,7 +122,7 @@ def interpolation_weights(law: Law, nodes: Float[Array, " n"], order: int) -> tu
     cuts = jnp.where(support.contains(nodes), support.coordinate(nodes)[0], table.edges[0])
     edges = jnp.sort(jnp.append(table.edges, clamp(cuts, table.edges[0], table.edges[-1])))
     w = legendre.nodes_between(edges[:-1], edges[1:]).ravel()
-    mass = jnp.outer(jnp.diff(edges), legendre.WEIGHTS / 2).ravel() * jnp.exp(table.inner(w))
+    mass = (jnp.diff(edges)[:, None] * legendre.WEIGHTS[None] / 2).ravel() * jnp.exp(table.inner(w))
     mass = jnp.append(mass * jnp.exp(atom.log_rest), jnp.exp(atom.log_mass))
     x = jnp.append(_points(support, w), atom.at)
     outside, x = (x < nodes[0]) | (x > nodes[-1]), clamp(x, nodes[0], nodes[-1])

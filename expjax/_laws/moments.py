@@ -9,7 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from .._numerics import legendre
-from .._numerics.compiling import glue, kernel
+from .._numerics.compiling import constant, glue, kernel
 from .._numerics.derivatives import has_tangent
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .outline import Outline
@@ -17,7 +17,7 @@ from .table import Table
 
 # Halves serve square roots, and negative orders serve quotients. Other orders are integrated.
 HIGHEST = 12
-ORDERS = np.arange(-HIGHEST, HIGHEST + 0.25, 0.5)
+ORDERS = constant(np.arange(-HIGHEST, HIGHEST + 0.25, 0.5))
 _WHOLE = slice(2 * HIGHEST, None, 2)
 _N = np.arange(HIGHEST + 1)
 _LOG_FACTORIAL = np.append(0.0, np.cumsum(np.log(_N[1:])))

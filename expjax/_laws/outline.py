@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.compiling import is_traced
+from .._numerics.compiling import constant, is_traced
 from .._numerics.control import known_true
 from .._numerics.logspace import LOG_ZERO, is_log_zero
-from .support import FULL, Scalar, Support, constant, keeping_infinity
+from .support import FULL, Scalar, Support, keeping_infinity
 
 # The sharpest kinks are kept as panel edges; refinement finds the rest at some cost in panels.
 MAX_KINKS = 8
@@ -145,7 +145,7 @@ class Outline(NamedTuple):
         return Outline(indices, self.support.power(exponent), atom, kinks)
 
 
-def hull(supports: Sequence[Support], present: Sequence[Array]) -> Support:
+def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Support:
     """The least interval that holds the supports that are `present`."""
     pairs = list(zip(supports, present, strict=True))
     low = reduce(jnp.minimum, [jnp.where(here, s.low, jnp.inf) for s, here in pairs])

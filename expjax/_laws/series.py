@@ -11,15 +11,15 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._numerics import weights
 from .._numerics.approximation import fit_sum
-from .._numerics.compiling import glue, is_traced, kernel
+from .._numerics.compiling import constant, glue, is_traced, kernel
 from .._numerics.control import if_any, in_chunks
-from .._numerics.derivatives import remembered
+from .._numerics.derivatives import has_tangent, remembered
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .._numerics.reduction import reduce_sum
 from .._numerics.target import Request, survey
 from .._numerics.terms import MAX_TERMS, Terms
 from .law import Law
-from .support import FULL, Support, constant
+from .support import FULL, Support
 from .table import Table
 
 DEFAULT_TOL = 1e-10
@@ -29,7 +29,7 @@ SUM_SHARE = 0.9
 TRUSTED_ERROR = 2e-10
 # Real terms at zero amplitude that let a derivative leave the span of the sum, as it must at
 # round parameters where the sum is very short.
-SPARE_TERMS = 64
+SPARE_TERMS = 160
 # Copies of the terms, moved by this share of their width, stand for moving the exponents.
 NUDGE = 0.05
 
@@ -38,7 +38,7 @@ class Settings(NamedTuple):
     """What was asked of an exponential sum. `interval` is NaN if none was given."""
 
     tol: Float[Array, ""] = constant(DEFAULT_TOL)
-    max_terms: Int[Array, ""] = np.asarray(MAX_TERMS)  # pyright: ignore[reportAssignmentType]
+    max_terms: Int[Array, ""] = constant(MAX_TERMS, int)
     interval: Float[Array, "2"] = constant([np.nan, np.nan])
 
     @property
@@ -139,15 +139,22 @@ def _amplitudes(args: tuple) -> Array:
 @kernel
 def _with_tangents(function: Partial, request: Request, terms: Terms) -> Terms:
     target, own = survey(request), terms
-    reach = jnp.append(target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1])
+    low, high = target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1]
     nudged = (own.peaks + NUDGE / jnp.sqrt(own.alpha), own.twists, own.used)
-    spare = (jnp.linspace(*reach, SPARE_TERMS), jnp.zeros(SPARE_TERMS), jnp.ones(SPARE_TERMS, bool))
+    spare = (
+        jnp.linspace(low, high, SPARE_TERMS),
+        jnp.zeros(SPARE_TERMS),
+        jnp.ones(SPARE_TERMS, bool),
+    )
     for peaks, twists, keep in (spare, nudged):
         room = terms.num_terms + jnp.cumsum(keep * (1 + (twists != 0))) <= MAX_TERMS
         terms = terms.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
     _, grid, _, tier = weights.prepare(target, terms)
     args = (function, target, terms, grid, tier)
-    return terms._replace(amplitudes=remembered(_amplitudes, args, terms.amplitudes))
+    # Without a derivative the added terms are plain zeros, which no loop needs to visit.
+    amplitudes = remembered(_amplitudes, args, terms.amplitudes)
+    count = jnp.where(has_tangent(amplitudes.real).any(), terms.count, own.count)
+    return terms._replace(amplitudes=amplitudes, count=count)
 
 
 def differentiable_terms(law: Law, settings: Settings, terms: Terms) -> Terms:

@@ -7,15 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.compiling import is_traced
+from .._numerics.compiling import constant, is_traced
 from .._numerics.logspace import is_log_zero, log_affine, log_difference, safe_log
 
 Scalar = Float[Array, ""]
-
-
-def constant(value: object) -> Array:
-    """A value that stays concrete under `jit`, so that code can still branch on it."""
-    return np.asarray(value, float)  # pyright: ignore[reportReturnType]
 
 
 def keeping_infinity(function: Callable[..., Array], *bounds: Array) -> Array:

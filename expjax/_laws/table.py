@@ -36,7 +36,7 @@ class Table(NamedTuple):
 
     edges: Float[Array, " panels+1"]
     powers: Float[Array, "panels order"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     tails: Tails
     error: Float[Array, ""]
 

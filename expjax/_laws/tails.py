@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._numerics import legendre
+from .._numerics.compiling import constant
 from .._numerics.logspace import soft_cap
 from .._numerics.panels import Layout
 
@@ -21,7 +22,7 @@ NEWTON_STEPS = 4
 CURVATURE_NOISE = 1e-4
 # Past exp(300) the continuation grows only slowly, so that it stays finite and ordered.
 MAX_GROWTH = 300.0
-OUTWARD = np.array([-1.0, 1.0])
+OUTWARD = constant([-1.0, 1.0])
 
 
 class Tails(NamedTuple):
@@ -76,7 +77,7 @@ def fit_tails(
     outer = lax.stop_gradient(jnp.stack([padded[first], padded[last + 2]]))
     floor, outward = least_slope(layout, outer), OUTWARD[:, None]
 
-    def newton(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def newton(state: tuple, _: None) -> tuple[tuple, None]:
         w = state[0]
         value, slope = value_and_slope(w)
         decay = jnp.maximum(-outward * slope, floor)

@@ -54,7 +54,7 @@ def _first(target: Target) -> Attempt:
 
 @glue
 def _candidates(target: Target, last: Attempt, found: Terms, complete: Array) -> Terms:
-    harmonics = np.arange(1, MAX_TERMS // 2 + 1)
+    harmonics = jnp.arange(1, MAX_TERMS // 2 + 1)
     keep = (last.number >= FIRST_COMB) & (found.count + 2 * harmonics <= MAX_TERMS)
     twists = 2 * np.pi * harmonics / (COMB_PERIOD * jnp.sqrt(found.alpha))
     zeros = jnp.zeros(harmonics.size)

@@ -5,6 +5,7 @@ from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
@@ -19,6 +20,16 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_pass
 
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def constant(value: object, dtype: type = float) -> Array:
+    """An array that stays concrete under `jit`, so that code can still branch on it."""
+    return cast(Array, np.asarray(value, dtype))
+
+
+def library_for(*values: PyTree) -> Any:
+    """NumPy if it can do the work, which keeps constants concrete; else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
 
 
 def is_staged() -> bool:

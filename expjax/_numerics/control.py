@@ -12,7 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .compiling import is_staged, is_traced
+from .compiling import constant, is_staged, is_traced
 
 State = TypeVar("State")
 
@@ -130,9 +130,14 @@ def in_chunks(function: Callable[..., State], *points: Float[Array, " n"]) -> St
 
 
 def fold(
-    step: Callable[[State, Any], State], state: State, rows: PyTree, active: Bool[Array, " steps"]
+    step: Callable[[State, Any], State],
+    state: State,
+    rows: PyTree,
+    active: Bool[Array, " steps"] | None = None,
 ) -> State:
     """Apply `step` for each active row: in Python outside `jit`, else compiled once."""
+    if active is None:
+        active = constant(np.ones(len(jax.tree.leaves(rows)[0])), bool)
     anywhere = _batch_max(active) if is_traced(active) else active
     if not is_staged() and not is_traced(anywhere):
         rows = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), rows)

@@ -18,11 +18,13 @@ def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
 def _tangent(function: Callable[[PyTree], Array], args: PyTree, tangents: PyTree) -> Array:
     """The directional derivative, at no cost for the leaves that do not move."""
     leaves, structure = jax.tree.flatten(args)
-    flat = structure.flatten_up_to(tangents)
+    flat = jax.tree.leaves(tangents)
     moving = {i: t for i, t in enumerate(flat) if not isinstance(t, SymbolicZero)}
 
     def of_moving(values: dict[int, Array]) -> Array:
-        return function(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

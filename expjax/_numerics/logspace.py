@@ -10,8 +10,8 @@ LOG_ZERO = -1e30
 STIRLING_FROM = 15.0
 
 
-def is_log_zero(value: ArrayLike) -> Bool[Array, "..."]:
-    return value < LOG_ZERO / 2  # pyright: ignore
+def is_log_zero(value: Array) -> Bool[Array, "..."]:
+    return value < LOG_ZERO / 2
 
 
 def safe_log(x: ArrayLike) -> Float[Array, "..."]:

@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     """Panels in order, padded by repeating the last edge, and the function at their nodes."""
 
     edges: Float[Array, " panels+1"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
     values: Float[Array, "panels order"]
 
 

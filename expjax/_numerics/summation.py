@@ -101,6 +101,6 @@ def dynamic_sum(
     leaves, structure = jax.tree.flatten(args)
 
     def flat_term(index: Array, *values: Array) -> list[Array]:
-        return [term(index, structure.unflatten(values))]
+        return [term(index, jax.tree.unflatten(structure, values))]
 
     return _bind(flat_term, [like], jnp.asarray(count, int), *map(jnp.asarray, leaves))[0]

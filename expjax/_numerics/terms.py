@@ -60,7 +60,7 @@ class Terms(NamedTuple):
     peaks: Float[Array, " slots"]
     twists: Float[Array, " slots"]
     amplitudes: Complex[Array, " slots"]
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # type: ignore[assignment]
 
     @property
     def used(self) -> Array:

@@ -73,6 +73,11 @@ def find_exponents(
         terms, _, windows, done = state
         return ~done & (terms.count <= MAX_TERMS - RANK) & (windows < MAX_WINDOWS)
 
-    first = (no_terms(alpha, target.span[1]), target.span[1] + OVERSHOOT * log_ratio, 0, False)
+    first: tuple = (
+        no_terms(alpha, target.span[1]),
+        target.span[1] + OVERSHOOT * log_ratio,
+        0,
+        False,
+    )
     terms, _, _, done = lax.while_loop(unfinished, fit_window, first)
     return terms, done

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .._checks import require, require_float64
@@ -129,7 +130,7 @@ def maximum(
 
 
 @kernel
-def _greater(x: Law, x_density: Callable, y: Law, y_density: Callable) -> expectation.Converged:
+def _greater(x: Law, x_density: Partial, y: Law, y_density: Partial) -> expectation.Converged:
     def survival(level: Array) -> Array:
         return probabilities.probability(x, x_density, level[None], above=True, log=False)[0]
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 from operator import itemgetter
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,11 +16,11 @@ from .._distributions.base import Distribution
 from .._distributions.batching import Shape, broadcast, common_shape, each, stack_leaves
 from .._distributions.core import Core, inherited
 from .._distributions.expsum import ExpSum
-from .._laws.arithmetic import combine, operation
+from .._laws.arithmetic import Operation, combine, operation
 from .._laws.law import Law
 from .._laws.repetition import MAX_BITS, repeat
 from .._laws.series import Settings
-from .._numerics.compiling import is_traced
+from .._numerics.compiling import constant, is_traced, library_for
 from .._numerics.control import fold
 from .binary import approximate
 from .options import Interval, build, require_distributions
@@ -38,7 +39,7 @@ def repeated(is_sum: bool, law: Law, n: Array) -> Law:
     return repeat(operation(is_sum, law.outline), law, count).spoiled_unless(valid)
 
 
-def _iid(is_sum: bool, X: Distribution, n: ArrayLike, *options: object) -> ExpSum:
+def _iid(is_sum: bool, X: Distribution, n: ArrayLike, *options: Any) -> ExpSum:
     require_distributions(X=X)
     count = COUNT.checked("n", n)
     return build(lambda x, n: repeated(is_sum, x._law(), n), [X], *options, scalars=[count])
@@ -87,9 +88,7 @@ def _members_last(batch: Distribution) -> Distribution:
     axis = len(batch.batch_shape) - 1
     if axis == 0:
         return batch
-    return jax.tree.map(
-        lambda a: (np if isinstance(a, np.ndarray) else jnp).moveaxis(a, 0, axis), batch
-    )
+    return jax.tree.map(lambda a: library_for(a).moveaxis(a, 0, axis), batch)
 
 
 def _as_list(laws: Iterable[Distribution]) -> list[Distribution]:
@@ -113,13 +112,18 @@ def _groups(laws: Distribution | Iterable[Distribution]) -> list[_Group]:
         leaves, structure = jax.tree.flatten(member)
         values = [id(leaf) if is_traced(leaf) else np.asarray(leaf).tobytes() for leaf in leaves]
         identical.setdefault((structure, *values), []).append(member)
-    groups, singles = [], {}
+    groups = []
+    singles: dict[Any, list[Distribution]] = {}
     for (structure, *_), copies in identical.items():
         if len(copies) >= WORTH_DOUBLING:
             groups.append(_Group(_members_last(stack_leaves(copies[:1])), len(copies)))
         else:
             singles.setdefault(structure, []).extend(copies)
     return groups + [_Group(_members_last(stack_leaves(kind)), 1) for kind in singles.values()]
+
+
+def _absorb(op: Operation, total: Law, member: Core) -> Law:
+    return combine(op, total, member._law())
 
 
 def _combine_groups(is_sum: bool, *groups: _Group) -> Law:
@@ -129,17 +133,13 @@ def _combine_groups(is_sum: bool, *groups: _Group) -> Law:
         if total is None or size == 1:
             law = jax.tree.map(itemgetter(0), members)._law()
             if group.copies > 1:
-                law = repeated(is_sum, law, np.asarray(float(group.copies)))
+                law = repeated(is_sum, law, constant(group.copies))
             if total is not None:
                 law = combine(operation(is_sum, total.outline, law.outline), total, law)
             total, members, size = law, jax.tree.map(itemgetter(slice(1, None)), members), size - 1
         if size:
             op = operation(is_sum, total.outline, each(lambda one: one._outline(), members))
-
-            def step(total: Law, member: Core, op=op) -> Law:
-                return combine(op, total, member._law())
-
-            total = op.settle(fold(step, total, members, np.ones(size, bool)))
+            total = op.settle(fold(partial(_absorb, op), total, members))
     assert total is not None
     return total
 

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array
 
 from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, IndependenceWarning, warn
 from .._distributions.base import Distribution
 from .._distributions.batching import each
-from .._distributions.core import Core
 from .._distributions.expsum import ExpSum
 from .._distributions.transformed import Affine, Power
+from .._numerics.compiling import constant
 from .._numerics.control import known_true
 from .binary import add, approximate, divide, multiply, require_no_atom_at_zero
 
@@ -38,7 +37,7 @@ def plus(x: Distribution, other: Any) -> Distribution:
     shift = NON_NEGATIVE.checked("The shift c in X + c", other)
     if shift.ndim == 0 and known_true(shift == 0):
         return x  # Python's sum starts from 0.
-    return each(lambda one, shift: Affine(one, np.ones(()), shift), x, scalars=[shift])
+    return each(lambda one, shift: Affine(one, constant(1), shift), x, scalars=[shift])
 
 
 def times(x: Distribution, other: Any) -> Distribution:
@@ -64,7 +63,7 @@ def to_the(x: Distribution, other: Any) -> Distribution:
     if isinstance(other, Distribution):
         raise TypeError("The exponent p in X ** p must be a number, not a distribution.")
 
-    def raise_one(one: Core, exponent: Array) -> Power:
+    def raise_one(one: Distribution, exponent: Array) -> Power:
         if known_true(exponent < 0):
             require_no_atom_at_zero(one)
         return Power(one, exponent)

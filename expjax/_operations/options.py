@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._checks import POSITIVE, as_numbers, require, whole_number
@@ -13,6 +12,7 @@ from .._distributions.core import inherited
 from .._distributions.expsum import ExpSum, from_law, reported
 from .._laws.law import Law
 from .._laws.series import Settings
+from .._numerics.compiling import constant, is_traced
 from .._numerics.terms import MAX_TERMS
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
@@ -29,7 +29,7 @@ def require_distributions(**operands: Any) -> None:
 
 def _checked(tol: ArrayLike | None, max_terms: int | None, interval: Interval) -> tuple[dict, Any]:
     """The options that were given, and whether those that are traced are valid."""
-    given, valid = {}, np.True_
+    given, valid = {}, constant(True, bool)
     if interval is not None:
         bounds = given["interval"] = as_numbers("interval", interval)
         require(bounds.shape == (2,), f"interval must be a pair (lo, hi), got {interval!r:.80}")
@@ -42,7 +42,7 @@ def _checked(tol: ArrayLike | None, max_terms: int | None, interval: Interval) -
         require(reachable, f"tol must be below 1 and, in float64, at least {MIN_TOL:g}", value)
         valid = valid & reachable
     if max_terms is not None:
-        given["max_terms"] = np.asarray(whole_number("max_terms", max_terms, MAX_TERMS))
+        given["max_terms"] = constant(whole_number("max_terms", max_terms, MAX_TERMS), int)
     return given, valid
 
 
@@ -64,4 +64,4 @@ def build(
         settings = (inherited(*sources) or Settings())._replace(**given)
         return from_law(make_law(*args).spoiled_unless(valid), settings, shortest)
 
-    return reported(each(one, *operands, scalars=scalars))
+    return reported(each(one, *operands, scalars=scalars, heavy=not is_traced(given)))

@@ -5,7 +5,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from .._checks import NON_NEGATIVE, REAL, as_numbers, nan_unless, require, warn, whole_number
+from .._checks import (
+    NON_NEGATIVE,
+    REAL,
+    Numbers,
+    as_numbers,
+    nan_unless,
+    require,
+    warn,
+    whole_number,
+)
 from .._distributions.base import Distribution
 from .._distributions.batching import each
 from .._distributions.core import Core, pointwise
@@ -45,7 +54,7 @@ def reduce_terms(
     """
     require_distributions(X=X)
     if isinstance(X, ExpSum) and tol is None and max_terms is None and interval is None:
-        return reported(each(lambda one: from_law(one._law(), one._asked, shortest=True), X))
+        return reported(each(lambda one: from_law(one._law(), one._asked, True), X, heavy=True))
     return build(lambda x: x._law(), [X], tol, max_terms, interval, shortest=True)
 
 
@@ -61,7 +70,7 @@ def normalize_terms(X: Distribution) -> ExpSum:
     return reported(each(normalise, X if isinstance(X, ExpSum) else approximate(X)))
 
 
-def terms_moment(X: Distribution, k: ArrayLike) -> Float[Array, "..."]:
+def terms_moment(X: Distribution, k: Numbers) -> Float[Array, "..."]:
     """The moment of the exponential sum itself: Gamma(alpha + k) sum(a / xi**(alpha + k)).
 
     A sum has every moment above `-alpha`, and high ones weigh its error in the tail. For the
@@ -79,7 +88,7 @@ def terms_moment(X: Distribution, k: ArrayLike) -> Float[Array, "..."]:
 
 
 def expect_exponentials(
-    X: Distribution, weights: ArrayLike, exponents: ArrayLike
+    X: Distribution, weights: Numbers, exponents: Numbers
 ) -> Complex[Array, "*batch"]:
     """E[u(X)] in closed form for `u(x) = sum(weights * exp(-exponents * x))`.
 
@@ -106,7 +115,7 @@ def expect_exponentials(
 
 
 def quadrature_weights(
-    X: Distribution, nodes: ArrayLike, *, degree: int = 5
+    X: Distribution, nodes: Numbers, *, degree: int = 5
 ) -> Float[Array, "*batch nodes"]:
     """Weights with `weights @ u(nodes)` close to E[u(X)], for `u` known only at `nodes`.
 

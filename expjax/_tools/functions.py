@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Inexact
+from jaxtyping import Array, Inexact
 
-from .._checks import POSITIVE, REAL, as_numbers, nan_unless, require
+from .._checks import POSITIVE, REAL, Numbers, as_numbers, nan_unless, require
 from .._numerics.compiling import kernel
 from .._numerics.special import log_bessel_k, log_euler_integral
 
@@ -26,7 +26,7 @@ def _hyp1f1(a: Array, b: Array, z: Array) -> Array:
     return _like(z, log_euler_integral(a, b - a, z, jnp.zeros_like(z)) - log_beta)
 
 
-def bessel_k(order: ArrayLike, z: ArrayLike) -> Inexact[Array, "..."]:
+def bessel_k(order: Numbers, z: Numbers) -> Inexact[Array, "..."]:
     """The modified Bessel function K, for a real order and z != 0 with `Re z >= 0`.
 
     It is differentiable in both arguments. The relative error is under 1e-11 for
@@ -38,7 +38,7 @@ def bessel_k(order: ArrayLike, z: ArrayLike) -> Inexact[Array, "..."]:
     return nan_unless(inside, _bessel_k(nu, x))
 
 
-def hyp1f1(a: ArrayLike, b: ArrayLike, z: ArrayLike) -> Inexact[Array, "..."]:
+def hyp1f1(a: Numbers, b: Numbers, z: Numbers) -> Inexact[Array, "..."]:
     """Kummer's function 1F1(a; b; z), for real `0 < a < b` and any complex z.
 
     It is differentiable in all arguments. The relative error is under 1e-11 for `a` and `b - a`

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .._checks import as_numbers, nan_unless, require
+from .._checks import Numbers, as_numbers, nan_unless, require
 from .._distributions.base import Distribution
 from .._distributions.batching import Shape, at_points, broadcast, common_shape
 from .._numerics.compiling import kernel_for
@@ -92,7 +92,7 @@ class _Pair(eqx.Module):
         return self.x.batch_shape
 
 
-def _apply(lemma: Callable, X: Distribution, Y: Distribution, t: ArrayLike) -> Array:
+def _apply(lemma: Callable, X: Distribution, Y: Distribution, t: Numbers) -> Array:
     require_distributions(X=X, Y=Y)
 
     def compute(pair: _Pair, t: Array) -> Array:
@@ -105,7 +105,7 @@ def _apply(lemma: Callable, X: Distribution, Y: Distribution, t: ArrayLike) -> A
     return at_points(compute, _Pair(broadcast(X, shape), broadcast(Y, shape)), as_numbers("t", t))
 
 
-def sum_pdf(X: Distribution, Y: Distribution, t: ArrayLike) -> Float[Array, "..."]:
+def sum_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]:
     """The density of `X + Y` at `t` by Lemma 1, with one 1F1 for each pair of terms.
 
     The three lemmas use only the exponential sums of their operands, so they check the operators
@@ -115,11 +115,11 @@ def sum_pdf(X: Distribution, Y: Distribution, t: ArrayLike) -> Float[Array, "...
     return _apply(_sum_kernel, X, Y, t)
 
 
-def product_pdf(X: Distribution, Y: Distribution, t: ArrayLike) -> Float[Array, "..."]:
+def product_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]:
     """The density of `X * Y` at `t` by Lemma 2, with one Bessel K for each pair of terms."""
     return _apply(_product_kernel, X, Y, t)
 
 
-def quotient_pdf(X: Distribution, Y: Distribution, t: ArrayLike) -> Float[Array, "..."]:
+def quotient_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]:
     """The density of `X / Y` at `t` by Lemma 3, with one power for each pair of terms."""
     return _apply(_quotient_kernel, X, Y, t)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._checks import POSITIVE, as_numbers, nan_unless, require, warn, whole_number
-from .._numerics.compiling import is_staged, is_traced
+from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn, whole_number
+from .._numerics.compiling import constant, is_staged, is_traced
 from .._numerics.prony import fit_signal
 
 FIRST_RANK = 16
@@ -38,7 +38,7 @@ class ExponentialFit(eqx.Module):
     ok: Bool[Array, ""]
     _real: bool = eqx.field(static=True)
 
-    def __call__(self, x: ArrayLike) -> Inexact[Array, "..."]:
+    def __call__(self, x: Numbers) -> Inexact[Array, "..."]:
         """The value at `x`, real if the samples were."""
         points = jnp.asarray(as_numbers("x", x))
         exponents = jnp.broadcast_to(self.exponents, (*points.shape, self.exponents.size))
@@ -47,8 +47,8 @@ class ExponentialFit(eqx.Module):
 
 
 def fit_exponentials(
-    samples: ArrayLike,
-    step: ArrayLike,
+    samples: Numbers,
+    step: Numbers,
     *,
     tol: ArrayLike = 1e-10,
     method: Literal["pencil", "roots"] = "pencil",
@@ -88,7 +88,7 @@ def fit_exponentials(
     rank = highest if traced else min(FIRST_RANK, highest)
     while True:
         weights, logs, count, error, enough = fit_signal(
-            values, cut, np.asarray(most), rank, method
+            values, cut, constant(most, int), rank, method
         )
         if rank == highest or (enough and count < rank - 2):
             break
@@ -103,7 +103,7 @@ def fit_exponentials(
     size = rank - 1 if traced else int(count)
     return ExponentialFit(
         nan_unless(valid, weights[:size]),
-        -logs[:size] / spacing,
+        nan_unless(valid, -logs[:size] / spacing),
         count,
         nan_unless(valid, error),
         ok,

@@ -1,0 +1,65 @@
+"""Runs in PaCAL's own environment, and prints its times and densities as JSON."""
+
+import json
+import sys
+import time
+
+START = time.perf_counter()
+
+import numpy as np  # noqa: E402
+import pacal  # noqa: E402
+from pacal import CauchyDistr, NormalDistr, WeibullDistr  # noqa: E402
+
+pacal.params.general.parallel = False
+
+
+def gamma(shape, rate):
+    return pacal.GammaDistr(shape, 1 / rate)
+
+
+def rayleigh():
+    return WeibullDistr(2, 2**0.5)
+
+
+def eight_rayleighs():
+    law = rayleigh()
+    for _ in range(7):
+        law = law * rayleigh()
+    return law
+
+
+OPERATIONS = [
+    lambda: gamma(2, 2) * gamma(3, 2),
+    lambda: rayleigh() * rayleigh(),
+    lambda: abs(CauchyDistr()) * abs(CauchyDistr()),
+    lambda: gamma(3, 2) / gamma(2, 1),
+    lambda: pacal.exp(NormalDistr()) + pacal.exp(NormalDistr()),
+    lambda: gamma(50, 1) + gamma(50, 3),
+    lambda: gamma(0.3, 1) * gamma(0.4, 1),
+]
+
+
+def timed(make, points, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        density = make().get_piecewise_pdf()
+        built = time.perf_counter()
+        values = density(np.array(points))
+        times.append([built - start, time.perf_counter() - start])
+    build, total = np.median(times, axis=0)
+    return {"build": build, "total": total, "pdf": values.tolist()}
+
+
+if len(sys.argv) == 1:
+    OPERATIONS[0]().get_piecewise_pdf()(1.0)
+    print(json.dumps(time.perf_counter() - START))
+else:
+    with open(sys.argv[1]) as file:
+        asked = json.load(file)
+    results = {
+        "operations": [timed(*pair) for pair in zip(OPERATIONS, asked["operations"], strict=True)],
+        "chain": timed(eight_rayleighs, asked["chain"], repeats=1),
+        "likelihood": timed(OPERATIONS[0], asked["likelihood"]),
+    }
+    print(json.dumps(results))

@@ -1,0 +1,207 @@
+"""expjax beside PaCAL and two baselines: `python -m benchmarks.peers PYTHON_WITH_PACAL`."""
+
+import json
+import sys
+import tempfile
+from functools import partial, reduce
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+
+import expjax as ej
+from tests import reference as ref
+
+from . import baselines
+from .measure import describe_device, in_new_process, megabytes, once, table, warm
+
+PACAL_SIDE = Path(__file__).with_name("pacal_side.py")
+RAYLEIGH, CAUCHY = ref.gamma(1, 0.5).affine(0.5), ref.gamma_ratio(0.5, 0.5).affine(0.5)
+FUNCTIONS = {"+": ej.add, "*": ej.multiply, "/": ej.divide}
+OPERATIONS = [
+    ("Gamma(2, 2)", "*", "Gamma(3, 2)", ref.gamma(2, 2), ref.gamma(3, 2)),
+    ("Rayleigh(1)", "*", "Rayleigh(1)", RAYLEIGH, RAYLEIGH),
+    ("HalfCauchy(1)", "*", "HalfCauchy(1)", CAUCHY, CAUCHY),
+    ("Gamma(3, 2)", "/", "Gamma(2, 1)", ref.gamma(3, 2), ref.gamma(2)),
+    ("LogNormal(0, 1)", "+", "LogNormal(0, 1)", ref.lognormal(0, 1), ref.lognormal(0, 1)),
+    ("Gamma(50, 1)", "+", "Gamma(50, 3)", ref.gamma(50), ref.gamma(50, 3)),
+    ("Gamma(0.3, 1)", "*", "Gamma(0.4, 1)", ref.gamma(0.3), ref.gamma(0.4)),
+]
+QUANTILES = np.array([1e-6, 1e-3, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.999, 1 - 1e-6])
+PARAMS = np.array([2.0, 2.0, 3.0, 2.0])
+POINTS = 1_000_000
+
+
+def product(params):
+    return ej.Gamma(*params[:2]) * ej.Gamma(*params[2:])
+
+
+def operands(case):
+    return [eval(source, vars(ej).copy()) for source in (case[0], case[2])]
+
+
+def row(work, measured, target, met, note=""):
+    return work, measured, target, "yes" if met else "NO", note
+
+
+def single_operations(points, pacal):
+    rows, ratios = [], []
+    for case, x, peer in zip(OPERATIONS, points, pacal, strict=True):
+        # The whole result is returned, terms included, so the compiler can drop nothing.
+        function, args = FUNCTIONS[case[1]], operands(case)
+        compiled = jax.jit(function)
+        cold, seconds, eager = once(compiled, *args), warm(compiled, *args), warm(function, *args)
+        exact = np.exp(ref.combined(case[1], *case[3:], x)[0])
+        errors = [ref.density_error(x, got, exact) for got in (function(*args).pdf(x), peer["pdf"])]
+        ratios.append(peer["build"] / seconds)
+        times = [f"{1e3 * t:.0f}" for t in (seconds, eager, peer["build"])]
+        name = f"`{' '.join(case[:3])}`"
+        rows.append(
+            [name, *times, f"{ratios[-1]:.0f}", *(f"{e:.0e}" for e in errors), f"{cold:.0f}"]
+        )
+    header = ["Operation", "`jit`, ms", "Eager, ms", "PaCAL, ms", "Ratio", "Error", "PaCAL's error"]
+    table([*header, "Compiling `jit`, s"], rows)
+    mean, least = np.exp(np.mean(np.log(ratios))), min(ratios)
+    measured = f"{mean:.0f} times PaCAL, at least {least:.0f}"
+    yield row("One operation", measured, "30, at least 15", mean >= 30 and least >= 15)
+
+
+def chain(x, peer):
+    compiled, laws = jax.jit(partial(reduce, ej.multiply)), [ej.Rayleigh(1)] * 8
+    seconds, eager = warm(compiled, laws), warm(partial(reduce, ej.multiply), laws)
+    exact = np.array(
+        [t / 128 * float(mpmath.meijerg([[], []], [[0] * 8, []], t * t / 256)) for t in x]
+    )
+    own, theirs = (ref.density_error(x, got, exact) for got in (compiled(laws).pdf(x), peer["pdf"]))
+    ratio = peer["build"] / seconds
+    note = (
+        f"{1e3 * seconds:.0f} ms, eager {1e3 * eager:.0f} ms; error {own:.0e}, PaCAL's {theirs:.0e}"
+    )
+    yield row("Eight Rayleighs", f"{ratio:.0f} times PaCAL", 100, ratio >= 100, note)
+
+
+def gradients(data, peer):
+    likelihood = jax.jit(jax.value_and_grad(lambda params: product(params).logpdf(data).sum()))
+    seconds, exact = warm(likelihood, PARAMS), ref.combined("*", *OPERATIONS[0][3:], data)[0].sum()
+    own, theirs = abs(likelihood(PARAMS)[0] - exact), abs(np.log(peer["pdf"]).sum() - exact)
+    ratio, note = (
+        peer["total"] / seconds,
+        f"{1e3 * seconds:.1f} ms; error {own:.0e}, PaCAL's {theirs:.0e}",
+    )
+    yield row("Log-likelihood and gradient", f"{ratio:.0f} times PaCAL", 100, ratio >= 100, note)
+
+    def expectation(params):
+        return product(params).expect(jnp.log1p)
+
+    value, both = (warm(jax.jit(f), PARAMS) for f in (expectation, jax.value_and_grad(expectation)))
+    ratio = both / value
+    yield row(
+        "Gradient of an expectation",
+        f"{ratio:.1f} times its value",
+        3,
+        ratio <= 3,
+        f"{1e3 * both:.1f} ms",
+    )
+
+
+def evaluation():
+    law, p = product(PARAMS), jax.random.uniform(jax.random.key(0), (POINTS,))
+    x, rates = law.ppf(p), jnp.linspace(0.1, 5, int(law.num_terms))
+
+    @jax.jit
+    def exponentials(x, rates):
+        return jax.lax.scan(lambda total, rate: (total + jnp.exp(-rate * x), None), 0 * x, rates)[0]
+
+    pdf = jax.jit(lambda law, x: law.pdf(x))
+    seconds = warm(pdf, law, x)
+    ratio = seconds / warm(exponentials, x, rates)
+    small, large = (megabytes(pdf.lower(law, x[:n]).compile()) for n in (POINTS // 10, POINTS))
+    note = f"{1e3 * seconds:.0f} ms, {rates.size} terms; {large:.0f} MB, {small:.1f} MB at a tenth"
+    yield row("`pdf` at 1e6 points", f"{ratio:.1f} times the `exp` calls", 2, ratio <= 2, note)
+    for name, points, most in (("cdf", x, 2), ("ppf", p, 10)):
+        ratio = warm(jax.jit(getattr(ej.Distribution, name)), law, points) / seconds
+        yield row(f"`{name}` at 1e6 points", f"{ratio:.1f} times `pdf`", most, ratio <= most)
+
+
+def first_calls(python):
+    runs = [
+        (
+            in_new_process(sys.executable, "-m", "benchmarks.cold"),
+            in_new_process(python, PACAL_SIDE),
+        )
+        for _ in range(3)
+    ]
+    own = {name: np.median([run[0][name] for run in runs]) for name in runs[0][0]}
+    ratio = own["density"] / np.median([run[1] for run in runs])
+    note = f"{own['density']:.1f} s, of which {own['import']:.1f} s import"
+    yield row("New process to first density", f"{ratio:.1f} times PaCAL's", 3, ratio <= 3, note)
+    ratio = own["other families"] / own["product"]
+    note = ", ".join(
+        f"{name} {own[name]:.1f} s" for name in ("product", "other families", "quotient", "sum")
+    )
+    yield row(
+        "First operation on other families", f"{ratio:.2f} of the first", 0.2, ratio <= 0.2, note
+    )
+
+
+def batches():
+    params = PARAMS * np.random.default_rng(0).uniform(0.9, 1.1, (10_000, 4))
+    single, batched = jax.jit(product), jax.jit(jax.vmap(product)).lower(params[:1000]).compile()
+    one = warm(lambda: [single(p) for p in params[:100]]) / 100
+    seconds, memory = warm(batched, params[:1000], least=1) / 1000, megabytes(batched)
+    measured, note = (
+        f"{seconds / one:.2f} of one pair; {memory:.0f} MB",
+        f"{1e3 * seconds:.1f} ms a pair",
+    )
+    yield row(
+        "`vmap` over 1,000 pairs", measured, "1; 4,000 MB", seconds <= one and memory < 4000, note
+    )
+
+    gradient = jax.value_and_grad(lambda p: product(p).logpdf(1.0))
+    mapped = partial(ej.map_in_chunks, gradient, chunk_size=16)
+    once(mapped, params[: 16 * jax.device_count()])
+    small, large = once(mapped, params[:1000]), once(mapped, params)
+    memory = megabytes(jax.jit(jax.vmap(gradient)).lower(params[:16]).compile())
+    ratio, note = large / small, f"{large / 10:.1f} ms a pair; {memory:.0f} MB for a chunk of 16"
+    yield row(
+        "10,000 pairs with gradients", f"{ratio:.1f} times 1,000", "about 10", ratio < 12, note
+    )
+
+
+def by_hand():
+    x = np.asarray(product(PARAMS).ppf(QUANTILES))
+    got = baselines.monte_carlo_cdf(jax.random.key(0), x)
+    error = np.abs(got - ref.combined("*", *OPERATIONS[0][3:], x)[1]).max()
+    seconds = warm(baselines.monte_carlo_cdf, jax.random.key(0), x)
+    yield "Monte Carlo cdf, 1e6 draws", "2, 3", f"{1e3 * seconds:.0f}", f"{error:.0e}"
+    for a, b in ((2.0, 3.0), (0.3, 0.4), (900.0, 400.0)):
+        x = np.asarray(product([a, 2, b, 2]).ppf(QUANTILES))
+        exact = np.exp(ref.combined("*", ref.gamma(a, 2), ref.gamma(b, 2), x)[0])
+        error = ref.density_error(x, baselines.grid_pdf(a, b, 2.0, x), exact)
+        seconds = warm(baselines.grid_pdf, a, b, 2.0, x)
+        yield "Fixed grid pdf, 400 nodes", f"{a:g}, {b:g}", f"{1e3 * seconds:.2f}", f"{error:.0e}"
+
+
+def main(python):
+    describe_device()
+    points = [np.asarray(FUNCTIONS[case[1]](*operands(case)).ppf(QUANTILES)) for case in OPERATIONS]
+    rng, links = np.random.default_rng(0), np.geomspace(1e-3, 100, 11)
+    data = rng.gamma(2, 0.5, 2000) * rng.gamma(3, 0.5, 2000)
+    with tempfile.TemporaryDirectory() as folder:
+        path, asked = (
+            Path(folder, "points.json"),
+            {"operations": points, "chain": links, "likelihood": data},
+        )
+        path.write_text(json.dumps(asked, default=np.ndarray.tolist))
+        pacal = in_new_process(python, PACAL_SIDE, path)
+    first = list(single_operations(points, pacal["operations"]))
+    parts = [first, chain(links, pacal["chain"]), gradients(data, pacal["likelihood"])]
+    parts += [evaluation(), first_calls(python), batches()]
+    table(["Work", "Measured", "Target", "Met", "Detail"], (row for part in parts for row in part))
+    table(["Baseline at 11 points", "Gamma shapes", "ms", "Error"], by_hand())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

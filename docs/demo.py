@@ -1,0 +1,53 @@
+"""expjax in four steps. Run it with `make demo`; most of its minute is compilation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from vega_datasets import local_data
+
+import expjax as ej
+
+jax.config.update("jax_enable_x64", True)
+
+# 1. Multiply two Gammas. The result is an exponential sum, found from Hankel matrices.
+Z = jax.jit(ej.multiply)(ej.Gamma(2, rate=2), ej.Gamma(3, rate=2))
+alpha, weights, exponents = Z.terms()
+x = np.geomspace(1e-4, 40, 200)
+from_terms = x ** (alpha - 1) * (np.exp(-np.outer(x, exponents)) @ weights).real
+closed_form = 32 * x**1.5 * ej.bessel_k(1, 4 * np.sqrt(x))
+print(f"Gamma(2, 2) * Gamma(3, 2) is {Z}")
+print(
+    f"  largest error against 32 x^1.5 K1(4 sqrt x): {np.abs(from_terms - closed_form).max():.1e}"
+)
+
+
+# 2. Differentiate an expectation: the capacity of a channel that fades twice.
+def capacity(m):
+    gain = ej.Nakagami(m, 1) * ej.Nakagami(2, 1)
+    return gain.expect(lambda h: jnp.log2(1 + 10 * h**2))
+
+
+# 3. Batch it.
+shapes = jnp.array([1.0, 2.0, 4.0])
+values, slopes = jax.jit(jax.vmap(jax.value_and_grad(capacity)))(shapes)
+for m, value, slope in zip(shapes, values, slopes, strict=True):
+    print(f"m = {m:g}: capacity {value:.10f} bit/s/Hz, derivative in m {slope:.8f}")
+
+# 4. Fit wet-day rainfall in Seattle, 2012 to 2015 (NOAA, public domain), with optax's L-BFGS.
+rain = local_data.seattle_weather()["precipitation"]
+wet = rain[rain > 0]
+
+
+def product_model(params):
+    shape, median, sigma = params
+    return ej.Gamma(shape, 1) * ej.LogNormal(jnp.log(median), sigma)
+
+
+print(f"Log-likelihood of {len(wet)} wet days:")
+for name, model, init in [
+    ("Gamma", lambda params: ej.Gamma(*params), [1.0, 1.0]),
+    ("Gamma * LogNormal", product_model, [1.0, 5.0, 0.5]),
+]:
+    result = ej.fit(model, init, wet, positive=True)
+    estimates = np.round(result.params, 3)
+    print(f"  {name:<18} {result.log_likelihood:.2f} at {estimates}, converged: {result.converged}")

@@ -1,0 +1,28 @@
+site_name: expjax
+theme: readthedocs
+nav:
+  - Home: index.md
+  - Usage: usage.md
+  - Fitting: fitting.md
+  - Accuracy and limits: accuracy.md
+  - Performance: performance.md
+  - Method: method.md
+  - The paper: paper.md
+  - Architecture: architecture.md
+  - API reference: api.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true

@@ -1,0 +1,18 @@
+import ast
+from pathlib import Path
+
+import expjax
+
+LAYERS = ["_numerics", "_checks", "_laws", "_distributions", "_operations", "_tools", "_apps"]
+
+
+def test_imports_point_one_way():
+    root, upward = Path(expjax.__file__).parent, set()
+    for path in root.rglob("*.py"):
+        parts = path.relative_to(root).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and parts[0] in LAYERS:
+                layer = node.module.split(".")[0]
+                if LAYERS.index(layer) > LAYERS.index(parts[0]):
+                    upward.add(("/".join(parts), layer))
+    assert upward == {("_distributions/base", "_operations")}
