@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 from .._numerics import weights
 from .._numerics.approximation import fit_sum
 from .._numerics.compiling import constant, glue, is_traced, kernel
-from .._numerics.control import if_any, in_chunks
+from .._numerics.control import if_any
 from .._numerics.derivatives import has_tangent, remembered
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .._numerics.reduction import reduce_sum
@@ -26,7 +26,7 @@ DEFAULT_TOL = 1e-10
 # The share of `tol` left to the sum; the rest covers the table and the gaps between checks.
 SUM_SHARE = 0.9
 # The sum stands in for the table where its relative error is at most this.
-TRUSTED_ERROR = 2e-10
+TRUSTED_ERROR = 1e-10
 # Real terms at zero amplitude that let a derivative leave the span of the sum, as it must at
 # round parameters where the sum is very short.
 SPARE_TERMS = 160
@@ -124,8 +124,13 @@ def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: A
     trusted = (
         points * frozen * TRUSTED_ERROR > series.error * series.peak
     ) & ~settings.has_interval
-    points = jnp.where(trusted, points, 1.0)
-    own = in_chunks(lambda x: series.terms.evaluate(safe_log(x)) / x, points)
+    # Many terms only shape a tail, where the table answers anyway.
+    reach = (
+        jnp.log(points.min(initial=jnp.inf, where=trusted)),
+        jnp.log(points.max(initial=0, where=trusted)),
+    )
+    terms = series.terms.within(*reach, series.error * series.peak / MAX_TERMS)
+    own = terms.evaluate(safe_log(points)) / points
     return table_value + jnp.where(trusted, own - frozen, 0.0)
 
 

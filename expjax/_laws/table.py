@@ -41,8 +41,15 @@ class Table(NamedTuple):
     error: Float[Array, ""]
 
     def locate(self, w: Array) -> Int[Array, "..."]:
-        index = jnp.searchsorted(self.edges, w, side="right") - 1
-        return jnp.clip(index, 0, self.count - 1)
+        """The panel of each point, by a bisection as short as `count` allows."""
+        edges, w = lax.stop_gradient((self.edges, w))
+        bits = 32 - lax.clz(jnp.asarray(self.count - 1, jnp.int32))
+
+        def halve(step: Array, index: Array) -> Array:
+            higher = jnp.minimum(index + (1 << (bits - 1 - step)), self.count - 1).astype(jnp.int32)
+            return jnp.where(w >= edges[higher], higher, index)
+
+        return lax.fori_loop(jnp.int32(0), bits, halve, jnp.zeros(jnp.shape(w), jnp.int32))
 
     def ends(self, index: Int[Array, "..."]) -> Float[Array, "... 2"]:
         return jnp.stack([self.edges[:-1], self.edges[1:]], axis=-1)[index]

@@ -7,7 +7,6 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.core import Tracer
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
@@ -16,6 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # On a CPU, XLA's loop emitter compiles these kernels a third faster, and they run as fast.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_probe = jax.jit(lambda flag: ~flag)
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -34,7 +34,7 @@ def library_for(*values: PyTree) -> Any:
 
 def is_staged() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run at once."""
-    return isinstance(lax.iota(float, 1), Tracer)
+    return isinstance(_probe(np.False_), Tracer)
 
 
 @cache

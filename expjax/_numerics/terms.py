@@ -10,8 +10,6 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 # Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
 MAX_TERMS = 1024
-# Slots evaluated in one step of a loop.
-BLOCK = 8
 # Where a term has long since vanished, x / peak is held here so that its phase stays finite.
 _FAR = 1e10
 # Within this distance in log x, six terms of the exponential series are exact to rounding.
@@ -29,6 +27,21 @@ def cosine_of_turns(turns: Array) -> Array:
     return value * t
 
 
+def _roots(peaks: Array, u: Array) -> tuple[Array, Array]:
+    """Factors of sqrt(x / peak). They save an exponential for each entry, and cannot overflow."""
+    return jnp.exp((peaks[0] - peaks) / 2), jnp.exp((u - peaks[0]) / 2)
+
+
+def _shape(
+    alpha: Array, v: Array, root: Array, twist: Array, turn: Array, tilt: ArrayLike
+) -> Array:
+    # A large alpha magnifies rounding near the peak, where a short series is exact.
+    series = v + v * v * (1 / 2 + v * (1 / 6 + v * (1 / 24 + v * (1 / 120 + v * (1 / 720)))))
+    excess = jnp.where(jnp.abs(v) < _NEAR, series, jnp.minimum(root * root, _FAR) - 1)
+    phase = alpha / (2 * np.pi) * twist * excess - turn
+    return jnp.exp(alpha * (v - excess) - tilt * v) * cosine_of_turns(phase)
+
+
 def shapes(
     alpha: Array,
     peaks: Float[Array, " slots"],
@@ -38,14 +51,8 @@ def shapes(
     tilt: ArrayLike = 0.0,
 ) -> Float[Array, "slots n"]:
     """Each term at unit amplitude and the phase `turns`, times (x / peak) ** -tilt."""
-    v = u[None, :] - peaks[:, None]
-    # A product of square roots costs one exponential less for each entry and cannot overflow.
-    root = jnp.exp((u - peaks[0]) / 2)[None, :] * jnp.exp((peaks[0] - peaks) / 2)[:, None]
-    # A large alpha magnifies rounding near the peak, where a short series is exact.
-    series = v + v * v * (1 / 2 + v * (1 / 6 + v * (1 / 24 + v * (1 / 120 + v / 720))))
-    excess = jnp.where(jnp.abs(v) < _NEAR, series, jnp.minimum(root * root, _FAR) - 1)
-    phase = (alpha / (2 * np.pi) * twists)[:, None] * excess - turns[:, None]
-    return jnp.exp(alpha * (v - excess) - tilt * v) * cosine_of_turns(phase)
+    v, root = u[None, :] - peaks[:, None], jnp.outer(*_roots(peaks, u))
+    return _shape(alpha, v, root, twists[:, None], turns[:, None], tilt)
 
 
 class Terms(NamedTuple):
@@ -72,16 +79,25 @@ class Terms(NamedTuple):
 
     def evaluate(self, u: Float[Array, " n"], tilt: ArrayLike = 0.0) -> Float[Array, " n"]:
         """The sum at x = exp(u). Only slots in use cost time, so it has no reverse derivative."""
+
+        slot_roots, point_roots = _roots(self.peaks, u)
         sizes, turns = jnp.abs(self.amplitudes), jnp.angle(self.amplitudes) / (2 * np.pi)
+        rows = jnp.stack([sizes, self.peaks, slot_roots, self.twists, turns], axis=1)
 
-        def add_block(block: Array, total: Array) -> Array:
-            peaks, twists, phases, size = (
-                lax.dynamic_slice_in_dim(field, block * BLOCK, BLOCK)
-                for field in (self.peaks, self.twists, turns, sizes)
+        def add_slot(slot: Array, total: Array) -> Array:
+            # The barrier keeps XLA from recomputing these scalars for every point.
+            size, peak, root, twist, turn = lax.optimization_barrier(tuple(rows[slot]))
+            return total + size * _shape(
+                self.alpha, u - peak, root * point_roots, twist, turn, tilt
             )
-            return total + size @ shapes(self.alpha, peaks, twists, phases, u, tilt)
 
-        return lax.fori_loop(0, -(-self.count // BLOCK), add_block, jnp.zeros_like(u))
+        return lax.fori_loop(0, self.count, add_slot, jnp.zeros_like(u))
+
+    def within(self, low: Array, high: Array, least: Array) -> "Terms":
+        """Only the slots that exceed `least` somewhere between `low` and `high` in log x."""
+        v = jnp.clip(self.peaks, low, high) - self.peaks
+        keep = jnp.abs(self.amplitudes) * jnp.exp(self.alpha * (v - jnp.expm1(v))) > least
+        return no_terms(self.alpha, self.peaks[0]).appended(*self[1:4], keep & self.used)
 
     def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":
         """With the slots marked `keep` added, as far as there is room."""

@@ -12,7 +12,7 @@ from .compiling import kernel, kernel_for
 from .control import switch
 from .hankel import finite_or_zero
 from .target import Target
-from .terms import BLOCK, MAX_TERMS, Terms, no_terms, shapes
+from .terms import MAX_TERMS, Terms, no_terms, shapes
 
 # Keeps amplitudes from growing where terms are nearly dependent, at the cost of rounding error.
 RIDGE = 1e-15
@@ -23,7 +23,8 @@ ROWS_PER_TERM = 4
 GRID = 2 * ROWS_PER_TERM * MAX_TERMS
 # A term is followed until it has fallen by exp(-this), which is the noise of the samples.
 DEPTH = 32.0
-_MONITOR = 1024
+# The rate at which terms vary is watched at this many points, for this many slots in a step.
+_MONITOR, BLOCK = 1024, 8
 
 
 def flanks(alpha: Array) -> tuple[Array, Array]:
