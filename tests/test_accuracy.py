@@ -141,6 +141,7 @@ def test_expectations():
     [
         (ej.HalfCauchy(1), lambda x: x),
         (ej.Gamma(1, 1), lambda x: 1 / x),
+        (ej.Gamma(0.01, 1), jnp.log),  # A thousandth of its mass lies below float64.
         (ej.LogNormal(0, 0.5), lambda x: jnp.exp(0.01 * x)),
         (ej.Gamma(2, 1), lambda x: 1 / jnp.abs(x - 1)),
         (ej.Gamma(2, 1), lambda x: jnp.sin(1e6 * x)),
@@ -161,6 +162,12 @@ def test_from_logpdf():
     assert_allclose(law.moment([2, 3]), [6, np.inf], rtol=1e-9)
     narrow = ej.from_logpdf(lambda x: -0.5 * (x - 5e4) ** 2 / 100 - np.log(200 * np.pi) / 2)
     assert_allclose([narrow.mean(), narrow.std()], [5e4, 10], rtol=1e-8)
+
+
+def test_from_logpdf_with_a_jump():
+    with pytest.warns(ej.AccuracyWarning, match="missed tol"):
+        flat = ej.from_logpdf(lambda x: jnp.where(x < 2, -np.log(2), -np.inf))
+    assert_allclose(flat.cdf([1, 1.999, 2.5]), [0.5, 0.9995, 1], rtol=1e-9)
 
 
 def test_from_terms():

@@ -151,6 +151,8 @@ def test_minimum_and_maximum():
     assert law.moment(3) == np.inf
     with pytest.warns(ej.AccuracyWarning, match=KINK):
         capped = ej.minimum(ej.Uniform(1, 3), ej.Exponential(1))
+    assert capped.mode() == 0
+    assert_allclose(ej.Mixture([0.5, 0.5], [ej.Beta(2, 1), ej.Uniform(0, 3)]).mode(), 1, rtol=1e-12)
     t = np.array([0.5, 1.5, 2.9, 3.5])
     assert_allclose(capped.sf(t), stats.uniform(1, 2).sf(t) * np.exp(-t), rtol=1e-9)
 

@@ -90,12 +90,12 @@ def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "
     exponents = np.asarray(terms.log_form()[1])[: int(terms.count)]
     paired = exponents[exponents.imag != 0]
     exponents = np.append(exponents, paired.conj())
-    ax.plot(exponents.real, exponents.imag, **{"marker": ".", "linestyle": "none", **style})
     if exponents.real.max() > SKEWED * exponents.real.min():
         ax.set_xscale("log")
         if paired.size and paired.imag.max() > SKEWED * paired.imag.min():
             ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(paired.imag.min())))
             ax.yaxis.get_major_locator().set_params(numticks=9)  # type: ignore[call-arg]
+    ax.plot(exponents.real, exponents.imag, **{"marker": ".", "linestyle": "none", **style})
     ax.set(xlabel="Re ξ", ylabel="Im ξ")
     return ax
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._numerics import legendre
 from .._numerics.compiling import evaluate, glue, kernel, kernel_for
 from .._numerics.logspace import clamp, safe_log
-from .._numerics.quadrature import integrate
+from .._numerics.quadrature import ACCEPT, integrate
 from .law import Law
 from .support import Support
 from .tails import OUTWARD
@@ -24,8 +24,10 @@ DEEP_LOG_X = 300.0
 _DEEP_TRIALS = 2.0 ** (np.arange(24) / 3)
 # The tails are extrapolated from steps over which the density falls by exp(-this).
 STEP_DROP = 4.0
-# x stays a normal number, so that log(x) and 1 / x are finite. The mass beyond is under 1e-30.
+# x stays a normal number, so that log(x) and 1 / x are finite.
 X_RANGE = (1e-305, 1e305)
+# A smaller mass beyond that range is no more than the tails that are extrapolated anyway.
+UNSEEN = 1e-25
 MAX_POINTS = 128
 
 Converged = tuple[Array, Bool[Array, ""]]
@@ -71,6 +73,26 @@ def _weighted(values: Array, log_density: Array) -> Array:
     return jnp.where(weight > 0, values, 0) * weight
 
 
+@glue
+def _out_of_range(law: Law) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
+    """The mass beyond either end of `X_RANGE`, and two points near each end that has any."""
+    nodes, values = law.table.samples()
+    mass = jnp.diff(law.table.edges)[:, None] * jnp.exp(values) * legendre.WEIGHTS[None] / 2
+    log_x, ends = law.outline.support.log_point(nodes), np.log(X_RANGE)
+    masses = jnp.stack([jnp.sum(mass * (log_x < ends[0])), jnp.sum(mass * (log_x > ends[1]))])
+    near_ends = ends[:, None] * np.array([[1.0, 0.5]])
+    ordinary = jnp.clip(log_x.ravel()[jnp.argmax(values)], *ends)
+    return masses, jnp.exp(jnp.where(masses[:, None] > UNSEEN, near_ends, ordinary)).ravel()
+
+
+@glue
+def _is_settled(masses: Array, values: Array, total: Array) -> Bool[Array, ""]:
+    """Whether `u` has stopped changing before x leaves the range of float64."""
+    ends = values.astype(total.dtype).reshape(2, 2, -1)
+    doubt = masses @ jnp.abs(ends[:, 0] - ends[:, 1])
+    return jnp.all(doubt <= ACCEPT * jnp.abs(total).ravel())
+
+
 def expect(
     law: Law,
     density: Partial,
@@ -89,6 +111,8 @@ def expect(
         return _weighted(of_many(_points(law.outline.support, w)), evaluate(density, w))
 
     value, converged = integrate_law(law, integrand, points, deep=deep, floor=floor)
+    masses, probes = _out_of_range(lax.stop_gradient(law))
+    converged &= _is_settled(masses, *lax.stop_gradient((of_many(probes), value)))
     atom = law.outline.atom
     if atom.is_absent():
         return value, converged

@@ -76,7 +76,7 @@ def from_log_pdf(log_pdf: Callable[[Array], Array]) -> tuple[Law, Scalar]:
         slope = jnp.minimum(jnp.where(u < 0, indices[0], indices[1]), -MEANINGLESS)
         return in_range(clipped) - slope * jnp.abs(u - clipped)
 
-    layout = panels.refine(log_density, centre + width * LADDER)
+    layout = panels.refine(log_density, centre + width * LADDER, may_jump=True)
     return _law(panels.resampled(layout, log_density), indices, panels.RESOLUTION)
 
 

@@ -17,8 +17,8 @@ DEEP_FLOOR = 1e-110
 BISECTIONS = 60
 # A peak must beat the density at an edge by this much in the logarithm, or the edge is the mode.
 MODE_MARGIN = 1e-9
-# A larger slope at the mode means that it is a kink.
-KINK_SLOPE = 1e-6
+# Far enough from a kink to be on one side of it for certain.
+BESIDE_KINK = 1e-11
 
 
 @kernel
@@ -66,13 +66,13 @@ def mode(law: Law, density: Partial) -> Scalar:
     around = nodes[jnp.clip(best + jnp.array([-1, 1]), 0, nodes.size - 1)]
     w = jnp.mean(lax.fori_loop(0, BISECTIONS, bisect, around), keepdims=True)
     x = support.point(implicit_root(_mode_slope, _mode_curvature, (support, density), w))[0]
-    # At a kink the slope never vanishes, and the mode moves with the kink.
-    kinks = law.outline.kinks
-    distance = jnp.abs(kinks.coordinates(support, jnp.array(jnp.inf)) - w[0])
-    nearest = jnp.argmin(distance)
-    sharp = jnp.abs(_mode_slope(frozen, w)[0]) > KINK_SLOPE
-    on_kink = sharp & (distance[nearest] < around[1] - around[0])
-    x = jnp.where(on_kink, kinks.at[nearest], x)
+    # The highest point may be a kink, where the slope never vanishes, or one side of a jump.
+    kinks = lax.stop_gradient(law.outline.kinks.coordinates(support, nodes[0]))
+    points = jnp.concatenate([w, kinks - BESIDE_KINK, kinks + BESIDE_KINK])
+    found = frozen[1](points) + frozen[0].log_stretch(points)
+    at_kinks = jnp.where(law.outline.kinks.at > 0, found[1:].reshape(2, -1).max(axis=0), -jnp.inf)
+    on_kink = jnp.max(at_kinks) + MODE_MARGIN > found[0]
+    x = jnp.where(on_kink, law.outline.kinks.at[jnp.argmax(at_kinks)], x)
     x = jnp.where(heights[-1] + MODE_MARGIN > heights[best], support.high, x)
     return jnp.where(heights[0] + MODE_MARGIN > heights[best], support.low, x)
 

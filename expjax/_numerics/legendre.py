@@ -12,6 +12,9 @@ ORDER = 16
 
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T
+# Points just inside both ends of a panel, which catch a jump that falls past the last node.
+ENDS = np.array([-1.0, 1.0]) * (1 - 1e-9)
+TO_ENDS = TO_LEGENDRE @ legendre.legvander(ENDS, ORDER - 1).T
 _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(np.eye(ORDER)[k]), (0, ORDER - 1 - k)) for k in range(ORDER)]
 )

@@ -32,6 +32,8 @@ NOISE_BAND = 2e3
 MAX_TILT, MAX_BEND = 12.0, 1.5
 # Edges closer than this, relative to their size, count as one.
 MIN_WIDTH = 1e-12
+# A panel's end that is this far off its polynomial lies past a jump.
+LEAST_JUMP = 1e-6
 
 LogFunction = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
@@ -101,8 +103,8 @@ def _start(seeds: Float[Array, " seeds"]) -> _Queue:
 
 
 @glue
-def _advance(queue: _Queue, values: Float[Array, " n"], resolution: ArrayLike) -> _Queue:
-    """Keep or split each panel that was just sampled."""
+def _advance(queue: _Queue, values: Array, ends: Array | None, resolution: ArrayLike) -> _Queue:
+    """Keep or split each panel that was just sampled, at its nodes and perhaps at its ends."""
     values = floored(values).reshape(BATCH, legendre.ORDER)
 
     def take(field: Array) -> Array:
@@ -116,6 +118,10 @@ def _advance(queue: _Queue, values: Float[Array, " n"], resolution: ArrayLike) -
     noise &= rough < NOISE_BAND * allowed_roughness(top, -jnp.inf)
     steep = (jnp.abs(series[:, 1]) > MAX_TILT) | (jnp.abs(series[:, 2]) > MAX_BEND)
     split = real & (top > resolution) & (steep | ((rough > allowed) & ~noise))
+    if ends is not None:
+        ends = floored(ends).reshape(BATCH, 2)
+        jumps = jnp.abs(ends - values @ legendre.TO_ENDS) > LEAST_JUMP
+        split |= real & jumps.any(axis=1) & (jnp.maximum(top, ends.max(axis=1)) > resolution / 2)
     split &= ~_too_close(left, right)
     rank = jnp.cumsum(split)
     split &= queue.live + rank <= MAX_PANELS
@@ -153,13 +159,23 @@ def _collect(queue: _Queue, resolution: ArrayLike) -> Layout:
 
 
 def refine(
-    function: LogFunction, seeds: Float[Array, " seeds"], resolution: ArrayLike = RESOLUTION
+    function: LogFunction,
+    seeds: Float[Array, " seeds"],
+    resolution: ArrayLike = RESOLUTION,
+    *,
+    may_jump: bool = False,
 ) -> Layout:
-    """Halve the panels between `seeds` until each resolves `function`. Not differentiated."""
+    """Halve the panels between `seeds` until each resolves `function`. Not differentiated.
+
+    With `may_jump`, a jump is found even where it falls between a panel's last node and its end.
+    """
     resolution = lax.stop_gradient(resolution)
 
     def step(queue: _Queue) -> _Queue:
-        return _advance(queue, lax.stop_gradient(function(queue.nodes)), resolution)
+        ends = None
+        if may_jump:
+            ends = function((queue.nodes.reshape(BATCH, -1) @ legendre.TO_ENDS).ravel())
+        return _advance(queue, *lax.stop_gradient((function(queue.nodes), ends)), resolution)
 
     queue = while_loop(lambda q: q.waiting, step, _start(lax.stop_gradient(seeds)))
     return _collect(queue, resolution)

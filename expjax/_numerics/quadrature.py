@@ -18,10 +18,7 @@ MAX_ROUNDS = 60
 # Both are relative to the integral of the absolute value. The estimate is the roughness of the
 # integrand, which is far above the error of a Gauss rule wherever the integrand is smooth.
 AIM, ACCEPT = 1e-10, 1e-8
-# Probes just inside both ends of a panel catch a jump that falls between the last node and an end.
-_PROBES = np.array([-1.0, 1.0]) * (1 - 1e-7)
-_TO_PROBES = legendre.TO_LEGENDRE @ np.polynomial.legendre.legvander(_PROBES, legendre.ORDER - 1).T
-_OFFSETS = (np.append(legendre.NODES, _PROBES) + 1) / 2
+_OFFSETS = (np.append(legendre.NODES, legendre.ENDS) + 1) / 2
 _UNSEEN_SHARE = (1 - legendre.NODES[-1]) / 2
 # Steps beyond each end: three to extrapolate the tail from, and the rest to see it rise again.
 _OUTSIDE = np.concatenate([[-2.0, -1.0, 0.0], 2.0 ** np.arange(1, 12)])
@@ -65,7 +62,7 @@ def _start(breaks: Array) -> _Mesh:
 def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     widths, values = _by_panel(mesh.edges, values)
     inner, probes = values[..., : legendre.ORDER], values[..., legendre.ORDER :]
-    unseen = _UNSEEN_SHARE * jnp.sum(jnp.abs(inner @ _TO_PROBES - probes), axis=-1)
+    unseen = _UNSEEN_SHARE * jnp.sum(jnp.abs(inner @ legendre.TO_ENDS - probes), axis=-1)
     errors = widths * (legendre.roughness(inner @ legendre.TO_LEGENDRE) + unseen)
     errors = jnp.max(errors / (_gauss(widths, jnp.abs(values)) + floor)[:, None], axis=0)
     error, real = jnp.sum(errors), widths[0] > 0
