@@ -160,7 +160,10 @@ def test_from_logpdf():
     assert_allclose(law.logpdf(t), logpdf, rtol=0, atol=1e-9)
     assert_allclose(law.sf(t), sf, rtol=1e-9)
     assert_allclose(law.moment([2, 3]), [6, np.inf], rtol=1e-9)
-    narrow = ej.from_logpdf(lambda x: -0.5 * (x - 5e4) ** 2 / 100 - np.log(200 * np.pi) / 2)
+    # At a relative width of 2e-4, the rounding of log x alone is about the default tol.
+    narrow = ej.from_logpdf(
+        lambda x: -0.5 * (x - 5e4) ** 2 / 100 - np.log(200 * np.pi) / 2, tol=1e-9
+    )
     assert_allclose([narrow.mean(), narrow.std()], [5e4, 10], rtol=1e-8)
 
 
