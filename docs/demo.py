@@ -1,4 +1,4 @@
-"""expjax in four steps. Run it with `make demo`; most of its minute is compilation."""
+"""expjax in four steps. Run it with `make demo`; most of its time is compilation."""
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,8 @@ x = np.geomspace(1e-4, 40, 200)
 from_terms = x ** (alpha - 1) * (np.exp(-np.outer(x, exponents)) @ weights).real
 closed_form = 32 * x**1.5 * ej.bessel_k(1, 4 * np.sqrt(x))
 print(f"Gamma(2, 2) * Gamma(3, 2) is {Z}")
-print(
-    f"  largest error against 32 x^1.5 K1(4 sqrt x): {np.abs(from_terms - closed_form).max():.1e}"
-)
+error = np.max(x * np.abs(from_terms - closed_form)) / np.max(x * closed_form)
+print(f"  error against 32 x^1.5 K1(4 sqrt x), in the measure of tol: {error:.1e}")
 
 
 # 2. Differentiate an expectation: the capacity of a channel that fades twice.
