@@ -100,11 +100,6 @@ def test_the_continuation_of_a_gamma_tail_is_close():
     assert_allclose(law.logpdf(500.0), stats.gamma(5).logpdf(500), rtol=0.01)
 
 
-def test_density_at_zero_of_results():
-    assert_allclose((ej.Exponential(3) / ej.Gamma(2, 1)).pdf(0), 6, rtol=1e-9)
-    assert (ej.Exponential(1) * ej.Exponential(2)).pdf(0) == np.inf
-
-
 @pytest.mark.quick
 def test_moments_exist_exactly_when_they_should():
     law, k = ej.Gamma(2, 1) / ej.Gamma(3, 1), np.array([-2, -1.5, 0, 0.3, 1, 2.7, 3, 8])

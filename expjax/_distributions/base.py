@@ -66,7 +66,11 @@ class Distribution(Core):
 
         def compute(one: Core, x: Array) -> Array:
             atom = one._outline().atom
-            return jnp.where(atom.exists & (x == atom.at), atom.log_mass, one._logpdf(x))
+            if atom.is_absent():
+                return one._logpdf(x)
+            on_atom = atom.exists & (x == atom.at)
+            # A point outside the support spares the search for a limit that nothing reads.
+            return jnp.where(on_atom, atom.log_mass, one._logpdf(jnp.where(on_atom, -1.0, x)))
 
         return pointwise(compute, self, as_numbers("x", x))
 

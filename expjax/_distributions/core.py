@@ -11,12 +11,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._checks import nan_unless, warn
-from .._laws import probabilities
+from .._laws import edges, probabilities
 from .._laws.law import Law
 from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.series import Settings
-from .._numerics.compiling import is_traced, library_for
+from .._numerics.compiling import constant, is_traced, library_for
+from .._numerics.control import if_any
 from .._numerics.terms import Terms
 from .batching import Shape, at_points, each
 
@@ -46,7 +47,7 @@ class Core(eqx.Module):
 
     @abstractmethod
     def _far(self) -> Float[Array, "2"]:
-        """Coordinates so far out that the density has its limiting power at each edge."""
+        """Coordinates near each edge, out to which `_density` is accurate."""
 
     @abstractmethod
     def _law(self) -> Law: ...
@@ -74,8 +75,21 @@ class Core(eqx.Module):
         """The density as an exponential sum with derivatives, where it is one."""
         return None
 
+    def _log_limits(self) -> Float[Array, "2"]:
+        """The log-density in x at the two edges, given that the atom is missed."""
+        return edges.log_limits(self._outline(), self._density(), self._far())
+
     def _logpdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return probabilities.log_pdf(self._outline(), self._density(), self._far(), x)
+        outline = self._outline()
+        low, high = outline.support
+        asked = (x == low).any(), ((x == high) & (x < np.inf)).any()
+        limits = if_any(asked[0] | asked[1], self._log_limits, constant([0.0, 0.0]))
+        if not is_traced(limits, asked) and np.isnan(limits)[np.array(asked)].any():
+            warn(
+                "The density nears its limit at an edge of the support too slowly for the limit "
+                "to be found, so it is NaN there. Points inside the support are not affected."
+            )
+        return probabilities.log_pdf(outline, self._density(), limits, x)
 
     def _pdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return jnp.exp(self._logpdf(x))

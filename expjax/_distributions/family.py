@@ -28,6 +28,8 @@ else:
     Parameter = Float[ArrayLike, "*batch"]
 # This far from its peak, in the coordinate, a density is a pure power or has vanished.
 FAR = 60.0
+# A wide density gets there later, by its squared width; past this, rounding would cost digits.
+MAX_DELAY = 200.0
 # A table this poor makes the probabilities of a formula worse than users would assume.
 POOR_TABLE = 1e-8
 
@@ -121,7 +123,8 @@ class Family(Parametric, Distribution):
 
 @glue
 def _far(family: Family) -> Array:
-    return lax.stop_gradient(family._bulk()[0]) + np.array([-FAR, FAR])
+    centre, width = lax.stop_gradient(family._bulk())
+    return centre + jnp.clip(width**2, 1, MAX_DELAY) * np.array([-FAR, FAR])
 
 
 @glue

@@ -6,6 +6,7 @@ from operator import and_
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
@@ -17,7 +18,7 @@ from .._laws.pieces import Piece, join
 from .._laws.support import Support
 from .._laws.table import tabulate
 from .._numerics.compiling import constant, glue
-from .._numerics.logspace import safe_log
+from .._numerics.logspace import LOG_ZERO, safe_log
 from .base import Distribution
 from .batching import Shape, broadcast, common_shape, spread
 from .core import Settings, inherited
@@ -54,6 +55,21 @@ def _mixed_density(
         for piece, density in zip(pieces, own, strict=True)
     ]
     return jax.nn.logsumexp(jnp.stack(parts), axis=0)
+
+
+@glue
+def _mixed_limits(pieces: list[Piece], own: list[Array], whole: Support) -> Float[Array, "2"]:
+    reaches = [p.present & (jnp.stack(p.outline.support) == jnp.stack(whole)) for p in pieces]
+    limits = jnp.where(jnp.stack(reaches), jnp.stack(own), -jnp.inf)
+    # Infinities stay out of the sum, whose derivative they would spoil.
+    finite = jnp.isfinite(limits)
+    shares = (
+        jnp.where(finite, limits, LOG_ZERO) + jnp.stack([p.log_weight for p in pieces])[:, None]
+    )
+    extreme = jnp.where(
+        (limits == jnp.inf).any(axis=0), jnp.inf, lax.stop_gradient(limits).max(axis=0)
+    )
+    return jnp.where(jnp.isfinite(extreme), jax.nn.logsumexp(shares, axis=0), extreme)
 
 
 class Mixture(Distribution):
@@ -109,6 +125,10 @@ class Mixture(Distribution):
     def _far(self) -> Array:
         far = jnp.stack([component._far() for component in self.components])
         return jnp.stack([far.min(), far.max()])
+
+    def _log_limits(self) -> Array:
+        outline, pieces, _ = self._parts()
+        return _mixed_limits(pieces, [c._log_limits() for c in self.components], outline.support)
 
     def _law(self) -> Law:
         outline, pieces, _ = self._parts()

@@ -59,6 +59,9 @@ class Affine(Wrapper):
     def _far(self) -> Array:
         return self.base._far() + lax.stop_gradient(self._offset())
 
+    def _log_limits(self) -> Array:
+        return self.base._log_limits() - jnp.log(self.scale)
+
     def _law(self) -> laws.Law:
         return laws.affine(self.base._law(), self.scale, self.shift).spoiled_unless(self._valid())
 

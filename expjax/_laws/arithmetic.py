@@ -18,7 +18,16 @@ from .._numerics.summation import dynamic_sum
 from . import curves, moments
 from .convolution import convolve
 from .law import SEEDS, Law, affine
-from .outline import NO_ATOM, Atom, Kinks, Outline, atom_of, left_index_of_larger, sharpest_kinks
+from .outline import (
+    NO_ATOM,
+    Atom,
+    Kinks,
+    Outline,
+    atom_of,
+    indices_of_product,
+    indices_of_sum,
+    sharpest_kinks,
+)
 from .pieces import Piece, join
 from .support import FULL, Support, keeping_infinity
 from .table import Table, finish
@@ -64,9 +73,7 @@ class _Parts(NamedTuple):
 
 def _convolved_outline(op: Operation, first: Law, second: Law) -> Outline:
     x, y = first.outline, second.outline
-    indices = jnp.minimum(x.indices, y.indices)
-    if op.is_sum:
-        indices = indices.at[0].set(left_index_of_larger(x, y))
+    indices = (indices_of_sum if op.is_sum else indices_of_product)(x, y)
     if op.plain or op.smooths:
         return Outline(indices)
     combine = jnp.add if op.is_sum else jnp.multiply

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics.compiling import constant, is_traced
 from .._numerics.control import known_true
@@ -17,6 +17,10 @@ from .support import FULL, Scalar, Support, keeping_infinity
 
 # The sharpest kinks are kept as panel edges; refinement finds the rest at some cost in panels.
 MAX_KINKS = 8
+# Tail indices this close, relative to their size, differ only by the rounding of their sums.
+INDEX_ROUNDING = 1e-14
+# A logarithm outgrows any constant and no power, so an index this much lower stands for one.
+LOG_FACTOR = 2e-13
 
 
 class Atom(NamedTuple):
@@ -150,6 +154,26 @@ def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Suppor
     pairs = list(zip(supports, present, strict=True))
     low = reduce(jnp.minimum, [jnp.where(here, s.low, jnp.inf) for s, here in pairs])
     return Support(low, reduce(jnp.maximum, [jnp.where(here, s.high, 0.0) for s, here in pairs]))
+
+
+def same_index(a: Array, b: ArrayLike) -> Bool[Array, "..."]:
+    return jnp.abs(a / b - 1) <= INDEX_ROUNDING
+
+
+def indices_of_product(x: Outline, y: Outline) -> Float[Array, "2"]:
+    """The heavier tail on each side. Two equal ones give a logarithmic factor."""
+    least = jnp.minimum(x.indices, y.indices)
+    return jnp.where(same_index(x.indices, y.indices), least * (1 - LOG_FACTOR), least)
+
+
+def without_log_factors(index: Array) -> Array:
+    """The round number that `index` stands for, if there is one."""
+    rounded = jnp.round(index, 6)
+    return jnp.where(jnp.abs(index / rounded - 1) < 100 * LOG_FACTOR, rounded, index)
+
+
+def indices_of_sum(x: Outline, y: Outline) -> Float[Array, "2"]:
+    return jnp.stack([left_index_of_larger(x, y), jnp.minimum(x.indices[1], y.indices[1])])
 
 
 def left_index_of_larger(x: Outline, y: Outline) -> Scalar:

@@ -14,31 +14,20 @@ from .outline import Outline
 from .support import Support
 
 Points = Float[Array, " n"]
-# A density that changes less than this over a unit of the coordinate has reached its limit.
-LEVEL_SLOPE = 1e-7
 
 
 @kernel
-def log_pdf(outline: Outline, density: Partial, far: Float[Array, "2"], x: Points) -> Points:
-    """`far` holds two coordinates at which the density has its limiting power at each edge."""
+def log_pdf(outline: Outline, density: Partial, limits: Float[Array, "2"], x: Points) -> Points:
+    """`limits` are the values at the two edges, given that the atom is missed."""
     support = outline.support
 
     def at_points(x: Array) -> Array:
-        probes = jnp.append(far, far + jnp.array([-1.0, 1.0]))
         w, log_stretch = support.coordinate(x)
-        # The probes share the points' evaluation, which halves the code to compile.
-        values = density(jnp.append(probes, jnp.where(support.contains(x), w, far[0])))
-        near, further = (values[:4] + support.log_stretch(probes)).reshape(2, 2)
-        rise = jnp.where(jnp.isfinite(further), further - near, -1.0)
-        power = outline.indices[0]
-        rise = rise.at[0].set(
-            jnp.where((support.low == 0) & (power != 1), jnp.sign(1 - power), rise[0])
-        )
-        limit = jnp.where(jnp.abs(rise) < LEVEL_SLOPE, near, lax.stop_gradient(rise) * jnp.inf)
-        value = jnp.where(is_log_zero(values[4:]) & outline.has_edges(), -jnp.inf, values[4:])
+        value = density(w)
+        value = jnp.where(is_log_zero(value) & outline.has_edges(), -jnp.inf, value)
         value = jnp.where(support.contains(x), value + log_stretch, -jnp.inf)
-        value = jnp.where(x == support.low, limit[0], value)
-        value = jnp.where((x == support.high) & jnp.isfinite(x), limit[1], value)
+        value = jnp.where(x == support.low, limits[0], value)
+        value = jnp.where((x == support.high) & jnp.isfinite(x), limits[1], value)
         return jnp.where(jnp.isnan(x), jnp.nan, value + outline.atom.log_rest)
 
     return in_chunks(at_points, x)

@@ -19,6 +19,7 @@ from .._numerics.reduction import reduce_sum
 from .._numerics.target import Request, survey
 from .._numerics.terms import MAX_TERMS, Terms
 from .law import Law
+from .outline import without_log_factors
 from .support import FULL, Support
 from .table import Table
 
@@ -81,7 +82,7 @@ def _request(law: Law, function: Partial, settings: Settings) -> Request:
     return Request(
         function,
         probes,
-        law.outline.indices[0],
+        without_log_factors(law.outline.indices[0]),
         tol,
         on.astype(float),
         bounds,
@@ -121,9 +122,8 @@ def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: A
     """The density: from the sum where it has enough digits, else from the table's `log_pdf`."""
     table_value = jnp.exp(log_pdf)
     series, points, frozen = lax.stop_gradient((series, x, table_value))
-    trusted = (
-        points * frozen * TRUSTED_ERROR > series.error * series.peak
-    ) & ~settings.has_interval
+    trusted = points * frozen * TRUSTED_ERROR > series.error * series.peak
+    trusted &= (frozen < jnp.inf) & ~settings.has_interval
     # Many terms only shape a tail, where the table answers anyway.
     reach = (
         jnp.log(points.min(initial=jnp.inf, where=trusted)),
