@@ -15,7 +15,7 @@ from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.series import DEFAULT_TOL, Series, Settings
 from .._laws.tails import Tails
-from .._numerics.compiling import glue, is_traced, library_for
+from .._numerics.compiling import constant, glue, is_traced, library_for
 from .._numerics.control import if_any
 from .._numerics.terms import MAX_TERMS, Terms
 from .base import Distribution
@@ -71,8 +71,8 @@ class ExpSum(Distribution):
             POSITIVE.contains(power) & (finite & decays).all() & real & positive
         )
         law = law._replace(outline=Outline(law.outline.indices))
-        request = series.request_for(law, Settings())
-        fitted = series.series_of(law, request, terms, jnp.maximum(lobe, imaginary))
+        target = series.target_for(law, Settings())
+        fitted = series.series_of(terms, jnp.maximum(lobe, imaginary), target, law.table.error)
         return reported(ExpSum(law, fitted, Settings()))
 
     @property
@@ -135,7 +135,8 @@ class ExpSum(Distribution):
         return self._tabulated
 
     def _valid(self) -> Bool[Array, ""]:
-        return self._tabulated.table.error >= 0
+        error = self._tabulated.table.error
+        return (error if is_traced(error) else constant(error)) >= 0
 
     def _log_moment(self, k: Array) -> Moments:
         return self._tabulated.moments.at(k)

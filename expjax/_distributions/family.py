@@ -75,7 +75,7 @@ class Parametric(eqx.Module):
 
 
 def warn_if_poor(table: Table, owner: Distribution) -> None:
-    if not is_traced(table.error) and not table.error <= POOR_TABLE:
+    if not is_traced(table.error) and not float(table.error) <= POOR_TABLE:
         warn(
             f"Probabilities of {owner!r} may be off by {float(table.error):.0e}: its density has "
             "too many peaks or too sharp a spike to tabulate. pdf and logpdf are still exact."

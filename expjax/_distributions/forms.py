@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.support import Scalar
-from .._numerics.compiling import constant
+from .._numerics.compiling import constant, frozen, library_for
 from .._numerics.logspace import log_rising, soft_cap, stirling_remainder
 from .._numerics.terms import Terms, no_terms
 from .family import Family
@@ -25,7 +25,7 @@ def exact(logs: Array) -> Moments:
 
 
 def indices(left: ArrayLike, right: ArrayLike) -> Array:
-    return lax.stop_gradient(jnp.array([left, right], float))
+    return frozen(library_for(left, right).array([left, right], float))
 
 
 def log_unit_gamma(shape: Array, v: Array) -> Array:
@@ -50,8 +50,8 @@ class GammaPower(Family):
 
     def _outline(self) -> Outline:
         shape, power, _ = self._form()
-        index = indices(shape * jnp.abs(power), np.inf)
-        return Outline(jnp.where(jnp.greater(power, 0), index, index[::-1]))
+        index = indices(shape * abs(power), np.inf)
+        return Outline(library_for(index).where(power > 0, index, index[::-1]))
 
     def _log_moment(self, k: Array) -> Moments:
         shape, power, centre = self._form()
@@ -84,7 +84,7 @@ class GammaRatio(Family):
         return centre + jnp.log(a / b) / power, jnp.sqrt(1 / a + 1 / b) / power
 
     def _outline(self) -> Outline:
-        a, b, power, _ = map(jnp.asarray, self._form())
+        a, b, power, _ = self._form()
         return Outline(indices(a * power, b * power))
 
     def _log_moment(self, k: Array) -> Moments:

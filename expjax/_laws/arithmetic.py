@@ -1,17 +1,18 @@
 """The law of the sum or the product of two independent variables."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.tree_util import Partial
+from jax.tree_util import Partial, register_static
 from jaxtyping import Array, Float
 
 from .._numerics import legendre, panels
-from .._numerics.compiling import kernel_for
-from .._numerics.control import batch_max, one_by_one
+from .._numerics.compiling import glue, is_traced, kernel
+from .._numerics.control import batch_max
 from .._numerics.derivatives import remembered
 from .._numerics.logspace import LOG_ZERO
 from .._numerics.summation import dynamic_sum
@@ -30,13 +31,15 @@ from .outline import (
 )
 from .pieces import Piece, join
 from .support import FULL, Support, keeping_infinity
-from .table import Table, finish
+from .table import Table, find_layout, finish
 
 # Nodes whose derivatives are taken in one step; it bounds the memory of a gradient.
 NODES_PER_STEP = 4 * legendre.ORDER
 
 
-class Operation(NamedTuple):
+@register_static
+@dataclass(frozen=True)
+class Operation:
     """What to compile. `plain` is None where only the running program can tell."""
 
     is_sum: bool
@@ -173,8 +176,9 @@ def _seeds(op: Operation, parts: _Parts) -> Array:
     return jnp.concatenate([first, *(p.seeds(s, parts.whole, first[0]) for p, s in rest)])
 
 
-@kernel_for("op")
-def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
+@glue
+def _prepare(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
+    """All of the result that needs no integral, and the seeds and kinks of its table."""
     outline = _convolved_outline(op, x, y)
     pieces: tuple[Piece, ...] = (Piece(jnp.zeros(()), outline),)
     moved = []
@@ -190,23 +194,31 @@ def _sample(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
         support, kinks = (FULL, outline.kinks) if op.plain else join(pieces)
         outline = Outline(outline.indices, support, atom, kinks)
     parts = _Parts(x, y, outline.support, pieces, tuple(law.table for law in moved), log_share)
-
-    @one_by_one
-    def refine(parts: _Parts, seeds: Array) -> panels.Layout:
-        return panels.refine(lambda z: jnp.log(_density(op, parts, z)), seeds)
-
-    seeds = _seeds(op, parts)
-    if op.plain:
-        layout = refine(*lax.stop_gradient((parts, seeds)))
-    else:
+    seeds, pins = _seeds(op, parts), None
+    if not op.plain:
         pins = outline.kinks.coordinates(outline.support, seeds[0])
-        layout = panels.pinned(refine(*lax.stop_gradient((parts, jnp.append(seeds, pins)))), pins)
+        seeds = jnp.append(seeds, pins)
+    joint = (moments.of_sum if op.is_sum else moments.of_product)(x.moments, y.moments)
+    return outline, joint, inherited, parts, seeds, pins
+
+
+def _log_density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jnp.log(_density(op, parts, z))
+
+
+@kernel
+def _with_derivatives(
+    op: Operation, parts: _Parts, layout: panels.Layout, pins: Array | None
+) -> panels.Layout:
+    layout = layout if pins is None else panels.pinned(layout, pins)
     args = (parts, panels.sample_points(layout), layout.count)
     values = remembered(partial(_density_at_nodes, op), args, jnp.exp(layout.values).ravel())
-    joint = (moments.of_sum if op.is_sum else moments.of_product)(x.moments, y.moments)
-    return outline, panels.with_values(layout, jnp.log(values)), inherited, joint
+    return panels.with_values(layout, jnp.log(values))
 
 
 def combine(op: Operation, x: Law, y: Law, log_share: Array | None = None) -> Law:
-    outline, layout, inherited, joint = _sample(op, x, y, log_share)
+    outline, joint, inherited, parts, seeds, pins = _prepare(op, x, y, log_share)
+    layout = find_layout(Partial(_log_density, op, parts), seeds)
+    if is_traced(parts, pins):
+        layout = _with_derivatives(op, parts, layout, pins)
     return op.settle(Law(outline, finish(layout, inherited), joint))

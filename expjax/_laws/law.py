@@ -88,6 +88,5 @@ def power(law: Law, exponent: Array) -> Law:
         density = power_density(law.density, law.outline, exponent)
         kinks = outline.kinks.coordinates(outline.support, seeds[0])
         table = tabulate(density, seeds, kinks, law.table.error)
-    unknown = Moments(jnp.zeros(ORDERS.size), jnp.zeros(ORDERS.size, bool))
     valid = (exponent > 0) | ~law.outline.atom.at_zero
-    return Law(outline, table, unknown).spoiled_unless(valid)
+    return Law(outline, table, moments.UNKNOWN).spoiled_unless(valid)

@@ -41,6 +41,9 @@ class Moments(NamedTuple):
         return Moments(jnp.where(self.known, self.logs, other.logs), self.known | other.known)
 
 
+UNKNOWN = Moments(constant(np.zeros(ORDERS.size)), constant(np.zeros(ORDERS.size), bool))
+
+
 def of_constant(value: Array) -> Moments:
     logs = jnp.where(ORDERS > 0, jnp.maximum(ORDERS * safe_log(value), LOG_ZERO), 0.0)
     return Moments(logs, jnp.asarray(ORDERS >= 0))

@@ -5,7 +5,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from .._numerics.compiling import kernel, kernel_for
+from .._numerics.compiling import kernel, kernel_for, kernel_of_points
 from .._numerics.control import in_chunks
 from .._numerics.logspace import LOG_ZERO, is_log_zero, safe_log
 from .cumulative import invert_tail, log_complement, log_tail
@@ -16,7 +16,7 @@ from .support import Support
 Points = Float[Array, " n"]
 
 
-@kernel
+@kernel_of_points
 def log_pdf(outline: Outline, density: Partial, limits: Float[Array, "2"], x: Points) -> Points:
     """`limits` are the values at the two edges, given that the atom is missed."""
     support = outline.support

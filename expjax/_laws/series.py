@@ -11,15 +11,23 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._numerics import weights
 from .._numerics.approximation import fit_sum
-from .._numerics.compiling import constant, glue, is_traced, kernel
+from .._numerics.compiling import (
+    constant,
+    frozen,
+    glue,
+    glue_for,
+    is_traced,
+    kernel,
+    kernel_of_points,
+)
 from .._numerics.control import if_any
 from .._numerics.derivatives import has_tangent, remembered
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .._numerics.reduction import reduce_sum
-from .._numerics.target import Request, survey
+from .._numerics.target import Request, Target, survey
 from .._numerics.terms import MAX_TERMS, Terms
 from .law import Law
-from .outline import without_log_factors
+from .outline import Atom, without_log_factors
 from .support import FULL, Support
 from .table import Table
 
@@ -55,32 +63,31 @@ class Series(NamedTuple):
     peak: Float[Array, ""]
 
 
-def _log_density(table: Table, log_rest: Array, u: Array) -> Array:
-    return table.log_density(u) + log_rest
+def _log_density(table: Table, atom: Atom, u: Array) -> Array:
+    return table.log_density(u) + atom.log_rest
 
 
-def _log_density_with_edges(table: Table, log_rest: Array, support: Support, u: Array) -> Array:
+def _log_density_with_edges(table: Table, atom: Atom, support: Support, u: Array) -> Array:
     w, log_jacobian, inside = FULL.translate(u, support)
-    return jnp.where(inside, table.log_density(w) + log_jacobian + log_rest, LOG_ZERO)
+    return jnp.where(inside, table.log_density(w) + log_jacobian + atom.log_rest, LOG_ZERO)
 
 
-def _function(law: Law) -> Partial:
+def _function(law: Law, full: bool | None) -> Partial:
     """log(x f(x)) as a function of log x."""
-    log_rest = law.outline.atom.log_rest
-    if law.outline.support.is_full():
-        return Partial(_log_density, law.table, log_rest)
-    return Partial(_log_density_with_edges, law.table, log_rest, law.outline.support)
+    if full:
+        return Partial(_log_density, law.table, law.outline.atom)
+    return Partial(_log_density_with_edges, law.table, law.outline.atom, law.outline.support)
 
 
-@glue
-def _request(law: Law, function: Partial, settings: Settings) -> Request:
+@glue_for("full")
+def _target(full: bool | None, law: Law, settings: Settings) -> Target:
     on = settings.has_interval
     probes = law.outline.support.log_point(law.table.samples()[0].ravel())
     bounds = jnp.where(on, jnp.log(settings.interval), jnp.array([-jnp.inf, jnp.inf]))
     # Digits that the table lacks are not worth terms.
     tol = jnp.maximum(SUM_SHARE * settings.tol, jnp.where(on, 0.0, law.table.error))
-    return Request(
-        function,
+    request = Request(
+        _function(law, full),
         probes,
         without_log_factors(law.outline.indices[0]),
         tol,
@@ -88,42 +95,39 @@ def _request(law: Law, function: Partial, settings: Settings) -> Request:
         bounds,
         ~law.outline.has_edges(),
     )
+    return survey(request)
 
 
-def request_for(law: Law, settings: Settings) -> Request:
-    return _request(*lax.stop_gradient((law, _function(law), settings)))
+def target_for(law: Law, settings: Settings) -> Target:
+    return _target(law.outline.support.is_full(), *frozen((law, settings)))
 
 
 @glue
-def _series(terms: Terms, error: Array, unit: Array, peak: Array, table_error: Array) -> Series:
-    total = jnp.where(jnp.isnan(table_error), jnp.nan, jnp.hypot(error, table_error * unit))
-    return Series(terms, lax.stop_gradient(total), peak)
-
-
-def series_of(law: Law, request: Request, terms: Terms, error: Array) -> Series:
-    target = survey(request)
-    return _series(terms, error, target.unit, target.peak, law.table.error)
+def series_of(terms: Terms, error: Array, target: Target, table_error: Array) -> Series:
+    total = jnp.hypot(error, table_error * target.unit)
+    total = jnp.where(jnp.isnan(table_error), jnp.nan, total)
+    return Series(terms, lax.stop_gradient(total), target.peak)
 
 
 def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
     """Fit the sum. Whoever gives an interval or a limit wants few terms, so it is then reduced."""
-    request = request_for(law, settings)
-    fitted = fit_sum(request)
+    target = target_for(law, settings)
+    fitted = fit_sum(target)
 
     def shorten() -> tuple[Terms, Array]:
-        return reduce_sum(request, *fitted, settings.max_terms)
+        return reduce_sum(target, *fitted, settings.max_terms)
 
     wanted = shortest or settings.has_interval | (settings.max_terms < MAX_TERMS)
-    return series_of(law, request, *if_any(wanted, shorten, fitted))
+    return series_of(*if_any(wanted, shorten, fitted), target, law.table.error)
 
 
-@kernel
+@kernel_of_points
 def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: Array) -> Array:
     """The density: from the sum where it has enough digits, else from the table's `log_pdf`."""
     table_value = jnp.exp(log_pdf)
-    series, points, frozen = lax.stop_gradient((series, x, table_value))
-    trusted = points * frozen * TRUSTED_ERROR > series.error * series.peak
-    trusted &= (frozen < jnp.inf) & ~settings.has_interval
+    series, points, plain = lax.stop_gradient((series, x, table_value))
+    trusted = points * plain * TRUSTED_ERROR > series.error * series.peak
+    trusted &= (plain < jnp.inf) & ~settings.has_interval
     # Many terms only shape a tail, where the table answers anyway.
     reach = (
         jnp.log(points.min(initial=jnp.inf, where=trusted)),
@@ -131,7 +135,7 @@ def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: A
     )
     terms = series.terms.within(*reach, series.error * series.peak / MAX_TERMS)
     own = terms.evaluate(safe_log(points)) / points
-    return table_value + jnp.where(trusted, own - frozen, 0.0)
+    return table_value + jnp.where(trusted, own - plain, 0.0)
 
 
 def _amplitudes(args: tuple) -> Array:
@@ -142,8 +146,8 @@ def _amplitudes(args: tuple) -> Array:
 
 
 @kernel
-def _with_tangents(function: Partial, request: Request, terms: Terms) -> Terms:
-    target, own = survey(request), terms
+def _with_tangents(function: Partial, target: Target, terms: Terms) -> Terms:
+    own = terms
     low, high = target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1]
     nudged = (own.peaks + NUDGE / jnp.sqrt(own.alpha), own.twists, own.used)
     spare = (
@@ -166,7 +170,8 @@ def differentiable_terms(law: Law, settings: Settings, terms: Terms) -> Terms:
     """The terms, with the table's derivative projected onto their amplitudes."""
     if not is_traced(law):
         return terms
-    return _with_tangents(_function(law), request_for(law, settings), lax.stop_gradient(terms))
+    function = _function(law, law.outline.support.is_full())
+    return _with_tangents(function, target_for(law, settings), lax.stop_gradient(terms))
 
 
 @kernel
@@ -186,5 +191,5 @@ def normalised(law: Law, fitted: Series, settings: Settings) -> Series:
     mass = transform(fitted.terms, jnp.zeros(()), jnp.zeros(())).real
     factor = lax.stop_gradient(jnp.exp(law.outline.atom.log_rest) / mass)
     terms = fitted.terms._replace(amplitudes=fitted.terms.amplitudes * factor)
-    added = jnp.abs(factor - 1) * survey(request_for(law, settings)).unit
+    added = jnp.abs(factor - 1) * target_for(law, settings).unit
     return Series(terms, fitted.error + added, fitted.peak)

@@ -149,7 +149,7 @@ def finish(
 
 
 @undifferentiated
-def _refine(log_density: Partial, seeds: Array) -> Layout:
+def find_layout(log_density: Partial, seeds: Array) -> Layout:
     return panels.refine(partial(evaluate, log_density), seeds)
 
 
@@ -161,9 +161,9 @@ def tabulate(
 ) -> Table:
     """The differentiable table of a log-density that is cheap to evaluate."""
     if kinks is None:
-        layout = _refine(log_density, seeds)
+        layout = find_layout(log_density, seeds)
     else:
-        layout = panels.pinned(_refine(log_density, jnp.append(seeds, kinks)), kinks)
+        layout = panels.pinned(find_layout(log_density, jnp.append(seeds, kinks)), kinks)
     if is_traced(log_density, kinks):
         layout = panels.resampled(layout, partial(evaluate, log_density))
     return finish(layout, inherited_error)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .compiling import glue
 from .control import select, undifferentiated, while_loop
-from .target import NOISE, Request, Target, survey
+from .target import NOISE, Target
 from .terms import MAX_TERMS, Terms, no_terms
 from .weights import fit_amplitudes
 from .windows import find_exponents
@@ -81,9 +81,8 @@ def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: A
 
 
 @undifferentiated
-def fit_sum(request: Request) -> tuple[Terms, Float[Array, ""]]:
-    """The sum, and its measured error in the measure of `request`."""
-    target = survey(request)
+def fit_sum(target: Target) -> tuple[Terms, Float[Array, ""]]:
+    """The sum, and its measured error in the measure of the request."""
 
     def attempt(last: Attempt) -> Attempt:
         found, complete = find_exponents(target, last.alpha, last.accuracy)

@@ -7,15 +7,28 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import Partial
 from jaxtyping import Array, PyTree
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# On a CPU, XLA's loop emitter compiles these kernels a third faster, and they run as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+# On a CPU, XLA's loop emitter compiles these kernels a third faster, and they run as fast. They
+# are too small to repay splitting among threads, which adds a quarter to the work.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# Up to this many points, unoptimised code runs in less time than it takes to call it.
+FEW_POINTS = 256
+
 _probe = jax.jit(lambda flag: ~flag)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -34,20 +47,23 @@ def library_for(*values: PyTree) -> Any:
 
 def is_staged() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run at once."""
-    return isinstance(_probe(np.False_), Tracer)
+    return get_opaque_trace_state() != _UNTRANSFORMED and isinstance(_probe(np.False_), Tracer)
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
 @cache
 def _known_options() -> dict[str, Any]:
     """Those of the options that this version of XLA has."""
-    known = {}
-    for name, value in _QUICK.items():
-        try:
-            jax.jit(lambda x: x, compiler_options={name: value})(np.zeros(()))
-            known[name] = value
-        except (jax.errors.JaxRuntimeError, ValueError):
-            continue
-    return known
+    if _accepts(_QUICK):
+        return _QUICK
+    return {name: value for name, value in _QUICK.items() if _accepts({name: value})}
 
 
 def _jit(level: int, function: F, static: Sequence[str] = ()) -> F:
@@ -74,13 +90,29 @@ def kernel(function: F) -> F:
 
 
 def glue(function: F) -> F:
-    """Compile a function on a few small arrays, which would never repay optimisation."""
+    """Compile a function that would take a hundred calls or more to repay optimisation."""
     return _jit(0, function)
+
+
+def glue_for(*static: str) -> Callable[[F], F]:
+    """As `glue`, compiled anew for each value of the named arguments."""
+    return partial(_jit, 0, static=static)
 
 
 def kernel_for(*static: str) -> Callable[[F], F]:
     """As `kernel`, compiled anew for each value of the named arguments."""
     return partial(_jit, 1, static=static)
+
+
+def kernel_of_points(function: F) -> F:
+    """`glue` or `kernel`, by the number of points in the last argument."""
+    few, many = glue(function), kernel(function)
+    return cast(F, lambda *args: (few if args[-1].size <= FEW_POINTS else many)(*args))
+
+
+def frozen(tree: T) -> T:
+    """`lax.stop_gradient`, at no cost for a tree that has no derivatives."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 @kernel

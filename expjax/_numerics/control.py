@@ -12,7 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .compiling import constant, is_staged, is_traced
+from .compiling import constant, frozen, is_staged, is_traced
 
 State = TypeVar("State")
 
@@ -24,7 +24,7 @@ POINT_CHUNK = 1024
 
 def known_true(flag: ArrayLike) -> bool:
     """Whether `flag` is a concrete value that is true everywhere."""
-    return not is_traced(flag) and bool(np.all(flag))
+    return not is_traced(flag) and bool(np.asarray(flag).all())
 
 
 @custom_vmap
@@ -45,7 +45,7 @@ def batch_max(count: Int[ArrayLike, "..."]) -> Int[Array, ""]:
 
 def if_any(needed: Bool[ArrayLike, "..."], compute: Callable[[], State], otherwise: State) -> State:
     """`compute()` if any entry of any batch element needs it. Eager code compiles it only then."""
-    flag = batch_max(needed) if is_traced(needed) else np.any(needed)
+    flag = batch_max(needed) if is_traced(needed) else np.asarray(needed).any()
     if is_traced(flag):
         return lax.cond(flag > 0, compute, lambda: otherwise)
     return compute() if flag else otherwise
@@ -99,7 +99,9 @@ def select(condition: Bool[ArrayLike, ""], chosen: State, other: State) -> State
 def switch(index: Int[ArrayLike, ""], branches: Sequence[Callable[[], State]]) -> State:
     """The branch with the largest index in the batch. Eager code compiles only that one."""
     index = batch_max(index) if is_traced(index) else index
-    return lax.switch(index, branches) if is_traced(index) else branches[int(np.max(index))]()
+    if is_traced(index):
+        return lax.switch(index, branches)
+    return branches[np.asarray(index).max()]()
 
 
 def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
@@ -107,7 +109,7 @@ def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
     compiled = jax.jit(one_by_one(function))
 
     def run(*args: PyTree) -> State:
-        args = lax.stop_gradient(args) if is_traced(args) else args
+        args = frozen(args)
         return compiled(*args) if is_traced(args) or is_staged() else function(*args)
 
     return run

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from . import legendre
-from .compiling import glue
+from .compiling import frozen, glue
 from .control import running_total, while_loop
 
 # A smooth density takes 15 to 40 panels; the rest is room for kinks and further peaks.
@@ -169,15 +169,15 @@ def refine(
 
     With `may_jump`, a jump is found even where it falls between a panel's last node and its end.
     """
-    resolution = lax.stop_gradient(resolution)
+    resolution = frozen(resolution)
 
     def step(queue: _Queue) -> _Queue:
         ends = None
         if may_jump:
             ends = function((queue.nodes.reshape(BATCH, -1) @ legendre.TO_ENDS).ravel())
-        return _advance(queue, *lax.stop_gradient((function(queue.nodes), ends)), resolution)
+        return _advance(queue, *frozen((function(queue.nodes), ends)), resolution)
 
-    queue = while_loop(lambda q: q.waiting, step, _start(lax.stop_gradient(seeds)))
+    queue = while_loop(lambda q: q.waiting, step, _start(frozen(seeds)))
     return _collect(queue, resolution)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from .compiling import kernel
 from .control import select, undifferentiated, while_loop
 from .hankel import finite_or_zero
-from .target import NOISE, Request, Target, survey
+from .target import NOISE, Target
 from .terms import Terms, no_terms, place_exponents
 from .weights import fit_amplitudes, flanks
 
@@ -80,11 +80,10 @@ def _truncate(target: Target, terms: Terms, cut: Array, band_limit: Array, most:
 
 @undifferentiated
 def reduce_sum(
-    request: Request, terms: Terms, error: Float[Array, ""], max_terms: Int[Array, ""]
+    target: Target, terms: Terms, error: Float[Array, ""], max_terms: Int[Array, ""]
 ) -> tuple[Terms, Float[Array, ""]]:
     """The shortest sum found that meets the tolerance, or else the best within `max_terms`."""
-    target = survey(request)
-    goal = jnp.maximum(request.tol, error)
+    goal = jnp.maximum(target.request.tol, error)
     cuts = jnp.maximum(CUTS * goal / target.unit, NOISE)
 
     def attempt(state: tuple) -> tuple:

@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .compiling import glue
-
 # The fit aims this far under `tol`, since errors of neighbouring windows add up.
 SAFETY = 0.2
 # The samples are good to about this, relative to the peak; aiming lower fits their noise.
@@ -53,7 +51,6 @@ LEAST_ALPHA = 2.0
 TRUE_POWER_RANGE = 2.5
 
 
-@glue
 def survey(request: Request) -> Target:
     """Measure the function at the probes, which must be in order and resolve it."""
     u = request.probes

@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .compiling import kernel, kernel_for
+from .compiling import glue, glue_for
 from .control import switch
 from .hankel import finite_or_zero
 from .target import Target
@@ -50,7 +50,7 @@ def linear_ridge_solve(matrix: Array, values: Array) -> Array:
     return solve_triangular(r, values @ q[: values.size].conj())
 
 
-@kernel
+@glue
 def prepare(target: Target, candidates: Terms) -> tuple[Terms, Array, Array, Int[Array, ""]]:
     """One slot for each pair, a grid that is dense where terms vary fast, the target, the tier."""
     alpha = candidates.alpha
@@ -80,7 +80,7 @@ def prepare(target: Target, candidates: Terms) -> tuple[Terms, Array, Array, Int
     return terms, grid, target.values(grid), jnp.sum(terms.num_terms > np.array(TIERS[:-1]))
 
 
-@kernel_for("size", "linear")
+@glue_for("size", "linear")
 def _solve_tier(
     terms: Terms, grid: Array, values: Array, tilt: Array, size: int, linear: bool
 ) -> Array:
@@ -107,7 +107,7 @@ def unweighted(target: Target, terms: Terms, amplitudes: Array) -> Array:
     return amplitudes * jnp.exp(target.log_scale + target.request.tilt * terms.peaks)
 
 
-@kernel
+@glue
 def _verify(
     target: Target, terms: Terms, amplitudes: Array, grid: Array, values: Array
 ) -> tuple[Terms, Array]:

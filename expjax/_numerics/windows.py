@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .compiling import kernel
+from .compiling import glue
 from .hankel import Hankel, finite_or_zero, pencil_nodes, randomized_svd
 from .target import Target
 from .terms import MAX_TERMS, Terms, no_terms, place_exponents, shapes
@@ -32,7 +32,7 @@ WATCHERS = 256
 MAX_WINDOWS = 400
 
 
-@kernel
+@glue
 def find_exponents(
     target: Target, alpha: Float[Array, ""], accuracy: Float[Array, ""]
 ) -> tuple[Terms, Bool[Array, ""]]:

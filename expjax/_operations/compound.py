@@ -1,6 +1,7 @@
 """Sums of a random number of variables."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -88,7 +89,7 @@ def _compound(count: Count, severity: Core) -> Law:
     require(atom.at == 0, "The terms of a compound sum may have an atom only at zero")
     # Terms that are zero only thin the count.
     bare = law._replace(outline=law.outline._replace(atom=NO_ATOM))
-    op = operation(True, bare.outline)._replace(atoms=True)
+    op = replace(operation(True, bare.outline), atoms=True)
     total = count._sum(op, bare, jnp.exp(atom.log_rest))
     exact = moments.of_random_sum(law.moments, safe_log(count._factorial_ratios()))
     return total._replace(moments=exact).spoiled_unless(count._valid() & (atom.at == 0))
