@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .compiling import glue, glue_for
+from .compiling import glue, glue_for, kernel
 from .control import switch
 from .hankel import finite_or_zero
 from .target import Target
@@ -107,7 +107,7 @@ def unweighted(target: Target, terms: Terms, amplitudes: Array) -> Array:
     return amplitudes * jnp.exp(target.log_scale + target.request.tilt * terms.peaks)
 
 
-@glue
+@kernel
 def _verify(
     target: Target, terms: Terms, amplitudes: Array, grid: Array, values: Array
 ) -> tuple[Terms, Array]:

@@ -48,11 +48,11 @@ def find_exponents(
     watchers = jnp.linspace(start, target.span[1], WATCHERS)
 
     def fit_window(state: tuple) -> tuple:
-        terms, top, windows, _ = state
+        terms, watched, top, windows, _ = state
         u = top + jnp.log(x)
         everywhere = jnp.append(u, watchers)
-        misfit = finite_or_zero(target.values(everywhere) - terms.evaluate(everywhere, tilt))
-        residual = misfit[:SAMPLES]
+        values = finite_or_zero(target.values(everywhere))
+        residual = finite_or_zero(values[:SAMPLES] - terms.evaluate(u, tilt))
         vectors, singular, _ = randomized_svd(Hankel(residual / envelope), RANK)
         cut = jnp.maximum(RANK_THRESHOLD * accuracy, ROUNDING * singular[0])
         nodes = pencil_nodes(vectors, jnp.sum(singular > cut))
@@ -66,18 +66,21 @@ def find_exponents(
         columns = shapes(alpha, top + peaks, twists, turns, everywhere, tilt) * keep[:, None]
         sizes = ridge_solve(columns[:, :SAMPLES].T, residual)
         terms = terms.appended(top + peaks, twists, jnp.where(twists < 0, 1j, 1) * sizes, keep)
-        left = jnp.where(watchers < u[0], jnp.abs(misfit - sizes @ columns)[SAMPLES:], 0.0)
-        return terms, top - STRIDE * log_ratio, windows + 1, ~(jnp.max(left) > 2 * accuracy)
+        watched += sizes @ columns[:, SAMPLES:]
+        left = jnp.where(watchers < u[0], jnp.abs(finite_or_zero(values[SAMPLES:] - watched)), 0.0)
+        done = ~(jnp.max(left) > 2 * accuracy)
+        return terms, watched, top - STRIDE * log_ratio, windows + 1, done
 
     def unfinished(state: tuple) -> Array:
-        terms, _, windows, done = state
+        terms, *_, windows, done = state
         return ~done & (terms.count <= MAX_TERMS - RANK) & (windows < MAX_WINDOWS)
 
     first: tuple = (
         no_terms(alpha, target.span[1]),
+        jnp.zeros(WATCHERS),  # The sum so far at the watchers.
         target.span[1] + OVERSHOOT * log_ratio,
         0,
         False,
     )
-    terms, _, _, done = lax.while_loop(unfinished, fit_window, first)
+    terms, *_, done = lax.while_loop(unfinished, fit_window, first)
     return terms, done
