@@ -7,7 +7,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool
 
-from .._numerics.compiling import glue
+from .._numerics.compiling import constant, glue
 from .._numerics.control import known_true
 from . import moments
 from .moments import ORDERS, Moments
@@ -71,10 +71,14 @@ def power_density(density: Partial, outline: Outline, exponent: Array) -> Partia
     return Partial(_power_density, density, outline.support.power(exponent), exponent)
 
 
+@glue
+def _mirrored(table: Table, known: Moments) -> tuple[Table, Moments]:
+    return table.affine(-1.0, 0.0), Moments(known.logs[::-1], known.known[::-1])
+
+
 def reciprocal(law: Law) -> Law:
     """Inversion mirrors the coordinate on any support, so the table needs no new samples."""
-    flipped = Moments(law.moments.logs[::-1], law.moments.known[::-1])
-    inverse = Law(law.outline.power(jnp.array(-1.0)), law.table.affine(-1.0, 0.0), flipped)
+    inverse = Law(law.outline.power(constant(-1.0)), *_mirrored(law.table, law.moments))
     return inverse.spoiled_unless(~law.outline.atom.at_zero)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._numerics.compiling import constant, is_traced
+from .._numerics.compiling import constant, frozen, is_traced, library_for
 from .._numerics.control import known_true
 from .._numerics.logspace import LOG_ZERO, is_log_zero
 from .support import FULL, Scalar, Support, keeping_infinity
@@ -140,8 +140,8 @@ class Outline(NamedTuple):
         return Outline(indices, support, atom, self.kinks.mapped(move))
 
     def power(self, exponent: Array) -> "Outline":
-        size = jnp.abs(lax.stop_gradient(exponent))
-        indices = jnp.where(exponent > 0, self.indices, self.indices[::-1]) / size
+        library, size = library_for(exponent, self.indices), abs(frozen(exponent))
+        indices = library.where(exponent > 0, self.indices, self.indices[::-1]) / size
         atom = self.atom
         if not known_true(atom.at == 0):
             atom = atom._replace(at=Kinks(atom.at, atom.at).mapped(lambda x: x**exponent).at)

@@ -11,10 +11,12 @@ from .._checks import require_float64
 from .._numerics import legendre
 from .._numerics.compiling import constant, is_staged
 from .._numerics.panels import MAX_PANELS
+from .._numerics.weights import fit_amplitudes
+from .._numerics.windows import find_exponents
 from .law import Law
 from .moments import UNKNOWN
 from .outline import Outline
-from .series import Settings, fit_series
+from .series import Settings, target_for
 from .table import Table
 from .tails import OUTWARD, Tails
 
@@ -26,7 +28,7 @@ REACH = 12
 _first_time = Lock()
 
 
-def stand_in() -> Law:
+def _stand_in() -> Law:
     """A lognormal, in arrays shaped as those of every result. It needs nothing compiled."""
     edges = np.minimum(np.arange(MAX_PANELS + 3.0), 2 * REACH) - REACH
     middles, powers = edges[:-1] + 0.5, np.zeros((MAX_PANELS + 2, legendre.ORDER))
@@ -41,7 +43,9 @@ def stand_in() -> Law:
 
 def _rehearse() -> None:
     require_float64()
-    fit_series(stand_in(), Settings())
+    # The small steps between these are left to the first thread, which is done sooner.
+    target = target_for(_stand_in(), Settings())
+    fit_amplitudes(target, find_exponents(target, target.alpha, target.accuracy)[0])
 
 
 @contextmanager
