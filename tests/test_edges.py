@@ -1,4 +1,4 @@
-"""The limit of a density at an edge of its support."""
+"""Edges and jumps: the limits of the density there, and derivatives in their places."""
 
 from math import exp, gamma, inf, pi
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import expjax as ej
 
@@ -87,3 +88,69 @@ def test_derivatives_at_the_edge_and_beside_it():
         return jnp.stack([law.pdf(0.0), mixed.pdf([0.0, 1.0])[1]])
 
     assert_allclose(jax.jacrev(both)(1.1), [-100, -0.05 * exp(-1.1)], rtol=1e-6)
+
+
+@pytest.mark.parametrize("scale", [0.01, 1e-4], ids=["cliff on the left", "cliff on the right"])
+def test_a_jump_to_nothing_inside_the_support(scale):
+    law = ej.Mixture([0.5, 0.5], [ej.Uniform(1, 2), ej.Gamma(500, 1 / scale)])
+    parts, x = (stats.uniform(1, 1), stats.gamma(500, scale=scale)), [0.9, 0.999, 1.5, 2.001, 2.2]
+    with pytest.warns(ej.AccuracyWarning, match="edge or a kink"):
+        result = ej.approximate(law)
+    for method in ("cdf", "sf"):
+        exact = sum(getattr(part, method)(x) for part in parts) / 2
+        assert_allclose(getattr(law, method)(x), exact, atol=1e-12)
+    assert_allclose(np.exp(result.logpdf(x)), sum(part.pdf(x) for part in parts) / 2, atol=1e-12)
+    assert_allclose(result.expect(lambda x: x), (1.5 + 500 * scale) / 2, rtol=1e-10)
+
+
+def test_a_users_density_that_ends_in_a_jump():
+    with pytest.warns(ej.AccuracyWarning):
+        law = ej.from_logpdf(lambda x: jnp.where((x > 1) & (x < 3), -jnp.log(2), -jnp.inf))
+    assert_allclose(law.cdf([0.9, 0.9999, 2, 3.0001, 3.2]), [0, 0, 0.5, 1, 1], atol=1e-10)
+    assert_allclose(law.pdf([0.9, 0.9999, 2, 3.0001, 3.2]), [0, 0, 0.5, 0, 0], atol=1e-10)
+
+
+X = 0.7
+# The derivative of P(Z <= X) in c.
+SLOPES = [
+    ("Mixture([0.5, 0.5], [Uniform(c, 1), Gamma(5, 3)])", lambda c: (X - 1) / (1 - c) ** 2 / 2),
+    ("minimum(Exponential(1) + c, Exponential(1))", lambda c: -exp(c - 2 * X)),
+    ("minimum(Gamma(2, 1) + c, Exponential(1))", lambda c: (c - X) * exp(c - 2 * X)),
+    ("Gamma(0.3, 1) + c", lambda c: -stats.gamma.pdf(X - c, 0.3)),
+    ("(Exponential(1) + c) / Exponential(1)", lambda c: -exp(-c / X) / (1 + X)),
+    ("Uniform(c, 1) ** 2", lambda c: (X**0.5 - 1) / (1 - c) ** 2),
+]
+
+
+@pytest.mark.filterwarnings("ignore:The exponential sum missed")
+@pytest.mark.parametrize(("source", "slope"), SLOPES)
+def test_derivative_in_a_lower_edge(source, slope):
+    gradient = jax.grad(lambda c: eval(source, {**vars(ej), "c": c}).cdf(X))
+    for c in (0.0, 1e-13, 0.1):
+        assert_allclose(gradient(c), slope(c), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The exponential sum missed")
+def test_an_expectation_follows_a_moving_jump():
+    def mean(c):
+        return ej.minimum(ej.Uniform(c, 2), ej.Uniform(0, 2)).expect(lambda x: x)
+
+    # The mean is c - c**2 / 4 + (2 - c)**2 / 6.
+    for c in (0.3, 0.947, 1.5):
+        assert_allclose(jax.grad(mean)(c), 1 - c / 2 - (2 - c) / 3, rtol=1e-8)
+
+
+def test_a_derivative_that_rounding_would_swamp_is_nan():
+    assert np.isnan(jax.grad(lambda c: ((ej.Gamma(0.3, 1) + c) ** 2).logpdf(X))(0.0))
+
+
+def test_derivative_in_a_weight_of_zero():
+    def mixture(w):
+        return ej.Mixture(jnp.stack([1 - w, w]), [ej.Gamma(2, 1), ej.Gamma(5, 3)])
+
+    got = jax.jit(jax.jacrev(lambda w: jnp.stack([mixture(w).pdf(X), mixture(w).mean()])))(0.0)
+    exact = stats.gamma.pdf(X, 5, scale=1 / 3) - stats.gamma.pdf(X, 2)
+    assert_allclose(got, [exact, 5 / 3 - 2], rtol=1e-9)
+    with pytest.warns(ej.AccuracyWarning, match="weight that is exactly 0"):
+        got = jax.grad(lambda w: mixture(w).cdf(X))(0.0)
+    assert_allclose(got, special.gammainc(5, 3 * X) - special.gammainc(2, X), rtol=1e-7)

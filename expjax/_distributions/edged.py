@@ -10,8 +10,10 @@ from .._checks import NON_NEGATIVE, Domain, require
 from .._laws.moments import Moments
 from .._laws.outline import NO_ATOM, Outline
 from .._laws.support import FULL, Scalar, Support
+from .._laws.table import TINY_SHARE
 from .._numerics.compiling import constant
-from .._numerics.logspace import log_difference, log_rising, safe_log, soft_cap
+from .._numerics.derivatives import off_zero
+from .._numerics.logspace import expm1, log_difference, log_rising, safe_log, soft_cap
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, GammaRatio, exact, indices, log_poisson_gamma
 
@@ -50,14 +52,15 @@ class Uniform(GammaRatio):
 
     def _outline(self) -> Outline:
         left = jnp.where(self.low > 0, np.inf, 1.0)
-        return Outline(indices(left, np.inf), Support(self.low, self.high))
+        low = off_zero(self.low, lambda: TINY_SHARE * self.high)
+        return Outline(indices(left, np.inf), Support(low, self.high))
 
     def _log_moment(self, k: Array) -> Moments:
         # E[X**k] = high**k (1 - r**(k + 1)) / ((k + 1) (1 - r)) with r = low / high.
-        ratio, n = self.low / self.high, k + 1
+        ratio, n = self._outline().support.low / self.high, k + 1
         log_ratio, pole = safe_log(ratio), n == 0
         n = jnp.where(pole, 1.0, n)
-        integral = jnp.where(pole, -log_ratio, -jnp.expm1(n * log_ratio) / n)
+        integral = jnp.where(pole, -log_ratio, -expm1(n * log_ratio) / n)
         return exact(k * jnp.log(self.high) + jnp.log(integral) - jnp.log1p(-ratio))
 
 

@@ -50,8 +50,9 @@ class GammaPower(Family):
 
     def _outline(self) -> Outline:
         shape, power, _ = self._form()
-        index = indices(shape * abs(power), np.inf)
-        return Outline(library_for(index).where(power > 0, index, index[::-1]))
+        signed = shape * power
+        index = indices(abs(signed), np.inf)
+        return Outline(library_for(index).where(signed > 0, index, index[::-1]))
 
     def _log_moment(self, k: Array) -> Moments:
         shape, power, centre = self._form()

@@ -10,14 +10,15 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._checks import NON_NEGATIVE, Numbers, require
+from .._checks import NON_NEGATIVE, Numbers, require, warn
 from .._laws.law import Law
 from .._laws.moments import Moments
 from .._laws.outline import NO_ATOM, Outline, atom_of
 from .._laws.pieces import Piece, join
 from .._laws.support import Support
-from .._laws.table import tabulate
-from .._numerics.compiling import constant, glue
+from .._laws.table import TINY_SHARE, tabulate
+from .._numerics.compiling import constant, frozen, glue, is_traced
+from .._numerics.derivatives import off_zero
 from .._numerics.logspace import LOG_ZERO, safe_log
 from .base import Distribution
 from .batching import Shape, broadcast, common_shape, spread
@@ -30,11 +31,15 @@ WEIGHT_SLACK = 1e-6
 # Seeds shared out among the components. Each gets its two ends and its middle at least.
 SEED_BUDGET = 48
 MAX_COMPONENTS = 32
+# In formulas, a weight of 0 that is differentiated becomes this, whose square is still a float64.
+TINY_WEIGHT = 1e-150
 
 
 @glue
-def _mix(weights: Array, outlines: list[Outline]) -> tuple[Outline, list[Piece], Array]:
-    log_weights, atoms = safe_log(weights / jnp.sum(weights)), [o.atom for o in outlines]
+def _mix(
+    weights: Array, shares: Array, outlines: list[Outline]
+) -> tuple[Outline, list[Piece], Array]:
+    log_weights, atoms = safe_log(shares), [o.atom for o in outlines]
     rests = log_weights + jnp.stack([atom.log_rest for atom in atoms])
     masses = log_weights + jnp.stack([atom.log_mass for atom in atoms])
     log_rest, places = jax.nn.logsumexp(rests), jnp.stack([atom.at for atom in atoms])
@@ -104,9 +109,12 @@ class Mixture(Distribution):
     def batch_shape(self) -> Shape:
         return self.weights.shape[:-1]
 
-    def _parts(self) -> tuple[Outline, list[Piece], Array]:
-        outlines = [component._outline() for component in self.components]
-        outline, pieces, one_atom = _mix(self.weights, outlines)
+    def _shares(self, tiny: float) -> Array:
+        return off_zero(self.weights / self.weights.sum(), lambda: tiny)
+
+    def _parts(self, tiny: float = TINY_WEIGHT) -> tuple[Outline, list[Piece], Array]:
+        outlines = [component._outline().guarded() for component in self.components]
+        outline, pieces, one_atom = _mix(self.weights, self._shares(tiny), outlines)
         if all(o.is_plain() for o in outlines):
             outline = outline.as_plain()
         if all(o.atom.is_absent() for o in outlines):
@@ -117,8 +125,8 @@ class Mixture(Distribution):
     def _outline(self) -> Outline:
         return self._parts()[0]
 
-    def _density(self) -> Partial:
-        outline, pieces, _ = self._parts()
+    def _density(self, tiny: float = TINY_WEIGHT) -> Partial:
+        outline, pieces, _ = self._parts(tiny)
         own = [component._density() for component in self.components]
         return Partial(_mixed_density, pieces, own, None if outline.is_plain() else outline.support)
 
@@ -131,14 +139,20 @@ class Mixture(Distribution):
         return _mixed_limits(pieces, [c._log_limits() for c in self.components], outline.support)
 
     def _law(self) -> Law:
-        outline, pieces, _ = self._parts()
+        values = frozen(self.weights)
+        if is_traced(self.weights) and not is_traced(values) and (values == 0).any():
+            warn(
+                "The derivative in a mixture weight that is exactly 0 is reliable only for the "
+                "mixture's own pdf and moments. Keep the weights positive, as a softmax does."
+            )
+        outline, pieces, _ = self._parts(TINY_SHARE)
         tables = [component._law().table for component in self.components]
         own = [table.seeds(max(3, min(17, SEED_BUDGET // len(tables)))) for table in tables]
         pairs = zip(pieces, own, strict=True)
         seeds = jnp.concatenate([p.seeds(s, outline.support, own[0][1]) for p, s in pairs])
-        kinks = None if outline.is_plain() else outline.kinks.coordinates(outline.support, seeds[0])
+        kinks = None if outline.is_plain() else outline.kinks.coordinates(outline.support)
         error = jnp.max(jnp.stack([table.error for table in tables]))
-        table = tabulate(self._density(), seeds, kinks, error)
+        table = tabulate(self._density(TINY_SHARE), seeds, kinks, error)
         if self._is_exact():
             warn_if_poor(table, self)
         law = Law(outline, table, fixed_moments(self))
@@ -151,9 +165,12 @@ class Mixture(Distribution):
         return reduce(and_, [c._valid() for c in self.components], own & self._parts()[2])
 
     def _log_moment(self, k: Array) -> Moments:
-        used = self.weights > 0
-        parts = [c._log_moment(jnp.where(used[i], k, 0.0)) for i, c in enumerate(self.components)]
-        log_weights = safe_log(self.weights / self.weights.sum())[:, None]
+        shares = self._shares(TINY_WEIGHT)
+        parts = [
+            c._log_moment(jnp.where((shares[i] > 0) & c._outline().has_moment(k), k, 0.0))
+            for i, c in enumerate(self.components)
+        ]
+        log_weights = safe_log(shares)[:, None]
         logs = jax.nn.logsumexp(log_weights + jnp.stack([part.logs for part in parts]), axis=0)
         return Moments(logs, reduce(and_, [part.known for part in parts]))
 

@@ -1,6 +1,7 @@
 """Changes of variable that keep the exact density of what they wrap."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
@@ -9,11 +10,28 @@ from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE
 from .._laws import law as laws
 from .._laws.moments import ORDERS, Moments
 from .._laws.outline import Outline
+from .._laws.table import TINY_SHARE
+from .._numerics.compiling import frozen, glue, is_traced
+from .._numerics.derivatives import off_zero
 from .._numerics.terms import Terms
 from .base import Distribution
 from .batching import Shape
 from .core import Core, Settings
 from .family import show
+from .forms import MAX_EXPONENT
+
+# Points that place a negligible shift, to within a few powers of e even in a heavy tail.
+SHIFT_PROBES = 257
+
+
+@glue
+def _negligible_shift(density: Partial, far: Float[Array, "2"]) -> Float[Array, ""]:
+    """`TINY_SHARE` of the peak's place, or that quantile if it is less. It is no smaller than
+    that, so that tables still see the mass that crosses it."""
+    w = jnp.linspace(far[0], far[1], SHIFT_PROBES)
+    values, level = density(w), np.log(TINY_SHARE)
+    log_shift = jnp.minimum(w[jnp.argmax(values > level)], w[jnp.argmax(values)] + level)
+    return jnp.exp(jnp.maximum(log_shift, -MAX_EXPONENT))
 
 
 def _shifted_density(density: Partial, offset: Array, w: Array) -> Array:
@@ -47,11 +65,21 @@ class Affine(Wrapper):
     scale: Float[Array, "*batch"]
     shift: Float[Array, "*batch"] | None
 
+    def _shift(self) -> Array | None:
+        def tiny() -> Array:
+            return self.scale * _negligible_shift(*frozen((self.base._density(), self.base._far())))
+
+        return None if self.shift is None else off_zero(self.shift, tiny)
+
     def _offset(self) -> Array:
         return laws.affine_offset(self.base._outline().support, self.scale, self.shift)
 
     def _outline(self) -> Outline:
-        return self.base._outline().affine(self.scale, self.shift)
+        base = self.base._outline()
+        outline = base.affine(self.scale, self._shift())
+        if not is_traced(self.shift):
+            return outline
+        return outline._replace(indices=base.affine(self.scale, self.shift).indices)
 
     def _density(self) -> Partial:
         return Partial(_shifted_density, self.base._density(), self._offset())
@@ -63,7 +91,8 @@ class Affine(Wrapper):
         return self.base._log_limits() - jnp.log(self.scale)
 
     def _law(self) -> laws.Law:
-        return laws.affine(self.base._law(), self.scale, self.shift).spoiled_unless(self._valid())
+        law = laws.affine(self.base._law(), self.scale, self._shift())
+        return law._replace(outline=self._outline()).spoiled_unless(self._valid())
 
     def _valid(self) -> Bool[Array, ""]:
         valid = self.base._valid() & POSITIVE.contains(self.scale)
@@ -71,7 +100,7 @@ class Affine(Wrapper):
 
     def _log_moment(self, k: Array) -> Moments:
         if self.shift is not None:
-            return laws.affine_moments(fixed_moments(self.base), self.scale, self.shift).at(k)
+            return laws.affine_moments(fixed_moments(self.base), self.scale, self._shift()).at(k)
         logs, known = self.base._log_moment(k)
         return Moments(logs + k * jnp.log(self.scale), known)
 

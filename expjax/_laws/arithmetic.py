@@ -196,8 +196,8 @@ def _prepare(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
     parts = _Parts(x, y, outline.support, pieces, tuple(law.table for law in moved), log_share)
     seeds, pins = _seeds(op, parts), None
     if not op.plain:
-        pins = outline.kinks.coordinates(outline.support, seeds[0])
-        seeds = jnp.append(seeds, pins)
+        pins = outline.kinks.coordinates(outline.support)
+        seeds = panels.seeds_with(seeds, pins)
     joint = (moments.of_sum if op.is_sum else moments.of_product)(x.moments, y.moments)
     return outline, joint, inherited, parts, seeds, pins
 
@@ -217,6 +217,8 @@ def _with_derivatives(
 
 
 def combine(op: Operation, x: Law, y: Law, log_share: Array | None = None) -> Law:
+    if op.atoms or not op.is_sum:
+        x, y = x.guarded(), y.guarded()
     outline, joint, inherited, parts, seeds, pins = _prepare(op, x, y, log_share)
     layout = find_layout(Partial(_log_density, op, parts), seeds)
     if is_traced(parts, pins):

@@ -93,12 +93,13 @@ def _to_the_edges(seeds: Array) -> Array:
 
 
 def extreme(larger: bool, x: Law, y: Law) -> Law:
+    x, y = x.guarded(), y.guarded()
     atoms = not (x.outline.atom.is_absent() and y.outline.atom.is_absent())
     outline, seeds, valid = _outline(larger, atoms, x, y)
     if x.outline.is_plain() and y.outline.is_plain():
         outline = outline.as_plain()
     outline = outline if atoms else outline._replace(atom=NO_ATOM)
     density = Partial(_DENSITIES[larger], x, y, outline)
-    kinks = outline.kinks.coordinates(outline.support, seeds[0])
+    kinks = outline.kinks.coordinates(outline.support)
     table = tabulate(density, seeds, kinks, jnp.hypot(x.table.error, y.table.error))
     return Law(outline, table, of_table(outline, table)).spoiled_unless(valid)

@@ -37,6 +37,9 @@ class Law(NamedTuple):
         error = jnp.where(valid, self.table.error, jnp.nan)
         return self._replace(table=self.table._replace(error=error))
 
+    def guarded(self) -> "Law":
+        return self._replace(outline=self.outline.guarded())
+
     def with_atom_odds(self, log_odds: Array) -> "Law":
         atom = NO_ATOM._replace(log_odds=log_odds)
         return self._replace(outline=self.outline._replace(atom=atom))
@@ -68,7 +71,7 @@ def _power_density(density: Partial, support: Support, exponent: Array, w: Array
 
 
 def power_density(density: Partial, outline: Outline, exponent: Array) -> Partial:
-    return Partial(_power_density, density, outline.support.power(exponent), exponent)
+    return Partial(_power_density, density, outline.power(exponent).support, exponent)
 
 
 @glue
@@ -90,7 +93,7 @@ def power(law: Law, exponent: Array) -> Law:
     else:
         seeds = lax.stop_gradient(support.through_power(law.table.seeds(SEEDS), exponent)[0])
         density = power_density(law.density, law.outline, exponent)
-        kinks = outline.kinks.coordinates(outline.support, seeds[0])
+        kinks = outline.kinks.coordinates(outline.support)
         table = tabulate(density, seeds, kinks, law.table.error)
     valid = (exponent > 0) | ~law.outline.atom.at_zero
     return Law(outline, table, moments.UNKNOWN).spoiled_unless(valid)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics.compiling import constant, frozen, is_traced, library_for
 from .._numerics.control import known_true
+from .._numerics.derivatives import without_derivative
 from .._numerics.logspace import LOG_ZERO, is_log_zero
 from .support import FULL, Scalar, Support, keeping_infinity
 
@@ -70,8 +71,9 @@ class Kinks(NamedTuple):
         real = self.at > 0
         return Kinks(jnp.where(real, function(jnp.where(real, self.at, 1.0)), 0.0), self.order)
 
-    def coordinates(self, support: Support, otherwise: Array) -> Float[Array, " kinks"]:
-        return jnp.where(self.at > 0, support.coordinate(self.at)[0], lax.stop_gradient(otherwise))
+    def coordinates(self, support: Support) -> Float[Array, " kinks"]:
+        """Padded with infinity."""
+        return jnp.where(self.at > 0, support.coordinate(self.at)[0], jnp.inf)
 
 
 def sharpest_kinks(candidates: Sequence[Kinks], support: Support) -> Kinks:
@@ -112,6 +114,18 @@ class Outline(NamedTuple):
         ends = (self.support.low > 0) | jnp.isfinite(self.support.high)
         return ends | jnp.any(self.kinks.at > 0) | (self.atom.at > 0)
 
+    def guarded(self) -> "Outline":
+        """For work in a coordinate that does not move with the lower edge.
+
+        An edge with a finite index is a differentiated 0. If the density is infinite there, its
+        derivative is a difference of terms that leaves no digits.
+        """
+        low = self.support.low
+        if not is_traced(low):
+            return self
+        low = without_derivative(low, (low > 0) & (self.indices[0] < 1 - LOG_FACTOR * 100))
+        return self._replace(support=self.support._replace(low=low))
+
     def as_plain(self) -> "Outline":
         return Outline(self.indices, atom=self.atom._replace(at=NO_ATOM.at))
 
@@ -146,7 +160,7 @@ class Outline(NamedTuple):
         if not known_true(atom.at == 0):
             atom = atom._replace(at=Kinks(atom.at, atom.at).mapped(lambda x: x**exponent).at)
         kinks = self.kinks.mapped(lambda x: x**exponent)
-        return Outline(indices, self.support.power(exponent), atom, kinks)
+        return Outline(indices, self.guarded().support.power(exponent), atom, kinks)
 
 
 def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Support:

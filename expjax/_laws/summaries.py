@@ -67,10 +67,11 @@ def mode(law: Law, density: Partial) -> Scalar:
     w = jnp.mean(lax.fori_loop(0, BISECTIONS, bisect, around), keepdims=True)
     x = support.point(implicit_root(_mode_slope, _mode_curvature, (support, density), w))[0]
     # The highest point may be a kink, where the slope never vanishes, or one side of a jump.
-    kinks = lax.stop_gradient(law.outline.kinks.coordinates(support, nodes[0]))
+    real = law.outline.kinks.at > 0
+    kinks = lax.stop_gradient(jnp.where(real, law.outline.kinks.coordinates(support), nodes[0]))
     points = jnp.concatenate([w, kinks - BESIDE_KINK, kinks + BESIDE_KINK])
     found = frozen[1](points) + frozen[0].log_stretch(points)
-    at_kinks = jnp.where(law.outline.kinks.at > 0, found[1:].reshape(2, -1).max(axis=0), -jnp.inf)
+    at_kinks = jnp.where(real, found[1:].reshape(2, -1).max(axis=0), -jnp.inf)
     on_kink = jnp.max(at_kinks) + MODE_MARGIN > found[0]
     x = jnp.where(on_kink, law.outline.kinks.at[jnp.argmax(at_kinks)], x)
     x = jnp.where(heights[-1] + MODE_MARGIN > heights[best], support.high, x)

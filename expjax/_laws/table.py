@@ -24,6 +24,9 @@ UNRESOLVED = 0.3
 ERROR_PER_ROUGHNESS = 0.5
 # Down to this level (a tail of 1e-20), a log error of 1e-6 counts as 1e-10 in `error`.
 PROMISED_LEVEL, TAIL_WEIGHT = -50.0, 1e-4
+# A share of 0 that is differentiated becomes this: under the promised tails, yet 19 powers of e
+# above the start of the continuation, so that the table holds what it multiplies.
+TINY_SHARE = 1e-22
 # Seeds for a density with one peak, in its widths. They reach the tails of shapes down to 1e-4.
 _RUNGS = np.array([1.5, 4.0, 8.0, 16.0, 64.0, 512.0, 8192.0, 131072.0])
 LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
@@ -163,7 +166,7 @@ def tabulate(
     if kinks is None:
         layout = find_layout(log_density, seeds)
     else:
-        layout = panels.pinned(find_layout(log_density, jnp.append(seeds, kinks)), kinks)
+        layout = panels.pinned(find_layout(log_density, panels.seeds_with(seeds, kinks)), kinks)
     if is_traced(log_density, kinks):
         layout = panels.resampled(layout, partial(evaluate, log_density))
     return finish(layout, inherited_error)

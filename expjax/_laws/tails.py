@@ -18,6 +18,8 @@ from .._numerics.panels import Layout
 LEVELS = np.array([-70.0, -58.0, -46.0])
 # From a linear interpolation between nodes, this many Newton steps reach rounding error.
 NEWTON_STEPS = 4
+# Before its last step, a search that converges is far closer to its level than this.
+MISSED_LEVEL = 0.1
 # Curvature below this share of the slope is noise on a power law, and must not set the growth.
 CURVATURE_NOISE = 1e-4
 # Past exp(300) the continuation grows only slowly, so that it stays finite and ordered.
@@ -77,17 +79,20 @@ def fit_tails(
     outer = lax.stop_gradient(jnp.stack([padded[first], padded[last + 2]]))
     floor, outward = least_slope(layout, outer), OUTWARD[:, None]
 
-    def newton(state: tuple, _: None) -> tuple[tuple, None]:
+    def newton(state: tuple, last: Array) -> tuple[tuple, None]:
         w = state[0]
         value, slope = value_and_slope(w)
         decay = jnp.maximum(-outward * slope, floor)
         step = (value - LEVELS[None, :]) / decay
         reach = jnp.abs(outer - inner)
         moved = jnp.clip(w + outward * step, inner - 2 * reach, inner + 2 * reach)
+        # No point has the level where the density jumps past it. The node beyond stands in.
+        moved = jnp.where(last & (jnp.abs(value - LEVELS[None, :]) > MISSED_LEVEL), outer, moved)
         return (moved, w, value, decay), None
 
     middle = (inner + outer) / 2
-    _, w, value, decay = lax.scan(newton, (middle,) * 4, length=NEWTON_STEPS + 1)[0]
+    is_last = np.arange(NEWTON_STEPS + 1) == NEWTON_STEPS - 1
+    _, w, value, decay = lax.scan(newton, (middle,) * 4, is_last)[0]
     gaps = jnp.maximum(outward * (w[:, :-1] - w[:, 1:]), 1e-3 / decay[:, :1])
     curvature = jnp.maximum(decay[:, :-1] - decay[:, 1:], 0.0) / gaps
     noise = CURVATURE_NOISE * decay[:, 0] / gaps[:, 0]

@@ -5,8 +5,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .compiling import is_traced
 
 Pointwise = Callable[[PyTree, Array], Array]
 
@@ -76,3 +79,21 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def has_tangent(value: Array) -> Array:
     """Whether `value` is being differentiated, for choosing between two routes to one number."""
     return _tangent_marker(jnp.asarray(value)) > 0
+
+
+def off_zero(value: Array, tiny: Callable[[], ArrayLike]) -> Array:
+    """`value`, but `tiny()` where it is 0 and differentiated: its logarithm has no derivative."""
+    if not is_traced(value):
+        return value
+    return value + jnp.where(has_tangent(value) & (value == 0), lax.stop_gradient(tiny()), 0.0)
+
+
+@jax.custom_jvp
+def without_derivative(value: Array, where: Array) -> Array:
+    """`value`, whose derivative is NaN `where` it cannot be found."""
+    return value
+
+
+without_derivative.defjvps(
+    lambda tangent, _, __, where: tangent * jnp.where(where, jnp.nan, 1), None
+)

@@ -1,5 +1,6 @@
 """Arithmetic on logarithms whose derivatives stay finite at zero."""
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -19,11 +20,20 @@ def safe_log(x: ArrayLike) -> Float[Array, "..."]:
     return jnp.where(positive, jnp.log(jnp.where(positive, x, 1.0)), LOG_ZERO)
 
 
+@jax.custom_jvp
+def expm1(x: Array) -> Array:
+    """JAX takes the derivative as expm1(x) + 1, which has no digits left for x below -37."""
+    return jnp.expm1(x)
+
+
+expm1.defjvps(lambda tangent, _, x: tangent * jnp.exp(x))
+
+
 def log_difference(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
     """log(exp(a) - exp(b)), or `LOG_ZERO` where that difference is not positive."""
     gap = jnp.subtract(a, b)
     positive = gap > 0
-    return jnp.where(positive, a + jnp.log(-jnp.expm1(-jnp.where(positive, gap, 1.0))), LOG_ZERO)
+    return jnp.where(positive, a + jnp.log(-expm1(-jnp.where(positive, gap, 1.0))), LOG_ZERO)
 
 
 def log_affine(constant: ArrayLike, slope: ArrayLike, w: Array) -> Float[Array, "..."]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -34,6 +35,8 @@ MAX_TILT, MAX_BEND = 12.0, 1.5
 MIN_WIDTH = 1e-12
 # A panel's end that is this far off its polynomial lies past a jump.
 LEAST_JUMP = 1e-6
+# A smooth function is near the resolution where it is dropped. This far above, it ends in a cliff.
+CLIFF = 10.0
 
 LogFunction = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
@@ -150,6 +153,14 @@ def _collect(queue: _Queue, resolution: ArrayLike) -> Layout:
     matters = queue.kept & (jnp.max(queue.values, axis=1) > resolution)
     start = jnp.min(jnp.where(matters, queue.left, jnp.inf))
     stop = jnp.max(jnp.where(matters, queue.right, -jnp.inf))
+    # Past a cliff one negligible panel stays, or the function would be continued from its top.
+    high = queue.values[:, np.array([0, -1])] > resolution + CLIFF
+    before = (
+        queue.kept & (queue.right == start) & (matters & (queue.left == start) & high[:, 0]).any()
+    )
+    after = queue.kept & (queue.left == stop) & (matters & (queue.right == stop) & high[:, 1]).any()
+    start = jnp.min(jnp.where(before, queue.left, start))
+    stop = jnp.max(jnp.where(after, queue.right, stop))
     inside = queue.kept & (queue.left >= start) & (queue.right <= stop)
     count = jnp.sum(inside)
     order = jnp.argsort(jnp.where(inside, queue.left, jnp.inf))[:MAX_PANELS]
@@ -182,13 +193,28 @@ def refine(
 
 
 @glue
-def pinned(layout: Layout, kinks: Float[Array, " kinks"]) -> Layout:
+def seeds_with(seeds: Array, kinks: Float[Array, " kinks"]) -> Array:
+    """Add the finite `kinks`, and a seed past the outermost, where the function may jump to 0."""
+    real = jnp.isfinite(kinks)
+    past = jnp.stack([kinks.min() - 1, jnp.where(real, kinks, -jnp.inf).max() + 1])
+    past = jnp.where(
+        past * np.array([-1, 1]) > jnp.stack([-seeds.min(), seeds.max()]), past, seeds[0]
+    )
+    return jnp.concatenate([seeds, jnp.where(real, kinks, seeds[0]), past])
+
+
+def following(edges: Float[Array, " edges"], kinks: Float[Array, " kinks"]) -> Array:
     """Let the edges that lie on `kinks` move with them, so that a moving jump has a derivative."""
-    fixed = lax.stop_gradient(kinks)[None, :]
-    edges = layout.edges[:, None]
-    on = (jnp.abs(edges - fixed) <= MIN_WIDTH * (1 + jnp.abs(edges))).astype(float)
-    motion = on @ (kinks - fixed[0]) / jnp.maximum(on.sum(axis=1), 1)
-    return layout._replace(edges=layout.edges + motion)
+    fixed = lax.stop_gradient(kinks)
+    gaps = jnp.abs(edges[:, None] - fixed[None, :])
+    on = (gaps <= MIN_WIDTH * (1 + jnp.abs(edges[:, None]))).astype(float)
+    shifts = jnp.where(jnp.isfinite(kinks), kinks - fixed, 0.0)
+    return edges + on @ shifts / jnp.maximum(on.sum(axis=1), 1)
+
+
+@glue
+def pinned(layout: Layout, kinks: Float[Array, " kinks"]) -> Layout:
+    return layout._replace(edges=following(layout.edges, kinks))
 
 
 @glue

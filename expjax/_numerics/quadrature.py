@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 from . import legendre
 from .compiling import glue, kernel
 from .control import running_total, while_loop
+from .panels import following
 
 # Room for a full table, some jumps (40 halvings each) or about 200 waves of an oscillation.
 MAX_PANELS = 384
@@ -81,9 +82,7 @@ def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
 
 @glue
 def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
-    fixed = lax.stop_gradient(movable)
-    on = (edges[:, None] == fixed[None, :]).astype(float)
-    edges += on @ (movable - fixed) / jnp.maximum(on.sum(axis=1), 1)
+    edges = following(edges, movable)
     distances = jnp.minimum(steps[:, None] * _OUTSIDE[None, :], MAX_LOOKOUT)
     return edges, jnp.concatenate(
         [_nodes(edges), edges[0] - distances[0], edges[-1] + distances[1]]

@@ -18,6 +18,8 @@ from .._laws.arithmetic import Operation, operation
 from .._laws.law import Law
 from .._laws.outline import NO_ATOM
 from .._laws.repetition import logarithmic_sum, poisson_sum
+from .._laws.table import TINY_SHARE
+from .._numerics.derivatives import off_zero
 from .._numerics.logspace import safe_log
 from .many import COUNT, repeated
 from .options import Interval, build, require_distributions
@@ -77,7 +79,11 @@ class Binomial(Count):
 
     def _sum(self, op: Operation, law: Law, share: Array) -> Law:
         p = self.p * share
-        return repeated(True, law.with_atom_odds(safe_log(1 - p) - jnp.log(p)), self.n)
+        return repeated(
+            True,
+            law.with_atom_odds(safe_log(off_zero(1 - p, lambda: TINY_SHARE)) - jnp.log(p)),
+            self.n,
+        )
 
     def _factorial_ratios(self) -> Array:
         return self.p * (self.n - jnp.asarray(_STEPS))

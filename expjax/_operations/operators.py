@@ -9,7 +9,7 @@ from .._distributions.base import Distribution
 from .._distributions.batching import each
 from .._distributions.expsum import ExpSum
 from .._distributions.transformed import Affine, Power
-from .._numerics.compiling import constant
+from .._numerics.compiling import constant, is_traced
 from .._numerics.control import known_true
 from .binary import add, approximate, divide, multiply, require_no_atom_at_zero
 
@@ -35,7 +35,7 @@ def plus(x: Distribution, other: Any) -> Distribution:
         _warn_if_same(x, other, "+", "2 * X", "add")
         return add(x, other)
     shift = NON_NEGATIVE.checked("The shift c in X + c", other)
-    if shift.ndim == 0 and known_true(shift == 0):
+    if shift.ndim == 0 and not is_traced(shift) and shift == 0:
         return x  # Python's sum starts from 0.
     return each(lambda one, shift: Affine(one, constant(1), shift), x, scalars=[shift])
 
