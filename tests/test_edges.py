@@ -119,6 +119,7 @@ SLOPES = [
     ("Gamma(0.3, 1) + c", lambda c: -stats.gamma.pdf(X - c, 0.3)),
     ("(Exponential(1) + c) / Exponential(1)", lambda c: -exp(-c / X) / (1 + X)),
     ("Uniform(c, 1) ** 2", lambda c: (X**0.5 - 1) / (1 - c) ** 2),
+    ("1 / (Gamma(3, 1) + c)", lambda c: stats.gamma.pdf(1 / X - c, 3)),
 ]
 
 
@@ -140,8 +141,9 @@ def test_an_expectation_follows_a_moving_jump():
         assert_allclose(jax.grad(mean)(c), 1 - c / 2 - (2 - c) / 3, rtol=1e-8)
 
 
-def test_a_derivative_that_rounding_would_swamp_is_nan():
-    assert np.isnan(jax.grad(lambda c: ((ej.Gamma(0.3, 1) + c) ** 2).logpdf(X))(0.0))
+@pytest.mark.parametrize(("shape", "power"), [(0.3, 2), (3, 0.1)])
+def test_a_derivative_that_rounding_would_swamp_is_nan(shape, power):
+    assert np.isnan(jax.grad(lambda c: ((ej.Gamma(shape, 1) + c) ** power).logpdf(X))(0.0))
 
 
 def test_derivative_in_a_weight_of_zero():

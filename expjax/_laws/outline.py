@@ -22,6 +22,8 @@ MAX_KINKS = 8
 INDEX_ROUNDING = 1e-14
 # A logarithm outgrows any constant and no power, so an index this much lower stands for one.
 LOG_FACTOR = 2e-13
+# The slope of a lower power at 1e-22 is over 4e6, and magnifies rounding past 1e-9.
+STEEP_ROOT = 0.7
 
 
 class Atom(NamedTuple):
@@ -114,16 +116,17 @@ class Outline(NamedTuple):
         ends = (self.support.low > 0) | jnp.isfinite(self.support.high)
         return ends | jnp.any(self.kinks.at > 0) | (self.atom.at > 0)
 
-    def guarded(self) -> "Outline":
+    def guarded(self, power: ArrayLike = 1.0) -> "Outline":
         """For work in a coordinate that does not move with the lower edge.
 
-        An edge with a finite index is a differentiated 0. If the density is infinite there, its
-        derivative is a difference of terms that leaves no digits.
+        An edge with a finite index is a differentiated 0. If the density is infinite there, or a
+        root is taken, its derivative is a difference of terms that leaves no digits.
         """
         low = self.support.low
         if not is_traced(low):
             return self
-        low = without_derivative(low, (low > 0) & (self.indices[0] < 1 - LOG_FACTOR * 100))
+        least_index = jnp.where(jnp.less(power, STEEP_ROOT), jnp.inf, 1 - LOG_FACTOR * 100)
+        low = without_derivative(low, (low > 0) & (self.indices[0] < least_index))
         return self._replace(support=self.support._replace(low=low))
 
     def as_plain(self) -> "Outline":
@@ -160,7 +163,7 @@ class Outline(NamedTuple):
         if not known_true(atom.at == 0):
             atom = atom._replace(at=Kinks(atom.at, atom.at).mapped(lambda x: x**exponent).at)
         kinks = self.kinks.mapped(lambda x: x**exponent)
-        return Outline(indices, self.guarded().support.power(exponent), atom, kinks)
+        return Outline(indices, self.guarded(size).support.power(exponent), atom, kinks)
 
 
 def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Support:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -23,6 +24,18 @@ def reciprocal(bound: Array) -> Array:
     ordinary = (bound > 0) & jnp.isfinite(bound)
     limit = jnp.where(bound == 0, jnp.inf, 0.0)
     return jnp.where(ordinary, 1 / jnp.where(ordinary, bound, 1.0), limit)
+
+
+@jax.custom_jvp
+def _share_left(x: Array, high: Array) -> Array:
+    """1 - x / high. This form keeps its digits near `high`, and its derivative's far below it."""
+    return (high - x) / high
+
+
+@_share_left.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x, high), (dx, dhigh) = primals, tangents
+    return _share_left(x, high), (x / high * dhigh - dx) / high
 
 
 class Support(NamedTuple):
@@ -50,7 +63,7 @@ class Support(NamedTuple):
         """1 - low / high."""
         finite = jnp.isfinite(self.high)
         high = jnp.where(finite, self.high, 1.0)
-        return jnp.where(finite, (high - self.low) / high, 1.0)
+        return _share_left(jnp.where(finite, self.low, 0.0), high)
 
     def contains(self, x: Array) -> Bool[Array, "..."]:
         return (x > self.low) & (x < self.high)
@@ -60,7 +73,7 @@ class Support(NamedTuple):
         inside, finite = self.contains(x), jnp.isfinite(self.high)
         high = jnp.where(finite, self.high, 1.0)
         above = jnp.where(inside, x - self.low, 1.0)
-        below = jnp.where(inside & finite, high - x, high) / high
+        below = _share_left(jnp.where(inside & finite, x, 0.0), high)
         log_above, log_below = jnp.log(above), jnp.log(below)
         return log_above - log_below, jnp.log(self.openness) - log_above - log_below
 
