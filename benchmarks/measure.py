@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import time
+from contextlib import contextmanager
 
 import jax
 import numpy as np
@@ -10,6 +11,9 @@ jax.config.update("jax_enable_x64", True)
 
 # Each timing is the median of as many calls as fit in this time, and of at least three.
 SECONDS = 1.0
+# A shared machine's speed drifts by half within a minute, so the two sides of a ratio take turns.
+TURNS = 5
+ENVIRONMENT = {**os.environ, "MPLBACKEND": "Agg", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 def once(function, *args):
@@ -18,12 +22,22 @@ def once(function, *args):
     return time.perf_counter() - start
 
 
-def warm(function, *args, least=3):
+def warm(function, *args, least=3, seconds=SECONDS):
     once(function, *args)
     times = []
-    while len(times) < least or sum(times) < SECONDS:
+    while len(times) < least or sum(times) < seconds:
         times.append(once(function, *args))
     return float(np.median(times))
+
+
+def turn(function, *args):
+    """A short warm timing, to be taken later."""
+    return lambda: warm(function, *args, seconds=SECONDS / TURNS)
+
+
+def in_turns(*timings):
+    """The median of each timing, when they are taken one after another `TURNS` times."""
+    return np.median([[timing() for timing in timings] for _ in range(TURNS)], axis=0)
 
 
 def megabytes(compiled):
@@ -34,9 +48,21 @@ def megabytes(compiled):
 
 def in_new_process(python, *args):
     """The JSON that a script prints last."""
-    environment = {**os.environ, "MPLBACKEND": "Agg", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done = subprocess.run([python, *args], env=environment, stdout=subprocess.PIPE, check=True)
+    done = subprocess.run([python, *args], env=ENVIRONMENT, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+@contextmanager
+def serving(python, *args):
+    """A function that sends its arguments to a script as JSON, and returns the object it prints."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([python, *args], env=ENVIRONMENT, **pipes) as process:
+
+        def ask(*request):
+            print(json.dumps(request, default=np.ndarray.tolist), file=process.stdin, flush=True)
+            return json.loads(next(line for line in process.stdout if line.startswith("{")))
+
+        yield ask
 
 
 def table(header, rows):

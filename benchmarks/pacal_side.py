@@ -39,27 +39,17 @@ OPERATIONS = [
 ]
 
 
-def timed(make, points, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        density = make().get_piecewise_pdf()
-        built = time.perf_counter()
-        values = density(np.array(points))
-        times.append([built - start, time.perf_counter() - start])
-    build, total = np.median(times, axis=0)
-    return {"build": build, "total": total, "pdf": values.tolist()}
+def timed(work, points):
+    start = time.perf_counter()
+    density = (eight_rayleighs if work == "chain" else OPERATIONS[work])().get_piecewise_pdf()
+    built = time.perf_counter()
+    values = density(np.array(points))
+    return {"build": built - start, "total": time.perf_counter() - start, "pdf": values.tolist()}
 
 
-if len(sys.argv) == 1:
+if sys.argv[1] == "cold":
     OPERATIONS[0]().get_piecewise_pdf()(1.0)
     print(json.dumps(time.perf_counter() - START))
 else:
-    with open(sys.argv[1]) as file:
-        asked = json.load(file)
-    results = {
-        "operations": [timed(*pair) for pair in zip(OPERATIONS, asked["operations"], strict=True)],
-        "chain": timed(eight_rayleighs, asked["chain"], repeats=1),
-        "likelihood": timed(OPERATIONS[0], asked["likelihood"]),
-    }
-    print(json.dumps(results))
+    for line in sys.stdin:
+        print(json.dumps(timed(*json.loads(line))), flush=True)

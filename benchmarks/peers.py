@@ -1,8 +1,7 @@
 """expjax beside PaCAL and two baselines: `python -m benchmarks.peers PYTHON_WITH_PACAL`."""
 
-import json
+import itertools
 import sys
-import tempfile
 from functools import partial, reduce
 from pathlib import Path
 
@@ -15,7 +14,18 @@ import expjax as ej
 from tests import reference as ref
 
 from . import baselines
-from .measure import describe_device, in_new_process, megabytes, once, table, warm
+from .measure import (
+    TURNS,
+    describe_device,
+    in_new_process,
+    in_turns,
+    megabytes,
+    once,
+    serving,
+    table,
+    turn,
+    warm,
+)
 
 PACAL_SIDE = Path(__file__).with_name("pacal_side.py")
 RAYLEIGH, CAUCHY = ref.gamma(1, 0.5).affine(0.5), ref.gamma_ratio(0.5, 0.5).affine(0.5)
@@ -46,17 +56,25 @@ def row(work, measured, target, met, note=""):
     return work, measured, target, "yes" if met else "NO", note
 
 
-def single_operations(points, pacal):
+def pacal_turn(pacal, work, points, part="build"):
+    return lambda: pacal(work, points)[part]
+
+
+def single_operations(pacal):
     rows, ratios = [], []
-    for case, x, peer in zip(OPERATIONS, points, pacal, strict=True):
+    for index, case in enumerate(OPERATIONS):
         # The whole result is returned, terms included, so the compiler can drop nothing.
         function, args = FUNCTIONS[case[1]], operands(case)
         compiled = jax.jit(function)
-        cold, seconds, eager = once(compiled, *args), warm(compiled, *args), warm(function, *args)
+        cold, x = once(compiled, *args), np.asarray(function(*args).ppf(QUANTILES))
+        seconds, eager, theirs = in_turns(
+            turn(compiled, *args), turn(function, *args), pacal_turn(pacal, index, x)
+        )
+        peer = pacal(index, x)
         exact = np.exp(ref.combined(case[1], *case[3:], x)[0])
         errors = [ref.density_error(x, got, exact) for got in (function(*args).pdf(x), peer["pdf"])]
-        ratios.append(peer["build"] / seconds)
-        times = [f"{1e3 * t:.0f}" for t in (seconds, eager, peer["build"])]
+        ratios.append(theirs / seconds)
+        times = [f"{1e3 * t:.0f}" for t in (seconds, eager, theirs)]
         name = f"`{' '.join(case[:3])}`"
         rows.append(
             [name, *times, f"{ratios[-1]:.0f}", *(f"{e:.0e}" for e in errors), f"{cold:.0f}"]
@@ -68,9 +86,11 @@ def single_operations(points, pacal):
     yield row("One operation", measured, "30, at least 15", mean >= 30 and least >= 15)
 
 
-def chain(x, peer):
+def chain(pacal):
+    x = np.geomspace(1e-3, 100, 11)
     compiled, laws = jax.jit(partial(reduce, ej.multiply)), [ej.Rayleigh(1)] * 8
     seconds, eager = warm(compiled, laws), warm(partial(reduce, ej.multiply), laws)
+    peer = pacal("chain", x)
     exact = np.array(
         [t / 128 * float(mpmath.meijerg([[], []], [[0] * 8, []], t * t / 256)) for t in x]
     )
@@ -82,20 +102,26 @@ def chain(x, peer):
     yield row("Eight Rayleighs", f"{ratio:.0f} times PaCAL", 100, ratio >= 100, note)
 
 
-def gradients(data, peer):
+def gradients(pacal):
+    rng = np.random.default_rng(0)
+    data = rng.gamma(2, 0.5, 2000) * rng.gamma(3, 0.5, 2000)
     likelihood = jax.jit(jax.value_and_grad(lambda params: product(params).logpdf(data).sum()))
-    seconds, exact = warm(likelihood, PARAMS), ref.combined("*", *OPERATIONS[0][3:], data)[0].sum()
-    own, theirs = abs(likelihood(PARAMS)[0] - exact), abs(np.log(peer["pdf"]).sum() - exact)
-    ratio, note = (
-        peer["total"] / seconds,
-        f"{1e3 * seconds:.1f} ms; error {own:.0e}, PaCAL's {theirs:.0e}",
+    seconds, peer_seconds = in_turns(turn(likelihood, PARAMS), pacal_turn(pacal, 0, data, "total"))
+    exact = ref.combined("*", *OPERATIONS[0][3:], data)[0].sum()
+    own, theirs = (
+        abs(likelihood(PARAMS)[0] - exact),
+        abs(np.log(pacal(0, data)["pdf"]).sum() - exact),
     )
+    ratio = peer_seconds / seconds
+    note = f"{1e3 * seconds:.1f} ms; error {own:.0e}, PaCAL's {theirs:.0e}"
     yield row("Log-likelihood and gradient", f"{ratio:.0f} times PaCAL", 100, ratio >= 100, note)
 
     def expectation(params):
         return product(params).expect(jnp.log1p)
 
-    value, both = (warm(jax.jit(f), PARAMS) for f in (expectation, jax.value_and_grad(expectation)))
+    value, both = in_turns(
+        *(turn(jax.jit(f), PARAMS) for f in (expectation, jax.value_and_grad(expectation)))
+    )
     ratio = both / value
     yield row(
         "Gradient of an expectation",
@@ -115,13 +141,15 @@ def evaluation():
         return jax.lax.scan(lambda total, rate: (total + jnp.exp(-rate * x), None), 0 * x, rates)[0]
 
     pdf = jax.jit(lambda law, x: law.pdf(x))
-    seconds = warm(pdf, law, x)
-    ratio = seconds / warm(exponentials, x, rates)
+    cdf, ppf = jax.jit(ej.Distribution.cdf), jax.jit(ej.Distribution.ppf)
+    seconds, bare, *others = in_turns(
+        turn(pdf, law, x), turn(exponentials, x, rates), turn(cdf, law, x), turn(ppf, law, p)
+    )
+    ratio = seconds / bare
     small, large = (megabytes(pdf.lower(law, x[:n]).compile()) for n in (POINTS // 10, POINTS))
     note = f"{1e3 * seconds:.0f} ms, {rates.size} terms; {large:.0f} MB, {small:.1f} MB at a tenth"
     yield row("`pdf` at 1e6 points", f"{ratio:.1f} times the `exp` calls", 2, ratio <= 2, note)
-    for name, points, most in (("cdf", x, 2), ("ppf", p, 10)):
-        ratio = warm(jax.jit(getattr(ej.Distribution, name)), law, points) / seconds
+    for name, ratio, most in zip(("cdf", "ppf"), others / seconds, (2, 10), strict=True):
         yield row(f"`{name}` at 1e6 points", f"{ratio:.1f} times `pdf`", most, ratio <= most)
 
 
@@ -129,9 +157,9 @@ def first_calls(python):
     runs = [
         (
             in_new_process(sys.executable, "-m", "benchmarks.cold"),
-            in_new_process(python, PACAL_SIDE),
+            in_new_process(python, PACAL_SIDE, "cold"),
         )
-        for _ in range(3)
+        for _ in range(TURNS)
     ]
     own = {name: np.median([run[0][name] for run in runs]) for name in runs[0][0]}
     ratio = own["density"] / np.median([run[1] for run in runs])
@@ -186,20 +214,12 @@ def by_hand():
 
 def main(python):
     describe_device()
-    points = [np.asarray(FUNCTIONS[case[1]](*operands(case)).ppf(QUANTILES)) for case in OPERATIONS]
-    rng, links = np.random.default_rng(0), np.geomspace(1e-3, 100, 11)
-    data = rng.gamma(2, 0.5, 2000) * rng.gamma(3, 0.5, 2000)
-    with tempfile.TemporaryDirectory() as folder:
-        path, asked = (
-            Path(folder, "points.json"),
-            {"operations": points, "chain": links, "likelihood": data},
+    with serving(python, PACAL_SIDE, "serve") as pacal:
+        first = list(single_operations(pacal))
+        rows = itertools.chain(
+            first, chain(pacal), gradients(pacal), evaluation(), first_calls(python), batches()
         )
-        path.write_text(json.dumps(asked, default=np.ndarray.tolist))
-        pacal = in_new_process(python, PACAL_SIDE, path)
-    first = list(single_operations(points, pacal["operations"]))
-    parts = [first, chain(links, pacal["chain"]), gradients(data, pacal["likelihood"])]
-    parts += [evaluation(), first_calls(python), batches()]
-    table(["Work", "Measured", "Target", "Met", "Detail"], (row for part in parts for row in part))
+        table(["Work", "Measured", "Target", "Met", "Detail"], rows)
     table(["Baseline at 11 points", "Gamma shapes", "ms", "Error"], by_hand())
 
 
