@@ -94,6 +94,25 @@ def test_hessians_of_a_likelihood_an_expectation_and_a_quantile():
 
 
 @pytest.mark.quick
+def test_the_hessian_of_a_squared_residual_of_zero():
+    def loss(rate):
+        value = (ej.Gamma(2, rate) + ej.Gamma(3, rate)).logpdf(X)
+        return ((value - jax.lax.stop_gradient(value)) ** 2).sum()
+
+    assert_allclose(forward(jax.grad(loss), 2), 2 * ((5 / 2 - X) ** 2).sum(), rtol=1e-9)
+
+
+def test_a_derivative_after_many_doublings():
+    def log_density(shape):
+        law = ej.Gamma(shape, 1)
+        for _ in range(20):
+            law = ej.add(law, law)
+        return law.logpdf(2**21 + 100.0)
+
+    exact = 2**20 * (np.log(2**21 + 100) - special.digamma(2**21))
+    assert_allclose(forward(log_density, 2), exact, rtol=1e-8)
+
+
 def test_jit_of_vmap_of_grad_with_one_bad_element():
     def log_mean(shape):
         law = ej.Gamma(shape, 2) * ej.Gamma(3, 2)

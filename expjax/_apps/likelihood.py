@@ -10,7 +10,7 @@ from .._checks import NON_NEGATIVE, Numbers, as_numbers, require
 from .._distributions.base import Distribution
 from .._distributions.batching import common_shape, spread
 from .._numerics.compiling import library_for
-from .._numerics.logspace import LOG_ZERO, is_log_zero, log_difference
+from .._numerics.logspace import LOG_ZERO, is_log_zero, larger, log_difference
 
 
 class Observations(NamedTuple):
@@ -47,7 +47,7 @@ class Observations(NamedTuple):
 def _log_between(law: Distribution, lower: Array, upper: Array) -> Array:
     """log P(lower < X <= upper), from the thinner tail. A lower end of 0 takes in the atom."""
     ends = jnp.stack([jnp.where(lower > 0, lower, -1.0), upper])
-    below, above = (jnp.maximum(logs, LOG_ZERO) for logs in (law.logcdf(ends), law.logsf(ends)))
+    below, above = (larger(logs, LOG_ZERO) for logs in (law.logcdf(ends), law.logsf(ends)))
     value = jnp.where(
         below[1] < above[0], log_difference(below[1], below[0]), log_difference(above[0], above[1])
     )

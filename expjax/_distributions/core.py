@@ -80,6 +80,10 @@ class Core(eqx.Module):
         return edges.log_limits(self._outline(), self._density(), self._far())
 
     def _logpdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self._logpdf_for(x)(x)
+
+    def _logpdf_for(self, x: Float[Array, " n"]) -> Partial:
+        """`logpdf` as a function of any of these points."""
         outline = self._outline()
         low, high = outline.support
         asked = (x == low).any(), ((x == high) & (x < np.inf)).any()
@@ -89,7 +93,7 @@ class Core(eqx.Module):
                 "The density nears its limit at an edge of the support too slowly for the limit "
                 "to be found, so it is NaN there. Points inside the support are not affected."
             )
-        return probabilities.log_pdf(outline, self._density(), limits, x)
+        return Partial(probabilities.log_pdf, outline, self._density(), limits)
 
     def _pdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return jnp.exp(self._logpdf(x))

@@ -152,7 +152,8 @@ class ExpSum(Distribution):
         )
 
     def _pdf(self, x: Array) -> Array:
-        return series.density_from_series(self._series, self._asked, x, self._logpdf(x))
+        support, log_pdf = self._outline().support, self._logpdf_for(x)
+        return series.density_from_series(self._series, self._asked, support, log_pdf, x)
 
     def _error_and_tol(self) -> tuple[Array, Array]:
         return self._series.error, self._asked.tol

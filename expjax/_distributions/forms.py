@@ -12,7 +12,7 @@ from .._laws.moments import Moments
 from .._laws.outline import Outline
 from .._laws.support import Scalar
 from .._numerics.compiling import constant, frozen, library_for
-from .._numerics.logspace import log_rising, soft_cap, stirling_remainder
+from .._numerics.logspace import larger, log_rising, smaller, soft_cap, stirling_remainder
 from .._numerics.terms import Terms, no_terms
 from .family import Family
 
@@ -76,7 +76,7 @@ class GammaRatio(Family):
 
     def _log_density(self, w: Array) -> Array:
         a, b, power, centre = self._form()
-        v, small, large = power * (w - centre), jnp.minimum(a, b), jnp.maximum(a, b)
+        v, small, large = power * (w - centre), smaller(a, b), larger(a, b)
         normaliser = jnp.log(power) + log_rising(large, small) - gammaln(small)
         return normaliser - a * jnp.logaddexp(0.0, -v) - b * jnp.logaddexp(0.0, v)
 

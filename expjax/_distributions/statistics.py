@@ -11,6 +11,7 @@ from .._laws.expectation import Converged
 from .._laws.law import Law
 from .._numerics.compiling import constant, kernel
 from .._numerics.control import if_any, known_true
+from .._numerics.logspace import larger
 from .core import Core
 
 # Below this squared coefficient of variation, raw moments lose over 4 digits of the kurtosis.
@@ -76,7 +77,7 @@ def stop_loss(one: Core, levels: Float[Array, " n"]) -> Converged:
     finite, has_mean = jnp.isfinite(levels), one._outline().has_moment(jnp.ones(()))
     safe = jnp.where(finite, levels, 1.0)
     value, converged = summaries.excess_mean(one._law(), one._density(), safe)
-    value = jnp.where(finite, jnp.where(has_mean, value, jnp.inf), jnp.maximum(-levels, 0.0))
+    value = jnp.where(finite, jnp.where(has_mean, value, jnp.inf), larger(-levels, 0.0))
     return value, converged | ~finite | ~has_mean
 
 

@@ -158,7 +158,7 @@ def _density_at_nodes(op: Operation, args: tuple[_Parts, Array, Array]) -> Array
 
     parts, nodes, count = args
     blocks, needed = nodes.reshape(-1, NODES_PER_STEP), -(-count * legendre.ORDER // NODES_PER_STEP)
-    return dynamic_sum(one_block, needed, (parts, blocks), blocks).ravel()
+    return dynamic_sum(one_block, needed, (parts, blocks), blocks, by_row=True).ravel()
 
 
 def _seeds(op: Operation, parts: _Parts) -> Array:
@@ -206,11 +206,20 @@ def _log_density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[A
     return jnp.log(_density(op, parts, z))
 
 
+def _keeps_mass(op: Operation, parts: _Parts) -> bool:
+    """Whether the result is a bare convolution, whose mass is that of its operands."""
+    return bool(op.plain) and not op.atoms and parts.log_share is None
+
+
 @kernel
 def _with_derivatives(
     op: Operation, parts: _Parts, layout: panels.Layout, pins: Array | None
 ) -> panels.Layout:
     layout = layout if pins is None else panels.pinned(layout, pins)
+    if _keeps_mass(op, parts):
+        # Rounding in the derivative of an operand's mass would double with each `Z + Z`.
+        x, y = (law._replace(table=law.table.with_steady_mass()) for law in (parts.x, parts.y))
+        parts = parts._replace(x=x, y=y)
     args = (parts, panels.sample_points(layout), layout.count)
     values = remembered(partial(_density_at_nodes, op), args, jnp.exp(layout.values).ravel())
     return panels.with_values(layout, jnp.log(values))
@@ -223,4 +232,5 @@ def combine(op: Operation, x: Law, y: Law, log_share: Array | None = None) -> La
     layout = find_layout(Partial(_log_density, op, parts), seeds)
     if is_traced(parts, pins):
         layout = _with_derivatives(op, parts, layout, pins)
-    return op.settle(Law(outline, finish(layout, inherited), joint))
+    table = finish(layout, inherited, keeps_mass=_keeps_mass(op, parts))
+    return op.settle(Law(outline, table, joint))

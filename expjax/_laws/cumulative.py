@@ -11,7 +11,7 @@ from .._numerics import legendre
 from .._numerics.compiling import kernel
 from .._numerics.control import if_any, in_chunks
 from .._numerics.derivatives import implicit_root
-from .._numerics.logspace import clamp
+from .._numerics.logspace import clamp, smaller
 from .._numerics.panels import FLOOR
 from .table import Table
 
@@ -91,7 +91,7 @@ def log_tail(table: Table, far: Partial, w: Float[Array, " n"]) -> tuple[Array, 
 def log_complement(log_p: Array) -> Array:
     """log(1 - p), finite even where p rounds to 1."""
     large, tiny = log_p > -1, np.finfo(float).tiny
-    near_one = jnp.log(-jnp.expm1(jnp.where(large, jnp.minimum(log_p, -tiny), -1.0)))
+    near_one = jnp.log(-jnp.expm1(jnp.where(large, smaller(log_p, -tiny), -1.0)))
     return jnp.where(large, near_one, jnp.log1p(-jnp.exp(jnp.where(large, -1.0, log_p))))
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._numerics import legendre
 from .._numerics.compiling import evaluate, glue, kernel, kernel_for
-from .._numerics.logspace import clamp, safe_log
+from .._numerics.logspace import clamp, safe_log, smaller
 from .._numerics.quadrature import ACCEPT, integrate
 from .law import Law
 from .support import Support
@@ -41,11 +41,11 @@ def _mesh(law: Law, points: Array, deep: ArrayLike) -> tuple[Array, Array, Array
     usable &= jnp.abs(support.log_point(trials)) < DEEP_LOG_X
     trials = jnp.where(usable, trials, tails.start[:, None])
     low, high = lax.stop_gradient((trials[0].min(), trials[1].max()))
-    breaks = jnp.append(jnp.clip(table.edges, low, high), jnp.stack([low, high]))
+    breaks = jnp.append(clamp(table.edges, low, high), jnp.stack([low, high]))
     points = jnp.append(points, law.outline.kinks.at)
     w = support.coordinate(points)[0]
     movable = jnp.where(support.contains(points) & (w > low) & (w < high), w, low)
-    return breaks, movable, jnp.minimum(STEP_DROP / tails.slope, (high - low) / 8)
+    return breaks, movable, smaller(STEP_DROP / tails.slope, (high - low) / 8)
 
 
 def integrate_law(
@@ -63,7 +63,7 @@ def integrate_law(
 
 @kernel
 def _points(support: Support, w: Array) -> Array:
-    return jnp.clip(support.point(w), *X_RANGE)
+    return clamp(support.point(w), *X_RANGE)
 
 
 @kernel

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._numerics import panels
 from .._numerics.compiling import kernel
-from .._numerics.logspace import safe_log
+from .._numerics.logspace import clamp, safe_log, smaller
 from .._numerics.terms import Terms, no_terms
 from .._numerics.weights import flanks
 from .law import Law
@@ -72,8 +72,8 @@ def from_log_pdf(log_pdf: Callable[[Array], Array]) -> tuple[Law, Scalar]:
     indices = _tail_indices(scanned)
 
     def log_density(u: Array) -> Array:
-        clipped = jnp.clip(u, -LOG_RANGE, LOG_RANGE)
-        slope = jnp.minimum(jnp.where(u < 0, indices[0], indices[1]), -MEANINGLESS)
+        clipped = clamp(u, -LOG_RANGE, LOG_RANGE)
+        slope = smaller(jnp.where(u < 0, indices[0], indices[1]), -MEANINGLESS)
         return in_range(clipped) - slope * jnp.abs(u - clipped)
 
     layout = panels.refine(log_density, centre + width * LADDER, may_jump=True)
@@ -85,7 +85,7 @@ def _summands(
 ) -> Complex[Array, "n terms"]:
     # The weight joins the exponent, since either alone may overflow.
     size = lax.stop_gradient(jnp.where(weights == 0, 1.0, jnp.abs(weights)))
-    x = jnp.exp(jnp.minimum(u[:, None], LOG_RANGE - jnp.log(1 + jnp.abs(exponents))[None, :]))
+    x = jnp.exp(smaller(u[:, None], LOG_RANGE - jnp.log(1 + jnp.abs(exponents))[None, :]))
     logs = alpha * u[:, None] + jnp.log(size)[None, :] - exponents[None, :] * x
     return (weights / size)[None, :] * jnp.exp(jnp.where(logs.real < -LOG_RANGE, -LOG_RANGE, logs))
 

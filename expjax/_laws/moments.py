@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._numerics import legendre
 from .._numerics.compiling import constant, glue, kernel
 from .._numerics.derivatives import has_tangent
-from .._numerics.logspace import LOG_ZERO, safe_log
+from .._numerics.logspace import LOG_ZERO, larger, safe_log
 from .outline import Outline
 from .table import Table
 
@@ -45,7 +45,7 @@ UNKNOWN = Moments(constant(np.zeros(ORDERS.size)), constant(np.zeros(ORDERS.size
 
 
 def of_constant(value: Array) -> Moments:
-    logs = jnp.where(ORDERS > 0, jnp.maximum(ORDERS * safe_log(value), LOG_ZERO), 0.0)
+    logs = jnp.where(ORDERS > 0, larger(ORDERS * safe_log(value), LOG_ZERO), 0.0)
     return Moments(logs, jnp.asarray(ORDERS >= 0))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._numerics.compiling import constant, frozen, is_traced, library_for
 from .._numerics.control import known_true
 from .._numerics.derivatives import without_derivative
-from .._numerics.logspace import LOG_ZERO, is_log_zero
+from .._numerics.logspace import LOG_ZERO, is_log_zero, larger, smaller
 from .support import FULL, Scalar, Support, keeping_infinity
 
 # The sharpest kinks are kept as panel edges; refinement finds the rest at some cost in panels.
@@ -169,8 +169,8 @@ class Outline(NamedTuple):
 def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Support:
     """The least interval that holds the supports that are `present`."""
     pairs = list(zip(supports, present, strict=True))
-    low = reduce(jnp.minimum, [jnp.where(here, s.low, jnp.inf) for s, here in pairs])
-    return Support(low, reduce(jnp.maximum, [jnp.where(here, s.high, 0.0) for s, here in pairs]))
+    low = reduce(smaller, [jnp.where(here, s.low, jnp.inf) for s, here in pairs])
+    return Support(low, reduce(larger, [jnp.where(here, s.high, 0.0) for s, here in pairs]))
 
 
 def same_index(a: Array, b: ArrayLike) -> Bool[Array, "..."]:
@@ -179,7 +179,7 @@ def same_index(a: Array, b: ArrayLike) -> Bool[Array, "..."]:
 
 def indices_of_product(x: Outline, y: Outline) -> Float[Array, "2"]:
     """The heavier tail on each side. Two equal ones give a logarithmic factor."""
-    least = jnp.minimum(x.indices, y.indices)
+    least = smaller(x.indices, y.indices)
     return jnp.where(same_index(x.indices, y.indices), least * (1 - LOG_FACTOR), least)
 
 
@@ -190,13 +190,11 @@ def without_log_factors(index: Array) -> Array:
 
 
 def indices_of_sum(x: Outline, y: Outline) -> Float[Array, "2"]:
-    return jnp.stack([left_index_of_larger(x, y), jnp.minimum(x.indices[1], y.indices[1])])
+    return jnp.stack([left_index_of_larger(x, y), smaller(x.indices[1], y.indices[1])])
 
 
 def left_index_of_larger(x: Outline, y: Outline) -> Scalar:
     """The left index of a sum or a maximum, which is small only if both operands are."""
     a, b = x.indices[0], y.indices[0]
-    alone = jnp.minimum(
-        jnp.where(y.atom.at_zero, a, jnp.inf), jnp.where(x.atom.at_zero, b, jnp.inf)
-    )
-    return jnp.minimum(a + b, alone)
+    alone = smaller(jnp.where(y.atom.at_zero, a, jnp.inf), jnp.where(x.atom.at_zero, b, jnp.inf))
+    return smaller(a + b, alone)

@@ -6,8 +6,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel, kernel_for, kernel_of_points
-from .._numerics.control import in_chunks
-from .._numerics.logspace import LOG_ZERO, is_log_zero, safe_log
+from .._numerics.control import MANY_POINTS, in_chunks, in_large_chunks
+from .._numerics.logspace import LOG_ZERO, is_log_zero, safe_log, smaller
 from .cumulative import invert_tail, log_complement, log_tail
 from .law import Law
 from .outline import Outline
@@ -30,7 +30,7 @@ def log_pdf(outline: Outline, density: Partial, limits: Float[Array, "2"], x: Po
         value = jnp.where((x == support.high) & jnp.isfinite(x), limits[1], value)
         return jnp.where(jnp.isnan(x), jnp.nan, value + outline.atom.log_rest)
 
-    return in_chunks(at_points, x)
+    return (in_large_chunks if x.size > MANY_POINTS else in_chunks)(at_points, x)
 
 
 @kernel
@@ -56,7 +56,7 @@ def _assemble(
         thick_side = jnp.where(
             atom_in_thin, rest_only, jnp.where(inside, log_complement(thin), 0.0)
         )
-        value = jnp.minimum(jnp.where(direct, jnp.where(empty, -jnp.inf, thin_side), thick_side), 0)
+        value = smaller(jnp.where(direct, jnp.where(empty, -jnp.inf, thin_side), thick_side), 0)
     else:
         share, rest = jnp.where(inside, jnp.exp(tail), 0.0), jnp.exp(atom.log_rest)
         thin_side = rest * share + jnp.where(atom_in_thin, jnp.exp(atom.log_mass), 0.0)

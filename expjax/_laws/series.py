@@ -1,5 +1,6 @@
 """The exponential sum of a law: fitting it, its derivatives, and its closed forms."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,9 +21,9 @@ from .._numerics.compiling import (
     kernel,
     kernel_of_points,
 )
-from .._numerics.control import if_any
+from .._numerics.control import if_any, in_large_chunks
 from .._numerics.derivatives import has_tangent, remembered
-from .._numerics.logspace import LOG_ZERO, safe_log
+from .._numerics.logspace import LOG_ZERO
 from .._numerics.reduction import reduce_sum
 from .._numerics.target import Request, Target, survey
 from .._numerics.terms import MAX_TERMS, Terms
@@ -121,21 +122,32 @@ def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
     return series_of(*if_any(wanted, shorten, fitted), target, law.table.error)
 
 
-@kernel_of_points
-def density_from_series(series: Series, settings: Settings, x: Array, log_pdf: Array) -> Array:
-    """The density: from the sum where it has enough digits, else from the table's `log_pdf`."""
-    table_value = jnp.exp(log_pdf)
-    series, points, plain = lax.stop_gradient((series, x, table_value))
+def _density(
+    series: Series, settings: Settings, support: Support, log_pdf: Partial, x: Array
+) -> Array:
+    table_value = jnp.exp(log_pdf(x))
+    series, support, points, plain = lax.stop_gradient((series, support, x, table_value))
     trusted = points * plain * TRUSTED_ERROR > series.error * series.peak
-    trusted &= (plain < jnp.inf) & ~settings.has_interval
+    trusted &= (
+        (plain < jnp.inf) & ~settings.has_interval & (support.low == 0) & support.contains(points)
+    )
     # Many terms only shape a tail, where the table answers anyway.
     reach = (
         jnp.log(points.min(initial=jnp.inf, where=trusted)),
         jnp.log(points.max(initial=0, where=trusted)),
     )
     terms = series.terms.within(*reach, series.error * series.peak / MAX_TERMS)
-    own = terms.evaluate(safe_log(points)) / points
+    # The table takes the same logarithm, so XLA computes it once.
+    own = terms.evaluate(support.log_above(points)) / points
     return table_value + jnp.where(trusted, own - plain, 0.0)
+
+
+@kernel_of_points
+def density_from_series(
+    series: Series, settings: Settings, support: Support, log_pdf: Partial, x: Array
+) -> Array:
+    """The density: from the sum where it has enough digits, else from the table's `log_pdf`."""
+    return in_large_chunks(partial(_density, series, settings, support, log_pdf), x)
 
 
 def _amplitudes(args: tuple) -> Array:

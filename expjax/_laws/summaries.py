@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._numerics.compiling import kernel
 from .._numerics.derivatives import implicit_root, slope_of
+from .._numerics.logspace import larger
 from .._numerics.panels import FLOOR
 from .expectation import Converged, expect, integrate_law
 from .law import Law
@@ -35,7 +36,7 @@ def relative_central_moments(law: Law, density: Partial, mean: Scalar, orders: A
 @kernel
 def entropy(law: Law, density: Partial) -> Converged:
     def integrand(w: Array) -> Array:
-        log_g = jnp.maximum(density(w), 2 * FLOOR)
+        log_g = larger(density(w), 2 * FLOOR)
         return -jnp.exp(log_g) * (log_g + law.outline.support.log_stretch(w))
 
     return integrate_law(law, integrand, deep=False, floor=1.0)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.compiling import constant, is_traced
+from .._numerics.compiling import FEW_POINTS, constant, is_traced
+from .._numerics.control import if_any
 from .._numerics.logspace import is_log_zero, log_affine, log_difference, safe_log
 
 Scalar = Float[Array, ""]
@@ -68,13 +69,19 @@ class Support(NamedTuple):
     def contains(self, x: Array) -> Bool[Array, "..."]:
         return (x > self.low) & (x < self.high)
 
+    def log_above(self, x: Array) -> Array:
+        return jnp.log(jnp.where(self.contains(x), x - self.low, 1.0))
+
     def coordinate(self, x: Array) -> tuple[Array, Array]:
         """w and log(dw/dx) inside the interval; harmless finite values outside."""
         inside, finite = self.contains(x), jnp.isfinite(self.high)
         high = jnp.where(finite, self.high, 1.0)
-        above = jnp.where(inside, x - self.low, 1.0)
         below = _share_left(jnp.where(inside & finite, x, 0.0), high)
-        log_above, log_below = jnp.log(above), jnp.log(below)
+        log_above = self.log_above(x)
+        if below.size <= FEW_POINTS:
+            log_below = jnp.log(below)
+        else:
+            log_below = if_any(finite, lambda: jnp.log(below), jnp.zeros_like(below))
         return log_above - log_below, jnp.log(self.openness) - log_above - log_below
 
     def _log_squeeze(self, w: Array) -> Array:

@@ -10,10 +10,11 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._numerics import legendre, panels
-from .._numerics.compiling import evaluate, glue, is_traced
-from .._numerics.control import undifferentiated
-from .._numerics.logspace import clamp
+from .._numerics.compiling import FEW_POINTS, evaluate, glue, is_traced
+from .._numerics.control import if_any, undifferentiated
+from .._numerics.logspace import clamp, larger
 from .._numerics.panels import MAX_PANELS, RESOLUTION, Layout
+from .._numerics.polynomials import values_at
 from .tails import OUTWARD, Tails, fit_tails, least_slope
 
 # One straight panel at each end falls this much further, so that a convolution meets no cliff.
@@ -30,7 +31,9 @@ TINY_SHARE = 1e-22
 # Seeds for a density with one peak, in its widths. They reach the tails of shapes down to 1e-4.
 _RUNGS = np.array([1.5, 4.0, 8.0, 16.0, 64.0, 512.0, 8192.0, 131072.0])
 LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
-# Not a Python float, whose weak type would compile `finish` a second time.
+# Up to this many points, a comparison with every edge costs less than the steps of a bisection.
+FEW_TO_LOCATE = 64
+# Not a Python float, whose weak type would compile `_finish` a second time.
 NO_ERROR = np.float64(0.0)
 
 
@@ -44,8 +47,12 @@ class Table(NamedTuple):
     error: Float[Array, ""]
 
     def locate(self, w: Array) -> Int[Array, "..."]:
-        """The panel of each point, by a bisection as short as `count` allows."""
+        """The panel of each point. For many, a bisection is as short as `count` allows."""
         edges, w = lax.stop_gradient((self.edges, w))
+        if w.size <= FEW_TO_LOCATE:
+            ends = edges[1:].reshape(*(1,) * w.ndim, -1)
+            passed = (ends <= w[..., None]).astype(float) @ np.ones(ends.size)
+            return jnp.minimum(passed, self.count - 1).astype(jnp.int32)
         bits = 32 - lax.clz(jnp.asarray(self.count - 1, jnp.int32))
 
         def halve(step: Array, index: Array) -> Array:
@@ -65,6 +72,10 @@ class Table(NamedTuple):
     def on_panel(self, index: Int[Array, "..."], w: Array) -> Array:
         return legendre.horner(self.powers[index], self._local(index, w)[0])
 
+    def across_panel(self, index: Int[Array, "*rows"], w: Float[Array, "*rows points"]) -> Array:
+        """As `on_panel`, with a cheaper derivative for many points to a panel."""
+        return values_at(self.powers[index], self._local(index[..., None], w)[0])
+
     def inner(self, w: Array) -> Array:
         """The tabulated values, held constant beyond the edges."""
         w = clamp(w, self.edges[0], self.edges[-1])
@@ -80,12 +91,24 @@ class Table(NamedTuple):
         return (w < self.tails.start[0]) | (w > self.tails.start[1])
 
     def log_density(self, w: Array) -> Array:
-        return jnp.where(self.beyond(w), self.tails.log_density(w), self.inner(w))
+        beyond, inner = self.beyond(w), self.inner(w)
+
+        def continued() -> Array:
+            return jnp.where(beyond, self.tails.log_density(w), inner)
+
+        return continued() if w.size <= FEW_POINTS else if_any(beyond, continued, inner)
 
     def samples(self) -> tuple[Float[Array, "panels order"], Float[Array, "panels order"]]:
         """The nodes of every panel, and the log-density there."""
         values = self.powers @ np.vander(legendre.NODES, increasing=True).T
         return legendre.nodes_between(self.edges[:-1], self.edges[1:]), values
+
+    def with_steady_mass(self) -> "Table":
+        """The same table, with a derivative that leaves its mass exactly as it is."""
+        log_mass = jnp.log(mass_of(Layout(self.edges, self.count, self.samples()[1])))
+        return self._replace(
+            powers=self.powers.at[:, 0].add(lax.stop_gradient(log_mass) - log_mass)
+        )
 
     def seeds(self, number: int) -> Float[Array, " number"]:
         """An even choice of the edges, which crowd where the density has detail."""
@@ -113,7 +136,7 @@ def _with_aprons(layout: Layout, powers: Array) -> tuple[Array, Array]:
     widths = jnp.stack([edges[1] - edges[0], edges[-1] - edges[last]])
     level = legendre.horner(outer, OUTWARD)
     decay = -OUTWARD * legendre.horner(legendre.derivative(outer), OUTWARD) * 2 / widths
-    decay = jnp.maximum(decay, least_slope(layout, ends))
+    decay = larger(decay, least_slope(layout, ends))
     length = lax.stop_gradient(APRON_DROP / decay)
     half_drop, far = decay * length / 2, ends + OUTWARD * length
     aprons = jnp.zeros_like(outer).at[:, 0].set(level - half_drop)
@@ -128,12 +151,26 @@ def mass_of(layout: Layout) -> Float[Array, ""]:
     return jnp.diff(layout.edges) @ (jnp.exp(layout.values) @ legendre.WEIGHTS) / 2
 
 
-@glue
 def finish(
-    layout: Layout, inherited_error: ArrayLike = NO_ERROR, resolution: ArrayLike = RESOLUTION
+    layout: Layout,
+    inherited_error: ArrayLike = NO_ERROR,
+    resolution: ArrayLike = RESOLUTION,
+    *,
+    keeps_mass: bool = False,
 ) -> Table:
-    """Turn samples of a log-density into a table, with its error in the measure of `tol`."""
+    """Turn samples of a log-density into a table, with its error in the measure of `tol`.
+
+    With `keeps_mass` the mass has no derivative, so a gradient involves only the panels it reads.
+    """
+    return _finish(layout, inherited_error, resolution, np.bool_(keeps_mass))
+
+
+@glue
+def _finish(
+    layout: Layout, inherited_error: ArrayLike, resolution: ArrayLike, keeps_mass: ArrayLike
+) -> Table:
     mass = mass_of(layout)
+    mass = jnp.where(keeps_mass, lax.stop_gradient(mass), mass)
     values = layout.values - jnp.log(mass)
     series, top = legendre.legendre_series(values), jnp.max(values, axis=1)
     rough = legendre.roughness(series)

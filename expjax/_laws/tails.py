@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import legendre
 from .._numerics.compiling import constant
-from .._numerics.logspace import soft_cap
+from .._numerics.logspace import clamp, larger, soft_cap
 from .._numerics.panels import Layout
 
 # The continuation starts where the log-density falls to the first of these levels, a tail
@@ -82,10 +82,10 @@ def fit_tails(
     def newton(state: tuple, last: Array) -> tuple[tuple, None]:
         w = state[0]
         value, slope = value_and_slope(w)
-        decay = jnp.maximum(-outward * slope, floor)
+        decay = larger(-outward * slope, floor)
         step = (value - LEVELS[None, :]) / decay
         reach = jnp.abs(outer - inner)
-        moved = jnp.clip(w + outward * step, inner - 2 * reach, inner + 2 * reach)
+        moved = clamp(w + outward * step, inner - 2 * reach, inner + 2 * reach)
         # No point has the level where the density jumps past it. The node beyond stands in.
         moved = jnp.where(last & (jnp.abs(value - LEVELS[None, :]) > MISSED_LEVEL), outer, moved)
         return (moved, w, value, decay), None
@@ -93,8 +93,8 @@ def fit_tails(
     middle = (inner + outer) / 2
     is_last = np.arange(NEWTON_STEPS + 1) == NEWTON_STEPS - 1
     _, w, value, decay = lax.scan(newton, (middle,) * 4, is_last)[0]
-    gaps = jnp.maximum(outward * (w[:, :-1] - w[:, 1:]), 1e-3 / decay[:, :1])
-    curvature = jnp.maximum(decay[:, :-1] - decay[:, 1:], 0.0) / gaps
+    gaps = larger(outward * (w[:, :-1] - w[:, 1:]), 1e-3 / decay[:, :1])
+    curvature = larger(decay[:, :-1] - decay[:, 1:], 0.0) / gaps
     noise = CURVATURE_NOISE * decay[:, 0] / gaps[:, 0]
     ratio = (curvature[:, 0] + noise) / (curvature[:, 1] + noise)
     growth = jnp.log(ratio) / gaps.mean(axis=1)

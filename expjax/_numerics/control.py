@@ -20,6 +20,8 @@ State = TypeVar("State")
 ACCELERATOR_CHUNK = 32
 # Points that a CPU works on at once: their 16 coefficients each fill its second-level cache.
 POINT_CHUNK = 1024
+# XLA shares more points than this among its threads. For light work that outweighs the cache.
+MANY_POINTS = 32768
 
 
 def known_true(flag: ArrayLike) -> bool:
@@ -115,11 +117,8 @@ def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
     return run
 
 
-def in_chunks(function: Callable[..., State], *points: Float[Array, " n"]) -> State:
-    """Apply a pointwise function in pieces, so that its intermediates stay in the cache."""
+def _chunked(function: Callable[..., State], points: Sequence[Array], cpu_width: int) -> State:
     size = points[0].size
-    if size <= 4 * POINT_CHUNK:
-        return function(*points)
 
     def chunked(width: int) -> State:
         padded = [jnp.pad(p, (0, -size % width), mode="edge").reshape(-1, width) for p in points]
@@ -127,7 +126,22 @@ def in_chunks(function: Callable[..., State], *points: Float[Array, " n"]) -> St
         return jax.tree.map(lambda leaf: leaf.ravel()[:size], result)
 
     return lax.platform_dependent(
-        cpu=lambda: chunked(POINT_CHUNK), default=lambda: chunked(min(size, 256 * POINT_CHUNK))
+        cpu=lambda: chunked(cpu_width), default=lambda: chunked(min(size, 256 * POINT_CHUNK))
+    )
+
+
+def in_chunks(function: Callable[..., State], *points: Float[Array, " n"]) -> State:
+    """Apply a pointwise function in pieces, so that its intermediates stay in the cache."""
+    if points[0].size <= 4 * POINT_CHUNK:
+        return function(*points)
+    return _chunked(function, points, POINT_CHUNK)
+
+
+def in_large_chunks(function: Callable[[Array], State], points: Float[Array, " n"]) -> State:
+    """As `in_chunks`, in equal pieces of between one and two times `MANY_POINTS`."""
+    pieces = -(-points.size // (2 * MANY_POINTS))
+    return (
+        function(points) if pieces <= 1 else _chunked(function, [points], -(-points.size // pieces))
     )
 
 

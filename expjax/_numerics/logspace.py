@@ -69,3 +69,27 @@ def soft_cap(x: Array, cap: float) -> Float[Array, "..."]:
 def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Float[Array, "..."]:
     """`jnp.clip`, except that a point exactly on a bound keeps its whole derivative."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+@jax.custom_jvp
+def _larger(a: Array, b: Array) -> Array:
+    return jnp.maximum(a, b)
+
+
+@_larger.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    return _larger(a, b), jnp.where(a > b, da, jnp.where(a < b, db, (da + db) / 2))
+
+
+def larger(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
+    """`jnp.maximum` for values with derivatives.
+
+    JAX's own rule asks which operand equals the result. XLA may compute that operand a second time
+    with other rounding; then neither does, and the derivative is silently 0.
+    """
+    return _larger(jnp.asarray(a, float), jnp.asarray(b, float))
+
+
+def smaller(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
+    return -larger(jnp.negative(a), jnp.negative(b))

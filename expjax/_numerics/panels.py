@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from . import legendre
 from .compiling import frozen, glue
 from .control import running_total, while_loop
+from .logspace import smaller
 
 # A smooth density takes 15 to 40 panels; the rest is room for kinks and further peaks.
 MAX_PANELS = 128
@@ -65,7 +66,7 @@ class _Queue(NamedTuple):
 
 
 def floored(values: Array) -> Array:
-    return jnp.where(values > FLOOR, jnp.minimum(values, -FLOOR), FLOOR)
+    return jnp.where(values > FLOOR, smaller(values, -FLOOR), FLOOR)
 
 
 def allowed_roughness(top: Array, resolution: ArrayLike) -> Array:

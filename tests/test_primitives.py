@@ -1,0 +1,62 @@
+"""The package's own JAX primitives, against the same sums written in plain `jax.numpy`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from expjax._numerics.polynomials import values_at
+from expjax._numerics.summation import dynamic_sum
+
+pytestmark = pytest.mark.quick
+
+START = np.array([0.3, -0.7, 0.5])
+ROWS = np.random.default_rng(0).uniform(-1, 1, (4, 3))
+DERIVATIVES = {
+    "reverse": jax.grad,
+    "forward over reverse": jax.hessian,
+    "reverse over reverse": lambda f: jax.jacrev(jax.grad(f)),
+    "reverse over forward": lambda f: jax.jacrev(jax.jacfwd(f)),
+    "third": lambda f: jax.jacrev(jax.hessian(f)),
+    "batched": lambda f: lambda p: jax.vmap(jax.grad(f), 1)(jnp.stack([p, 2 * p], axis=1)),
+}
+
+
+def by_rows(p, rows=ROWS):
+    def term(index, args):
+        return jnp.zeros(rows.shape).at[index].set(jnp.sin(args[0] * args[1][index]))
+
+    return dynamic_sum(term, len(rows), (p, rows), rows, by_row=True)
+
+
+@pytest.mark.parametrize("name", DERIVATIVES)
+def test_a_row_whose_cotangent_is_zero_but_moving(name):
+    def derivative(matrix):
+        def loss(p):
+            values = matrix(p)
+            residual = values[1] - jax.lax.stop_gradient(values[1])
+            return (residual**2).sum() + values[3].prod()
+
+        return DERIVATIVES[name](loss)(START)
+
+    assert_allclose(derivative(by_rows), derivative(lambda p: jnp.sin(p * ROWS)), atol=1e-14)
+
+
+def test_a_reverse_derivative_leaves_unread_rows_alone():
+    spoiled = np.vstack([ROWS, np.full(3, np.nan)])
+    got = jax.grad(lambda p: by_rows(p, spoiled)[2].sum())(START)
+    assert_allclose(got, ROWS[2] * np.cos(START * ROWS[2]), rtol=1e-14)
+
+
+@pytest.mark.parametrize("name", DERIVATIVES)
+def test_polynomials_in_coefficients_and_points(name):
+    def derivative(evaluate):
+        def loss(p):
+            powers = jnp.cos(ROWS @ p)[:, None] ** np.arange(6)[None, :]
+            return jnp.sin(evaluate(powers, ROWS * p[None, :])).sum()
+
+        return jax.jit(DERIVATIVES[name](loss))(START)
+
+    plain = jax.vmap(lambda powers, t: jnp.polyval(powers[::-1], t))
+    assert_allclose(derivative(values_at), derivative(plain), rtol=1e-12)
