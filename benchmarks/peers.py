@@ -1,5 +1,6 @@
 """expjax beside PaCAL and two baselines: `python -m benchmarks.peers PYTHON_WITH_PACAL`."""
 
+import compileall
 import itertools
 import sys
 from functools import partial, reduce
@@ -154,6 +155,8 @@ def evaluation():
 
 
 def first_calls(python):
+    # pip has done this for PaCAL, but does not for an editable install.
+    compileall.compile_dir(Path(ej.__file__).parent, quiet=1)
     runs = [
         (
             in_new_process(sys.executable, "-m", "benchmarks.cold"),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 SCRIPT = """
-import json, threading
+import gc, json, threading
 import jax
 import expjax as ej
 
@@ -27,6 +27,7 @@ with jax.enable_x64(True):
     value = float((ej.Gamma(2, 2) * ej.Gamma(3, 2)).pdf(1.0))
     first, count = compiled[count:], len(compiled)
     threads = threading.active_count()
+    assert gc.isenabled()
     ej.Weibull(2, 1) * ej.Gamma(3, 1)
 print(json.dumps([value, first, compiled[count:], threads]))
 """

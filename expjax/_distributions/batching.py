@@ -123,6 +123,7 @@ def at_points(function: Callable, batch: Batched, x: Array) -> PyTree:
     flat = moved.reshape((*sizes, count)) if count else np.full((*sizes, 1), 0.5)
 
     def restore(leaf: Array) -> Array:
-        return jnp.moveaxis((leaf if count else leaf[..., :0]).reshape(moved.shape), front, axes)
+        leaf = (leaf if count else leaf[..., :0]).reshape(moved.shape)
+        return jnp.moveaxis(leaf, front, axes) if axes else jnp.asarray(leaf)
 
     return jax.tree.map(restore, over_axes(function, sizes, batch, flat))

@@ -1,5 +1,6 @@
 """The first fit of a process, compiled on a second thread while the first makes its tables."""
 
+import gc
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -41,6 +42,19 @@ def _stand_in() -> Law:
     return Law(Outline(constant([np.inf, np.inf])), table, UNKNOWN)
 
 
+@contextmanager
+def _without_collections() -> Iterator[None]:
+    """Tracing makes so many lasting objects that the garbage collector adds a tenth to it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collections()
 def _rehearse() -> None:
     require_float64()
     # The small steps between these are left to the first thread, which is done sooner.

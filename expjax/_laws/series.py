@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float, Int
 from .._numerics import weights
 from .._numerics.approximation import fit_sum
 from .._numerics.compiling import (
+    FEW_POINTS,
     constant,
     frozen,
     glue,
@@ -131,12 +132,11 @@ def _density(
     trusted &= (
         (plain < jnp.inf) & ~settings.has_interval & (support.low == 0) & support.contains(points)
     )
-    # Many terms only shape a tail, where the table answers anyway.
-    reach = (
-        jnp.log(points.min(initial=jnp.inf, where=trusted)),
-        jnp.log(points.max(initial=0, where=trusted)),
-    )
-    terms = series.terms.within(*reach, series.error * series.peak / MAX_TERMS)
+    terms = series.terms
+    if x.size > FEW_POINTS:
+        # Many terms only shape a tail, where the table answers anyway.
+        low, high = points.min(initial=jnp.inf, where=trusted), points.max(initial=0, where=trusted)
+        terms = terms.within(jnp.log(low), jnp.log(high), series.error * series.peak / MAX_TERMS)
     # The table takes the same logarithm, so XLA computes it once.
     own = terms.evaluate(support.log_above(points)) / points
     return table_value + jnp.where(trusted, own - plain, 0.0)
