@@ -28,10 +28,6 @@ def values_at(
     return _values_p.bind(powers, t, size=t.shape[-1])
 
 
-def _power_sums(weights: Array, t: Array, size: int) -> Array:
-    return _sums_p.bind(weights, t, size=size)
-
-
 def _lower_values(powers: Array, t: Array, *, size: int) -> Array:
     return horner(powers[..., None, :], t)
 
@@ -48,7 +44,7 @@ def _values_in_t(change: Array, powers: Array, t: Array, *, size: int) -> Array:
 
 
 def _sums_in_t(change: Array, weights: Array, t: Array, *, size: int) -> Array:
-    lower = _power_sums(weights * change, t, size)
+    lower = _sums_p.bind(weights * change, t, size=size)
     return jnp.roll(lower, 1, axis=-1) * lax.broadcasted_iota(float, lower.shape, t.ndim - 1)
 
 

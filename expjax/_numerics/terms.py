@@ -33,9 +33,9 @@ def cosine_of_turns(turns: Array) -> Array:
     return value * t
 
 
-def _roots(peaks: Array, u: Array) -> tuple[Array, Array]:
+def _roots(peaks: Array, u: Array, origin: Array) -> tuple[Array, Array]:
     """Factors of sqrt(x / peak). They save an exponential for each entry, and cannot overflow."""
-    return jnp.exp((peaks[0] - peaks) / 2), jnp.exp((u - peaks[0]) / 2)
+    return jnp.exp((origin - peaks) / 2), jnp.exp((u - origin) / 2)
 
 
 def _shape(
@@ -57,7 +57,7 @@ def shapes(
     tilt: ArrayLike = 0.0,
 ) -> Float[Array, "slots n"]:
     """Each term at unit amplitude and the phase `turns`, times (x / peak) ** -tilt."""
-    v, root = u[None, :] - peaks[:, None], jnp.outer(*_roots(peaks, u))
+    v, root = u[None, :] - peaks[:, None], jnp.outer(*_roots(peaks, u, peaks[0]))
     return _shape(alpha, v, root, twists[:, None], turns[:, None], tilt)
 
 
@@ -98,7 +98,7 @@ class Terms(NamedTuple):
         self, total: Array, u: Array, tilt: ArrayLike, origin: Array, waves: bool
     ) -> Array:
         """As `_added_to` for a mild alpha. Calls with one `origin` share their roots."""
-        slot_roots, roots = jnp.exp((origin - self.peaks) / 2), jnp.exp((u - origin) / 2)
+        slot_roots, roots = _roots(self.peaks, u, origin)
         sizes = jnp.abs(self.amplitudes) if waves else self.amplitudes.real
         rates, turns = self.alpha * self.twists / math.tau, jnp.angle(self.amplitudes) / math.tau
         rows = jnp.stack([sizes, self.peaks, slot_roots, rates, turns], axis=1)
@@ -115,7 +115,7 @@ class Terms(NamedTuple):
         return lax.fori_loop(0, -(-self.count // width), add_slots, total)
 
     def _added_to(self, total: Array, u: Array, tilt: ArrayLike) -> Array:
-        slot_roots, point_roots = _roots(self.peaks, u)
+        slot_roots, point_roots = _roots(self.peaks, u, self.peaks[0])
         sizes, turns = jnp.abs(self.amplitudes), jnp.angle(self.amplitudes) / (2 * np.pi)
         rows = jnp.stack([sizes, self.peaks, slot_roots, self.twists, turns], axis=1)
 

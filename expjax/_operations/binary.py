@@ -95,9 +95,9 @@ def divide(
     return build(quotient, [X, Y], tol, max_terms, interval)
 
 
-def _extreme(larger: bool, x: Core, y: Core) -> Law:
+def _extreme(is_max: bool, x: Core, y: Core) -> Law:
     first, second = x._law(), y._law()
-    law = extremes.extreme(larger, first, second)
+    law = extremes.extreme(is_max, first, second)
     if not is_traced(law.table.error) and x._valid() & y._valid():
         require(law.table.error >= 0, "The result would have atoms at two points; only one is held")
     return law

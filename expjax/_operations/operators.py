@@ -35,6 +35,7 @@ def plus(x: Distribution, other: Any) -> Distribution:
         _warn_if_same(x, other, "+", "2 * X", "add")
         return add(x, other)
     shift = NON_NEGATIVE.checked("The shift c in X + c", other)
+    # Not `known_true`, which would drop a 0 that is being differentiated.
     if shift.ndim == 0 and not is_traced(shift) and shift == 0:
         return x  # Python's sum starts from 0.
     return each(lambda one, shift: Affine(one, constant(1), shift), x, scalars=[shift])
