@@ -113,6 +113,7 @@ def test_a_derivative_after_many_doublings():
     assert_allclose(forward(log_density, 2), exact, rtol=1e-8)
 
 
+@pytest.mark.quick
 def test_jit_of_vmap_of_grad_with_one_bad_element():
     def log_mean(shape):
         law = ej.Gamma(shape, 2) * ej.Gamma(3, 2)
