@@ -11,7 +11,6 @@ from .._distributions.batching import each
 from .._distributions.core import inherited
 from .._distributions.expsum import ExpSum, from_law, reported
 from .._laws.law import Law
-from .._laws.rehearsal import rehearsing_the_fit
 from .._laws.series import Settings
 from .._numerics.compiling import constant, is_traced
 from .._numerics.terms import MAX_TERMS
@@ -65,5 +64,4 @@ def build(
         settings = (inherited(*sources) or Settings())._replace(**given)
         return from_law(make_law(*args).spoiled_unless(valid), settings, shortest)
 
-    with rehearsing_the_fit():
-        return reported(each(one, *operands, scalars=scalars, heavy=not is_traced(given)))
+    return reported(each(one, *operands, scalars=scalars, heavy=not is_traced(given)))
