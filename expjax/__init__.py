@@ -27,7 +27,7 @@ from ._distributions.smooth import (
     Rice,
     Weibull,
 )
-from ._numerics.hankel import Hankel, randomized_svd
+from ._expsums.hankel import Hankel, randomized_svd
 from ._operations.binary import (
     add,
     approximate,
@@ -40,6 +40,7 @@ from ._operations.binary import (
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
+from ._storage import format1  # noqa: F401
 from ._tools.closed_forms import (
     expect_exponentials,
     normalize_terms,

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ._numerics.compiling import is_traced
-from ._numerics.control import known_true
+from ._jax.compiling import is_traced
+from ._jax.control import known_true
 
 # A larger JAX array stays on its device.
 LARGE_ARRAY = 4096

@@ -3,7 +3,19 @@ from pathlib import Path
 
 import expjax
 
-LAYERS = ["_numerics", "_checks", "_laws", "_distributions", "_operations", "_tools", "_apps"]
+LAYERS = [
+    "_jax",
+    "_math",
+    "_checks",
+    "_expsums",
+    "_tables",
+    "_calculus",
+    "_distributions",
+    "_operations",
+    "_tools",
+    "_apps",
+    "_storage",
+]
 
 
 def test_imports_point_one_way():

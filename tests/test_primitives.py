@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from expjax._numerics.polynomials import values_at
-from expjax._numerics.summation import dynamic_sum
+from expjax._jax.polynomials import values_at
+from expjax._jax.summation import dynamic_sum
 
 pytestmark = pytest.mark.quick
 

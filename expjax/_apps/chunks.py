@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._checks import import_extra, require, require_float64, whole_number
-from .._numerics.compiling import is_staged, is_traced
+from .._jax.compiling import is_staged, is_traced
 
 _ROWS = PartitionSpec("rows")
 MAX_CHUNK = 2**30

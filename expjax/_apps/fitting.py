@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks import POSITIVE, REAL, Numbers, import_extra, nan_unless, require, warn, whole_number
 from .._distributions.base import Distribution
-from .._distributions.batching import each
-from .._numerics.compiling import is_staged, is_traced
-from .._numerics.control import known_true
+from .._jax.batching import each
+from .._jax.compiling import is_staged, is_traced
+from .._jax.control import known_true
 from .likelihood import Observations, observations
 
 # `converged` means that the maximum is within this many standard errors.

@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._checks import NON_NEGATIVE, Numbers, as_numbers, require
 from .._distributions.base import Distribution
-from .._distributions.batching import common_shape, spread
-from .._numerics.compiling import library_for
-from .._numerics.logspace import LOG_ZERO, is_log_zero, larger, log_difference
+from .._jax.batching import common_shape, spread
+from .._jax.compiling import library_for
+from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_difference
 
 
 class Observations(NamedTuple):

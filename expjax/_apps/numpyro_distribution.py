@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from .._distributions.base import Distribution
-from .._distributions.batching import each
-from .._numerics.control import known_true
+from .._jax.batching import each
+from .._jax.control import known_true
 
 
 class ExpjaxDistribution(dist.Distribution):

@@ -15,7 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.control import fold, select, while_loop
+from .._jax.control import fold, select, while_loop
 
 Vector = Float[Array, " size"]
 Loss = Callable[[Vector], Float[Array, ""]]

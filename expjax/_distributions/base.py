@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
+from .._calculus import expectation, probabilities, summaries
 from .._checks import PROBABILITY, REAL, Numbers, as_numbers, nan_unless, require
-from .._laws import expectation, probabilities, summaries
+from .._jax.batching import each
 from . import statistics
-from .batching import each
 from .core import Core, integral, pointwise
 
 Values = Float[Array, "..."]

@@ -10,16 +10,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from .._calculus import edges, probabilities
+from .._calculus.law import Law
+from .._calculus.moments import Moments
+from .._calculus.outline import Outline
+from .._calculus.series import Settings
 from .._checks import nan_unless, warn
-from .._laws import edges, probabilities
-from .._laws.law import Law
-from .._laws.moments import Moments
-from .._laws.outline import Outline
-from .._laws.series import Settings
-from .._numerics.compiling import constant, is_traced, library_for
-from .._numerics.control import if_any
-from .._numerics.terms import Terms
-from .batching import Shape, at_points, each
+from .._expsums.terms import Terms
+from .._jax.batching import Shape, at_points, each
+from .._jax.compiling import constant, is_traced, library_for
+from .._jax.control import if_any
 
 
 class Core(eqx.Module):

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._calculus.moments import Moments
+from .._calculus.outline import NO_ATOM, Outline
 from .._checks import NON_NEGATIVE, Domain, require
-from .._laws.moments import Moments
-from .._laws.outline import NO_ATOM, Outline
-from .._laws.support import FULL, Scalar, Support
-from .._laws.table import TINY_SHARE
-from .._numerics.compiling import constant
-from .._numerics.derivatives import off_zero
-from .._numerics.logspace import expm1, log_difference, log_rising, safe_log, soft_cap
+from .._jax.compiling import constant
+from .._jax.derivatives import off_zero
+from .._math.logspace import expm1, log_difference, log_rising, safe_log, soft_cap
+from .._tables.support import FULL, Scalar, Support
+from .._tables.table import TINY_SHARE
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, GammaRatio, exact, indices, log_poisson_gamma
 

@@ -7,19 +7,19 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from .._calculus import given, series
+from .._calculus import law as laws
+from .._calculus.expectation import Converged
+from .._calculus.moments import Moments
+from .._calculus.outline import Outline
+from .._calculus.series import DEFAULT_TOL, Series, Settings
 from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn
-from .._laws import given, series
-from .._laws import law as laws
-from .._laws.expectation import Converged
-from .._laws.moments import Moments
-from .._laws.outline import Outline
-from .._laws.series import DEFAULT_TOL, Series, Settings
-from .._laws.tails import Tails
-from .._numerics.compiling import constant, glue, is_traced, library_for
-from .._numerics.control import if_any
-from .._numerics.terms import MAX_TERMS, Terms
+from .._expsums.terms import MAX_TERMS, Terms
+from .._jax.batching import Shape, each
+from .._jax.compiling import constant, glue, is_traced, library_for
+from .._jax.control import if_any
+from .._tables.tails import Tails
 from .base import Distribution
-from .batching import Shape, each
 from .family import show
 
 # A given density may miss being real, positive and normalised by this much, which then counts

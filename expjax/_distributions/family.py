@@ -12,14 +12,14 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._calculus.law import Law
+from .._calculus.moments import ORDERS, Moments
 from .._checks import POSITIVE, Domain, warn
-from .._laws.law import Law
-from .._laws.moments import ORDERS, Moments
-from .._laws.support import Scalar
-from .._laws.table import LADDER, Table, tabulate
-from .._numerics.compiling import constant, glue, is_staged, is_traced
+from .._jax.batching import Shape, common_shape, spread
+from .._jax.compiling import constant, glue, is_staged, is_traced
+from .._tables.support import Scalar
+from .._tables.table import LADDER, Table, tabulate
 from .base import Distribution
-from .batching import Shape, common_shape, spread
 
 # Whatever converts to an array goes in, and a float64 array is stored.
 if TYPE_CHECKING:

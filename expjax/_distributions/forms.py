@@ -8,12 +8,12 @@ from jax import lax
 from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, ArrayLike
 
-from .._laws.moments import Moments
-from .._laws.outline import Outline
-from .._laws.support import Scalar
-from .._numerics.compiling import constant, frozen, library_for
-from .._numerics.logspace import larger, log_rising, smaller, soft_cap, stirling_remainder
-from .._numerics.terms import Terms, no_terms
+from .._calculus.moments import Moments
+from .._calculus.outline import Outline
+from .._expsums.terms import Terms, no_terms
+from .._jax.compiling import constant, frozen, library_for
+from .._math.logspace import larger, log_rising, smaller, soft_cap, stirling_remainder
+from .._tables.support import Scalar
 from .family import Family
 
 # Past exp(650) a doubly exponential tail grows only slowly, so that a log-density stays finite.

@@ -10,18 +10,18 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from .._calculus.law import Law
+from .._calculus.moments import Moments
+from .._calculus.outline import NO_ATOM, Outline, atom_of
+from .._calculus.pieces import Piece, join
 from .._checks import NON_NEGATIVE, Numbers, require, warn
-from .._laws.law import Law
-from .._laws.moments import Moments
-from .._laws.outline import NO_ATOM, Outline, atom_of
-from .._laws.pieces import Piece, join
-from .._laws.support import Support
-from .._laws.table import TINY_SHARE, tabulate
-from .._numerics.compiling import constant, frozen, glue, is_traced
-from .._numerics.derivatives import off_zero
-from .._numerics.logspace import LOG_ZERO, safe_log
+from .._jax.batching import Shape, broadcast, common_shape, spread
+from .._jax.compiling import constant, frozen, glue, is_traced
+from .._jax.derivatives import off_zero
+from .._math.logspace import LOG_ZERO, safe_log
+from .._tables.support import Support
+from .._tables.table import TINY_SHARE, tabulate
 from .base import Distribution
-from .batching import Shape, broadcast, common_shape, spread
 from .core import Settings, inherited
 from .family import show, warn_if_poor
 from .transformed import fixed_moments

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._calculus.moments import Moments
+from .._calculus.outline import Outline
 from .._checks import NON_NEGATIVE, NON_ZERO, REAL, Domain
-from .._laws.moments import Moments
-from .._laws.outline import Outline
-from .._laws.support import Scalar
-from .._numerics.logspace import soft_cap
+from .._math.logspace import soft_cap
+from .._tables.support import Scalar
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, GammaPower, GammaRatio, exact, indices, log_poisson_gamma
 

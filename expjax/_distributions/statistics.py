@@ -6,12 +6,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from .._laws import expectation, probabilities, summaries
-from .._laws.expectation import Converged
-from .._laws.law import Law
-from .._numerics.compiling import constant, kernel
-from .._numerics.control import if_any, known_true
-from .._numerics.logspace import larger
+from .._calculus import expectation, probabilities, summaries
+from .._calculus.expectation import Converged
+from .._calculus.law import Law
+from .._jax.compiling import constant, kernel
+from .._jax.control import if_any, known_true
+from .._math.logspace import larger
 from .core import Core
 
 # Below this squared coefficient of variation, raw moments lose over 4 digits of the kurtosis.

@@ -6,16 +6,16 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from .._calculus import law as laws
+from .._calculus.moments import ORDERS, Moments
+from .._calculus.outline import Outline
 from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE
-from .._laws import law as laws
-from .._laws.moments import ORDERS, Moments
-from .._laws.outline import Outline
-from .._laws.table import TINY_SHARE
-from .._numerics.compiling import frozen, glue, is_traced
-from .._numerics.derivatives import off_zero
-from .._numerics.terms import Terms
+from .._expsums.terms import Terms
+from .._jax.batching import Shape
+from .._jax.compiling import frozen, glue, is_traced
+from .._jax.derivatives import off_zero
+from .._tables.table import TINY_SHARE
 from .base import Distribution
-from .batching import Shape
 from .core import Core, Settings
 from .family import show
 from .forms import MAX_EXPONENT

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from .._calculus import arithmetic, expectation, extremes, given, probabilities
+from .._calculus.law import Law, reciprocal
+from .._calculus.summaries import DEEP_FLOOR
 from .._checks import require, require_float64
 from .._distributions.base import Distribution
 from .._distributions.core import Core, integral
 from .._distributions.expsum import ExpSum, require_normalised
-from .._laws import arithmetic, expectation, extremes, given, probabilities
-from .._laws.law import Law, reciprocal
-from .._laws.summaries import DEEP_FLOOR
-from .._numerics.compiling import is_traced, kernel
+from .._jax.compiling import is_traced, kernel
 from .options import Interval, build, require_distributions
 
 

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._calculus import moments
+from .._calculus.arithmetic import Operation, operation
+from .._calculus.law import Law
+from .._calculus.outline import NO_ATOM
+from .._calculus.repetition import logarithmic_sum, poisson_sum
 from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
 from .._distributions.expsum import ExpSum
 from .._distributions.family import Parameter, Parametric
-from .._laws import moments
-from .._laws.arithmetic import Operation, operation
-from .._laws.law import Law
-from .._laws.outline import NO_ATOM
-from .._laws.repetition import logarithmic_sum, poisson_sum
-from .._laws.table import TINY_SHARE
-from .._numerics.derivatives import off_zero
-from .._numerics.logspace import safe_log
+from .._jax.derivatives import off_zero
+from .._math.logspace import safe_log
+from .._tables.table import TINY_SHARE
 from .many import COUNT, repeated
 from .options import Interval, build, require_distributions
 

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._calculus.arithmetic import Operation, combine, operation
+from .._calculus.law import Law
+from .._calculus.repetition import MAX_BITS, repeat
+from .._calculus.series import Settings
 from .._checks import Domain, require
 from .._distributions.base import Distribution
-from .._distributions.batching import Shape, broadcast, common_shape, each, stack_leaves
 from .._distributions.core import Core, inherited
 from .._distributions.expsum import ExpSum
-from .._laws.arithmetic import Operation, combine, operation
-from .._laws.law import Law
-from .._laws.repetition import MAX_BITS, repeat
-from .._laws.series import Settings
-from .._numerics.compiling import constant, is_traced, library_for
-from .._numerics.control import fold
+from .._jax.batching import Shape, broadcast, common_shape, each, stack_leaves
+from .._jax.compiling import constant, is_traced, library_for
+from .._jax.control import fold
 from .binary import approximate
 from .options import Interval, build, require_distributions
 

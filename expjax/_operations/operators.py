@@ -6,11 +6,11 @@ from jaxtyping import Array
 
 from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, IndependenceWarning, warn
 from .._distributions.base import Distribution
-from .._distributions.batching import each
 from .._distributions.expsum import ExpSum
 from .._distributions.transformed import Affine, Power
-from .._numerics.compiling import constant, is_traced
-from .._numerics.control import known_true
+from .._jax.batching import each
+from .._jax.compiling import constant, is_traced
+from .._jax.control import known_true
 from .binary import add, approximate, divide, multiply, require_no_atom_at_zero
 
 

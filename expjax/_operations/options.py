@@ -5,15 +5,15 @@ from typing import Any
 
 from jaxtyping import Array, ArrayLike
 
+from .._calculus.law import Law
+from .._calculus.series import Settings
 from .._checks import POSITIVE, as_numbers, require, whole_number
 from .._distributions.base import Distribution
-from .._distributions.batching import each
 from .._distributions.core import inherited
 from .._distributions.expsum import ExpSum, from_law, reported
-from .._laws.law import Law
-from .._laws.series import Settings
-from .._numerics.compiling import constant, is_traced
-from .._numerics.terms import MAX_TERMS
+from .._expsums.terms import MAX_TERMS
+from .._jax.batching import each
+from .._jax.compiling import constant, is_traced
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
 MIN_TOL = 1e-13

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from .._calculus import expectation, series
 from .._checks import (
     NON_NEGATIVE,
     REAL,
@@ -16,12 +17,11 @@ from .._checks import (
     whole_number,
 )
 from .._distributions.base import Distribution
-from .._distributions.batching import each
 from .._distributions.core import Core, pointwise
 from .._distributions.expsum import ExpSum, from_law, reported
-from .._laws import expectation, series
-from .._numerics.compiling import is_traced
-from .._numerics.terms import Terms
+from .._expsums.terms import Terms
+from .._jax.batching import each
+from .._jax.compiling import is_traced
 from .._operations.binary import approximate
 from .._operations.options import Interval, build, require_distributions
 

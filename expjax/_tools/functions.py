@@ -6,8 +6,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Inexact
 
 from .._checks import POSITIVE, REAL, Numbers, as_numbers, nan_unless, require
-from .._numerics.compiling import kernel
-from .._numerics.special import log_bessel_k, log_euler_integral
+from .._expsums.special import log_bessel_k, log_euler_integral
+from .._jax.compiling import kernel
 
 
 def _like(z: Array, log_value: Array) -> Array:

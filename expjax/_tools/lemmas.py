@@ -12,11 +12,11 @@ from jaxtyping import Array, Float
 
 from .._checks import Numbers, as_numbers, nan_unless, require
 from .._distributions.base import Distribution
-from .._distributions.batching import Shape, at_points, broadcast, common_shape
-from .._numerics.compiling import kernel_for
-from .._numerics.special import log_bessel_k, log_euler_integral
-from .._numerics.summation import dynamic_sum
-from .._numerics.terms import Terms
+from .._expsums.special import log_bessel_k, log_euler_integral
+from .._expsums.terms import Terms
+from .._jax.batching import Shape, at_points, broadcast, common_shape
+from .._jax.compiling import kernel_for
+from .._jax.summation import dynamic_sum
 from .._operations.options import require_distributions
 from .closed_forms import terms_of
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn, whole_number
-from .._numerics.compiling import constant, is_staged, is_traced
-from .._numerics.prony import fit_signal
+from .._expsums.prony import fit_signal
+from .._jax.compiling import constant, is_staged, is_traced
 
 FIRST_RANK = 16
 # The defaults of `max_terms`. Traced code pays for its whole rank at once, so it gets less.

@@ -1,0 +1,127 @@
+"""Laws from what a user supplies: a log-density, or the terms of an exponential sum."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._expsums.terms import Terms, no_terms
+from .._expsums.weights import flanks
+from .._jax.compiling import kernel
+from .._math.logspace import clamp, safe_log, smaller
+from .._tables import panels
+from .._tables.support import Scalar
+from .._tables.table import LADDER, NO_ERROR, finish, mass_of
+from .law import Law
+from .moments import of_table
+from .outline import Outline
+
+# A user's function is called for log x up to this size, and continued as a power beyond.
+LOG_RANGE = 700.0
+_SCAN = np.linspace(-LOG_RANGE, LOG_RANGE, 5601)
+_ZOOM = np.linspace(-1.0, 1.0, 65)
+_WIDTHS = 2.0 ** np.arange(-30.0, 8.0)
+# Tail indices are rounded, so that a moment on the very edge of existing counts as infinite.
+INDEX_DECIMALS = 7
+# A log-density this low is a stand-in for zero, not a tail whose slope means anything.
+MEANINGLESS = -1e6
+# Points that look for the range, the rounding error and the negative lobes of a given sum.
+SUM_PROBES = 2048
+# Rounding in a sum matters where it exceeds this share of the value.
+SUM_NOISE = 1e-13
+
+
+def _law(layout: panels.Layout, indices: Array, resolution: Array | float) -> tuple[Law, Scalar]:
+    outline, table = Outline(lax.stop_gradient(indices)), finish(layout, NO_ERROR, resolution)
+    return Law(outline, table, of_table(outline, table)), lax.stop_gradient(mass_of(layout))
+
+
+@kernel
+def _tail_indices(values: Array) -> Array:
+    """The slopes over the last quarter of the range in which the function still has values."""
+    alive, top = values > MEANINGLESS, jnp.argmax(values)
+    ends = jnp.stack([jnp.argmax(alive), alive.size - 1 - jnp.argmax(alive[::-1])])
+    near, far = top + 3 * (ends - top) // 4, top + 15 * (ends - top) // 16
+    scan = jnp.asarray(_SCAN)
+    slopes = (values[near] - values[far]) / jnp.abs(scan[far] - scan[near])
+    # What vanishes before it has fallen far has an edge, and so all moments on that side.
+    has_tail = (values[ends] < panels.RESOLUTION) | (jnp.abs(scan[ends]) > LOG_RANGE / 4)
+    return jnp.where(has_tail & (slopes > 0), jnp.round(slopes, INDEX_DECIMALS), jnp.inf)
+
+
+def from_log_pdf(log_pdf: Callable[[Array], Array]) -> tuple[Law, Scalar]:
+    """The law, and the mass that the density was found to have."""
+
+    def in_range(u: Array) -> Array:
+        return jax.vmap(log_pdf)(jnp.exp(u)) + u
+
+    def look(u: Array) -> Array:
+        values = lax.stop_gradient(in_range(jnp.clip(u, -LOG_RANGE, LOG_RANGE)))
+        return jnp.where(jnp.isfinite(values), values, -jnp.inf)
+
+    scanned = look(jnp.asarray(_SCAN))
+    centre, step = jnp.asarray(_SCAN)[jnp.argmax(scanned)], _SCAN[1] - _SCAN[0]
+    for _ in range(3):
+        around = centre + step * _ZOOM
+        centre, step = around[jnp.argmax(look(around))], step * (_ZOOM[1] - _ZOOM[0])
+    sides = jnp.maximum(look(centre + _WIDTHS), look(centre - _WIDTHS))
+    width = jnp.asarray(_WIDTHS)[jnp.sum(sides > sides[0] - 0.5) - 1]
+    indices = _tail_indices(scanned)
+
+    def log_density(u: Array) -> Array:
+        clipped = clamp(u, -LOG_RANGE, LOG_RANGE)
+        slope = smaller(jnp.where(u < 0, indices[0], indices[1]), -MEANINGLESS)
+        return in_range(clipped) - slope * jnp.abs(u - clipped)
+
+    layout = panels.refine(log_density, centre + width * LADDER, may_jump=True)
+    return _law(panels.resampled(layout, log_density), indices, panels.RESOLUTION)
+
+
+def _summands(
+    alpha: Array, weights: Array, exponents: Array, u: Array
+) -> Complex[Array, "n terms"]:
+    # The weight joins the exponent, since either alone may overflow.
+    size = lax.stop_gradient(jnp.where(weights == 0, 1.0, jnp.abs(weights)))
+    x = jnp.exp(smaller(u[:, None], LOG_RANGE - jnp.log(1 + jnp.abs(exponents))[None, :]))
+    logs = alpha * u[:, None] + jnp.log(size)[None, :] - exponents[None, :] * x
+    return (weights / size)[None, :] * jnp.exp(jnp.where(logs.real < -LOG_RANGE, -LOG_RANGE, logs))
+
+
+@kernel
+def from_terms(
+    alpha: Scalar, weights: Complex[Array, " m"], exponents: Complex[Array, " m"]
+) -> tuple[Law, Terms, Scalar, Float[Array, "2"]]:
+    """The law, the stored terms, the mass, and the largest negative and imaginary parts of
+    x f(x) relative to its peak."""
+    power, factors, rates = lax.stop_gradient((alpha, weights, exponents))
+    used, peaks = factors != 0, jnp.log(power / rates.real)
+    left, right = flanks(power)
+    low = jnp.min(jnp.where(used, jnp.log(power / jnp.abs(rates)), jnp.inf)) - left
+    probes = jnp.linspace(low, jnp.max(jnp.where(used, peaks, -jnp.inf)) + right, SUM_PROBES)
+    summands = _summands(power, factors, rates, probes)
+    values, noise = summands.sum(axis=1), np.finfo(float).eps * jnp.abs(summands).sum(axis=1)
+    lobe, peak = jnp.maximum(-values.real.min(), 0.0), values.real.max()
+    unsure = jnp.max(jnp.where(noise > SUM_NOISE * values.real, noise, 0.0))
+    resolution = jnp.maximum(safe_log(2 * jnp.maximum(unsure, lobe)), panels.RESOLUTION)
+
+    def log_density(u: Array) -> Array:
+        return safe_log(_summands(alpha, weights, exponents, u).real.sum(axis=1))
+
+    centre = probes[jnp.argmax(values.real)]
+    seeds = jnp.append(centre + LADDER / jnp.sqrt(power), probes[:: SUM_PROBES // 16])
+    layout = panels.resampled(panels.refine(log_density, seeds, resolution), log_density)
+
+    # Each power of x whose coefficient cancels raises the index at zero.
+    scaled = factors[None, :] * (rates / jnp.abs(rates).max())[None, :] ** np.arange(32)[:, None]
+    cancels = jnp.abs(scaled.sum(axis=1)) < SUM_NOISE * jnp.abs(scaled).sum(axis=1)
+    law, mass = _law(layout, jnp.stack([power + jnp.cumprod(cancels).sum(), jnp.inf]), resolution)
+
+    twists = rates.imag / rates.real
+    log_factors = power * lax.complex(1 - peaks, twists)
+    amplitudes = jnp.exp(jnp.log(jnp.where(used, factors, 1.0)) - log_factors)
+    amplitudes = jnp.where(twists > 0, 2 * amplitudes, amplitudes.real)
+    terms = no_terms(power, centre).appended(peaks, twists, amplitudes, used & (twists >= 0))
+    return law, terms, mass, jnp.stack([lobe, jnp.abs(values.imag).max()]) / peak

@@ -1,0 +1,94 @@
+"""Moments of fixed orders, carried exactly through operations."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float
+
+from .._jax.compiling import constant, glue, kernel
+from .._jax.derivatives import has_tangent
+from .._math import legendre
+from .._math.logspace import LOG_ZERO, larger, safe_log
+from .._tables.table import Table
+from .outline import Outline
+
+# Halves serve square roots, and negative orders serve quotients. Other orders are integrated.
+HIGHEST = 12
+ORDERS = constant(np.arange(-HIGHEST, HIGHEST + 0.25, 0.5))
+_WHOLE = slice(2 * HIGHEST, None, 2)
+_N = np.arange(HIGHEST + 1)
+_LOG_FACTORIAL = np.append(0.0, np.cumsum(np.log(_N[1:])))
+# A table gives a moment exactly if its integrand is this far under it where the tails start.
+NEGLIGIBLE_END = -32.0
+
+
+class Moments(NamedTuple):
+    """log E[X**k] for k in `ORDERS`, the atom included. Entries that are not `known` are finite."""
+
+    logs: Float[Array, " orders"]
+    known: Bool[Array, " orders"]
+
+    def at(self, k: Array) -> "Moments":
+        slot = 2 * (lax.stop_gradient(k) + HIGHEST)
+        index = jnp.clip(jnp.round(slot), 0, ORDERS.size - 1).astype(int)
+        # A stored moment says nothing of how it changes with its order.
+        return Moments(self.logs[index], self.known[index] & (slot == index) & ~has_tangent(k))
+
+    def otherwise(self, other: "Moments") -> "Moments":
+        return Moments(jnp.where(self.known, self.logs, other.logs), self.known | other.known)
+
+
+UNKNOWN = Moments(constant(np.zeros(ORDERS.size)), constant(np.zeros(ORDERS.size), bool))
+
+
+def of_constant(value: Array) -> Moments:
+    logs = jnp.where(ORDERS > 0, larger(ORDERS * safe_log(value), LOG_ZERO), 0.0)
+    return Moments(logs, jnp.asarray(ORDERS >= 0))
+
+
+def of_product(x: Moments, y: Moments) -> Moments:
+    return Moments(x.logs + y.logs, x.known & y.known)
+
+
+def _series_product(a: Array, b: Array) -> Array:
+    lag = _N[:, None] - _N[None, :]
+    return logsumexp(jnp.where(lag >= 0, a[None, :] + b[np.maximum(lag, 0)], LOG_ZERO), axis=1)
+
+
+def _from_series(series: Array, known: Array) -> Moments:
+    logs = jnp.zeros(ORDERS.size).at[_WHOLE].set(series + _LOG_FACTORIAL)
+    return Moments(logs, jnp.zeros(ORDERS.size, bool).at[_WHOLE].set(jnp.cumsum(~known) == 0))
+
+
+def of_sum(x: Moments, y: Moments) -> Moments:
+    series = _series_product(x.logs[_WHOLE] - _LOG_FACTORIAL, y.logs[_WHOLE] - _LOG_FACTORIAL)
+    return _from_series(series, (x.known & y.known)[_WHOLE])
+
+
+@glue
+def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
+    """For a count whose factorial moment of order j + 1 is exp(log_ratios[j]) times that of j."""
+    excess = (x.logs[_WHOLE] - _LOG_FACTORIAL).at[0].set(LOG_ZERO)
+
+    def horner(series: Array, log_factor: Array) -> tuple[Array, None]:
+        return (_series_product(series, excess) + log_factor).at[0].set(0.0), None
+
+    one = jnp.where(_N == 0, 0.0, jnp.full(_N.size, LOG_ZERO, float))
+    series = lax.scan(horner, one, log_ratios - np.log(_N[1:]), reverse=True)[0]
+    return _from_series(series, x.known[_WHOLE])
+
+
+@kernel
+def of_table(outline: Outline, table: Table) -> Moments:
+    """The positive moments that the table's own Gauss rule gives to rounding."""
+    support, atom, orders = outline.support, outline.atom, np.maximum(ORDERS, 0.0)
+    nodes, values = table.samples()
+    log_weights = safe_log(jnp.diff(table.edges)[:, None] * legendre.WEIGHTS[None, :] / 2)
+    base, log_x = (values + log_weights).ravel(), support.log_point(nodes).ravel()
+    logs = logsumexp(base[None, :] + orders[:, None] * log_x[None, :], axis=1)
+    end = table.tails.level[1] + orders * support.log_point(table.tails.start[1]) - logs
+    logs = jnp.logaddexp(logs + atom.log_rest, of_constant(atom.at).logs + atom.log_mass)
+    return Moments(logs, (end < NEGLIGIBLE_END) & (ORDERS >= 0) & outline.has_moment(ORDERS))

@@ -1,0 +1,85 @@
+"""Sums and products of many variables, a fixed or a random number of them.
+
+Only sums of positive terms are used, never a transform, so the tails keep relative accuracy.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._jax.control import fold, select
+from .._math.logspace import LOG_ZERO, log_difference
+from .._tables.panels import RESOLUTION
+from .._tables.support import Scalar
+from .arithmetic import Operation, combine
+from .law import Law
+
+# Counts up to 2**30 can be doubled up to.
+MAX_BITS = 30
+# A Poisson sum is cut into 2**m cells so small that none holds more than this many terms ...
+TERMS_PER_CELL = 6
+# ... except with this probability.
+CELL_OVERFLOW = 1e-13
+MAX_DOUBLINGS = 42
+
+
+def repeat(op: Operation, law: Law, n: Int[Array, ""]) -> Law:
+    """n copies combined, by doubling along the binary digits of n."""
+    leading = n >> np.arange(MAX_BITS - 1, -1, -1)
+    started = leading > 1
+    active = jnp.stack([started, started & (leading % 2 == 1)], axis=1).ravel()
+
+    def step(total: Law, doubles: Array) -> Law:
+        return combine(op, total, select(doubles, total, law))
+
+    return op.settle(fold(step, law, np.tile([True, False], MAX_BITS), active))
+
+
+def poisson_sum(op: Operation, law: Law, rate: Scalar) -> Law:
+    """A Poisson number of copies of an atomless law: a short series for one cell, then doubling."""
+    most = lax.stop_gradient(rate + 12 * jnp.sqrt(rate)) + 35  # The count of a 1e-30 tail.
+    overflow = (TERMS_PER_CELL + 1) * jnp.log(most) - np.log(np.arange(1, TERMS_PER_CELL + 2)).sum()
+    doublings = jnp.ceil((overflow - np.log(CELL_OVERFLOW)) / (TERMS_PER_CELL * np.log(2)))
+    cell = rate / 2**doublings
+    # Horner's scheme for the exponential series, from the inside out.
+    weights = [cell / TERMS_PER_CELL]
+    for k in range(TERMS_PER_CELL - 1, 1, -1):
+        weights.append(cell / k * (1 + weights[-1]))
+    steps = np.arange(MAX_DOUBLINGS)
+    rates = cell * 2 ** jnp.minimum(steps, doublings)
+    log_odds = jnp.append(-jnp.log(jnp.stack(weights)), -log_difference(rates, 0.0))
+    doubles = np.arange(log_odds.size) >= len(weights)
+    active = jnp.append(np.ones(len(weights), bool), steps < doublings)
+
+    def step(total: Law, row: tuple) -> Law:
+        total = total.with_atom_odds(row[0])
+        return combine(op, select(row[1], total, law), total)
+
+    total = op.settle(fold(step, law, (log_odds, doubles), active))
+    return total.with_atom_odds(-log_difference(rate, 0.0)).spoiled_unless(
+        doublings <= MAX_DOUBLINGS
+    )
+
+
+def logarithmic_sum(op: Operation, law: Law, log_q: Scalar) -> Law:
+    """k >= 1 copies of an atomless law, with probabilities in proportion to q**k / k.
+
+    Among k equal copies the first has the share 1 / k of the sum on average. So this is one copy
+    plus a geometric number more, weighted by that share; and the geometric series is the product
+    of 1 + (q z)**(2**j).
+    """
+    log_odds = -log_q * np.repeat(2.0 ** np.arange(1, MAX_BITS + 1), 2)
+
+    def step(state: tuple[Law, Law], row: tuple) -> tuple[Law, Law]:
+        (block, total), (odds, doubles) = state, row
+        new = combine(op, *select(doubles, (block, block), (total, block.with_atom_odds(odds))))
+        return select(doubles, (new, total), (block, new))
+
+    rows = (log_odds, np.tile([True, False], MAX_BITS))
+    _, geometric = fold(step, (law, law.with_atom_odds(-log_q)), rows, log_odds < -RESOLUTION)
+    log_rest = log_difference(0.0, log_q)
+    total = combine(op, law, op.settle(geometric), log_q - log_rest - jnp.log(-log_rest))
+    return total.with_atom_odds(jnp.full((), LOG_ZERO, float)).spoiled_unless(
+        log_odds[-1] > -RESOLUTION
+    )

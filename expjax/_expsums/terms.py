@@ -1,0 +1,165 @@
+"""A real exponential sum, stored so that no scale or power overflows."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from .._jax.control import MANY_POINTS, if_any
+
+# Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
+MAX_TERMS = 1024
+# Where a term has long since vanished, x / peak is held here so that its phase stays finite.
+_FAR = 1e10
+# Within this distance in log x, six terms of the exponential series are exact to rounding.
+_NEAR = 0.01
+# Up to this alpha, the rounding near a peak stays under 1e-13 without that series.
+_MILD_ALPHA = 20.0
+# Real terms added in one pass over many points, which would otherwise wait for memory.
+_SLOTS_PER_PASS = 4
+
+_SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def cosine_of_turns(turns: Array) -> Array:
+    """cos(2 pi turns) by a polynomial, which a CPU vectorises, unlike its float64 cosine."""
+    t = 0.25 - jnp.abs(turns - jnp.round(turns))
+    value = _SINE[-1]
+    for coefficient in _SINE[-2::-1]:
+        value = value * (t * t) + coefficient
+    return value * t
+
+
+def _roots(peaks: Array, u: Array, origin: Array) -> tuple[Array, Array]:
+    """Factors of sqrt(x / peak). They save an exponential for each entry, and cannot overflow."""
+    return jnp.exp((origin - peaks) / 2), jnp.exp((u - origin) / 2)
+
+
+def _shape(
+    alpha: Array, v: Array, root: Array, twist: Array, turn: Array, tilt: ArrayLike
+) -> Array:
+    # A large alpha magnifies rounding near the peak, where a short series is exact.
+    series = v + v * v * (1 / 2 + v * (1 / 6 + v * (1 / 24 + v * (1 / 120 + v * (1 / 720)))))
+    excess = jnp.where(jnp.abs(v) < _NEAR, series, jnp.minimum(root * root, _FAR) - 1)
+    phase = alpha / (2 * np.pi) * twist * excess - turn
+    return jnp.exp(alpha * (v - excess) - tilt * v) * cosine_of_turns(phase)
+
+
+def shapes(
+    alpha: Array,
+    peaks: Float[Array, " slots"],
+    twists: Float[Array, " slots"],
+    turns: Float[Array, " slots"],
+    u: Float[Array, " n"],
+    tilt: ArrayLike = 0.0,
+) -> Float[Array, "slots n"]:
+    """Each term at unit amplitude and the phase `turns`, times (x / peak) ** -tilt."""
+    v, root = u[None, :] - peaks[:, None], jnp.outer(*_roots(peaks, u, peaks[0]))
+    return _shape(alpha, v, root, twists[:, None], turns[:, None], tilt)
+
+
+class Terms(NamedTuple):
+    """With r = x / exp(peak), the sum over the first `count` slots of
+
+        Re(amplitude * r**alpha * exp(-alpha * (1 + 1j * twist) * (r - 1))),
+
+    which stands for x f(x). A slot with a twist is a conjugate pair, and counts as two terms.
+    """
+
+    alpha: Float[Array, ""]
+    peaks: Float[Array, " slots"]
+    twists: Float[Array, " slots"]
+    amplitudes: Complex[Array, " slots"]
+    count: Int[Array, ""]  # type: ignore[assignment]
+
+    @property
+    def used(self) -> Array:
+        return jnp.arange(self.peaks.size) < self.count
+
+    @property
+    def num_terms(self) -> Int[Array, ""]:
+        return self.count + jnp.sum(self.used & (self.twists != 0))
+
+    def evaluate(self, u: Float[Array, " n"], tilt: ArrayLike = 0.0) -> Float[Array, " n"]:
+        """The sum at x = exp(u). Only slots in use cost time, so it has no reverse derivative."""
+        total = jnp.zeros_like(u)
+        if u.size <= MANY_POINTS:
+            return self._added_to(total, u, tilt)
+        # Many points repay loops of their own that leave out the series, and the cosine too.
+        mild, real = self.alpha <= _MILD_ALPHA, self.twists == 0
+        for keep, waves in ((real, False), (~real, True)):
+            total = self._only(mild & keep)._mild_added_to(total, u, tilt, self.peaks[0], waves)
+        return if_any(~mild, lambda: self._only(~mild)._added_to(total, u, tilt), total)
+
+    def _mild_added_to(
+        self, total: Array, u: Array, tilt: ArrayLike, origin: Array, waves: bool
+    ) -> Array:
+        """As `_added_to` for a mild alpha. Calls with one `origin` share their roots."""
+        slot_roots, roots = _roots(self.peaks, u, origin)
+        sizes = jnp.abs(self.amplitudes) if waves else self.amplitudes.real
+        rates, turns = self.alpha * self.twists / math.tau, jnp.angle(self.amplitudes) / math.tau
+        rows = jnp.stack([sizes, self.peaks, slot_roots, rates, turns], axis=1)
+        width = 1 if waves else _SLOTS_PER_PASS
+
+        def add_slots(step: Array, total: Array) -> Array:
+            for row in rows.reshape(-1, width, 5)[step]:
+                size, peak, root, rate, turn = lax.optimization_barrier(tuple(row))
+                excess = jnp.minimum((root * roots) ** 2, _FAR) - 1
+                term = size * jnp.exp((self.alpha - tilt) * (u - peak) - self.alpha * excess)
+                total += term * cosine_of_turns(rate * excess - turn) if waves else term
+            return total
+
+        return lax.fori_loop(0, -(-self.count // width), add_slots, total)
+
+    def _added_to(self, total: Array, u: Array, tilt: ArrayLike) -> Array:
+        slot_roots, point_roots = _roots(self.peaks, u, self.peaks[0])
+        sizes, turns = jnp.abs(self.amplitudes), jnp.angle(self.amplitudes) / (2 * np.pi)
+        rows = jnp.stack([sizes, self.peaks, slot_roots, self.twists, turns], axis=1)
+
+        def add_slot(slot: Array, total: Array) -> Array:
+            # The barrier keeps XLA from recomputing these scalars for every point.
+            size, peak, root, twist, turn = lax.optimization_barrier(tuple(rows[slot]))
+            return total + size * _shape(
+                self.alpha, u - peak, root * point_roots, twist, turn, tilt
+            )
+
+        return lax.fori_loop(0, self.count, add_slot, total)
+
+    def within(self, low: Array, high: Array, least: Array) -> "Terms":
+        """Only the slots that exceed `least` somewhere between `low` and `high` in log x."""
+        v = jnp.clip(self.peaks, low, high) - self.peaks
+        keep = jnp.abs(self.amplitudes) * jnp.exp(self.alpha * (v - jnp.expm1(v))) > least
+        return self._only(keep)
+
+    def _only(self, keep: Array) -> "Terms":
+        return no_terms(self.alpha, self.peaks[0]).appended(*self[1:4], keep & self.used)
+
+    def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":
+        """With the slots marked `keep` added, as far as there is room."""
+        size = self.peaks.size
+        slots = jnp.where(keep, self.count + jnp.cumsum(keep) - 1, size)
+        fields = zip(self[1:4], (peaks, twists, amplitudes), strict=True)
+        peaks, twists, amplitudes = (old.at[slots].set(new, mode="drop") for old, new in fields)
+        count = jnp.minimum(self.count + jnp.sum(keep), size)
+        return Terms(self.alpha, peaks, twists, amplitudes, count)
+
+    def log_form(self) -> tuple[Complex[Array, " slots"], Complex[Array, " slots"]]:
+        """`log_factors` and `exponents` with f(x) = x**(alpha - 1) times
+        Re(sum(amplitudes * exp(log_factors - exponents * x)))."""
+        rate = self.alpha * lax.complex(jnp.ones_like(self.twists), self.twists)
+        return rate - self.alpha * self.peaks, rate * jnp.exp(-self.peaks)
+
+
+def no_terms(alpha: Array, near: Array, slots: int = MAX_TERMS) -> Terms:
+    """An empty sum whose padding peaks at `near`, where it is harmless."""
+    zeros = jnp.zeros(slots)
+    return Terms(alpha, zeros + near, zeros, zeros.astype(complex), jnp.zeros((), int))
+
+
+def place_exponents(alpha: Array, exponents: Array, least: ArrayLike) -> tuple[Array, Array]:
+    """Peaks and twists for `exponents`, with real parts reflected and raised to `least`."""
+    decay = jnp.maximum(jnp.abs(exponents.real), least)
+    return jnp.log(alpha / decay), exponents.imag / decay

@@ -1,0 +1,124 @@
+"""The amplitudes of given exponents by least squares, and their check at unused points."""
+
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from .._jax.compiling import glue, glue_for, kernel
+from .._jax.control import switch
+from .hankel import finite_or_zero
+from .target import Target
+from .terms import MAX_TERMS, Terms, no_terms, shapes
+
+# Keeps amplitudes from growing where terms are nearly dependent, at the cost of rounding error.
+RIDGE = 1e-15
+# Sizes of the least-squares problem; the smallest that holds the terms is solved.
+TIERS = (64, 128, 256, 512, MAX_TERMS)
+ROWS_PER_TERM = 4
+# At least half of these points are left out of the fit.
+GRID = 2 * ROWS_PER_TERM * MAX_TERMS
+# A term is followed until it has fallen by exp(-this), which is the noise of the samples.
+DEPTH = 32.0
+# The rate at which terms vary is watched at this many points, for this many slots in a step.
+_MONITOR, BLOCK = 1024, 8
+
+
+def flanks(alpha: Array) -> tuple[Array, Array]:
+    """How far in log x a term reaches to the left and to the right of its peak."""
+    reach = DEPTH / alpha + jnp.sqrt(2 * DEPTH / alpha)
+    return reach, jnp.log1p(reach)
+
+
+def _regularised(matrix: Array) -> Array:
+    return jnp.vstack([matrix, RIDGE * jnp.eye(matrix.shape[1])])
+
+
+def ridge_solve(matrix: Float[Array, "m n"], values: Float[Array, " m"]) -> Float[Array, " n"]:
+    size = matrix.shape[1]
+    both = jnp.column_stack([_regularised(matrix), jnp.pad(values, (0, size))])
+    r = jnp.linalg.qr(both, mode="r")
+    return solve_triangular(r[:size, :size], r[:size, size])
+
+
+def linear_ridge_solve(matrix: Array, values: Array) -> Array:
+    """As `ridge_solve`, at twice the cost, but visibly linear in `values` for differentiation."""
+    q, r = jnp.linalg.qr(_regularised(matrix))
+    return solve_triangular(r, values @ q[: values.size].conj())
+
+
+@glue
+def prepare(target: Target, candidates: Terms) -> tuple[Terms, Array, Array, Int[Array, ""]]:
+    """One slot for each pair, a grid that is dense where terms vary fast, the target, the tier."""
+    alpha = candidates.alpha
+    keep = candidates.used & (candidates.twists >= 0)
+    terms = no_terms(alpha, target.span[1]).appended(
+        candidates.peaks, candidates.twists, jnp.zeros_like(candidates.amplitudes), keep
+    )
+    (left, right), (low, high) = flanks(alpha), target.request.bounds
+    start = jnp.maximum(jnp.minimum(target.span[0], jnp.min(terms.peaks)) - left, low)
+    stop = jnp.minimum(jnp.max(terms.peaks) + right, high)
+    u = jnp.linspace(start, jnp.maximum(start, stop), _MONITOR)
+
+    def raise_to_block(block: Array, rate: Array) -> Array:
+        peaks, twists = (lax.dynamic_slice_in_dim(f, block * BLOCK, BLOCK) for f in terms[1:3])
+        v = jnp.minimum(u[None, :] - peaks[:, None], DEPTH)
+        level = alpha * (v + 1 - jnp.exp(v))
+        # Empirical: the envelope's bandwidth, fading on its left flank, plus the frequency.
+        smooth = 2 * (2 + jnp.sqrt(alpha)) * jnp.exp(0.15 * jnp.minimum(v, 0))
+        wave = alpha * twists[:, None] * jnp.exp(v + 0.08 * level)
+        return jnp.maximum(rate, jnp.max(jnp.where(level > -DEPTH, smooth + wave, 0.0), axis=0))
+
+    rate = lax.fori_loop(0, -(-terms.count // BLOCK), raise_to_block, jnp.zeros_like(u))
+    rate += 0.05 * jnp.mean(rate) + np.finfo(float).eps
+    total = jnp.cumsum(rate) - rate / 2
+    grid = jnp.interp(jnp.linspace(total[0], total[-1], GRID), total, u)
+    grid = jnp.append(grid, jnp.clip(target.request.probes, low, high))
+    return terms, grid, target.values(grid), jnp.sum(terms.num_terms > np.array(TIERS[:-1]))
+
+
+@glue_for("size", "linear")
+def _solve_tier(
+    terms: Terms, grid: Array, values: Array, tilt: Array, size: int, linear: bool
+) -> Array:
+    rows = np.linspace(0, GRID - 1, ROWS_PER_TERM * size).round().astype(int)
+    used, paired = terms.used[:size], (terms.used & (terms.twists > 0))[:size]
+    # Cosines fill the first columns, and the sines of the pairs follow them.
+    sine_column = jnp.where(paired, terms.count + jnp.cumsum(paired) - 1, size)
+    slot = jnp.arange(size).at[sine_column].set(jnp.arange(size), mode="drop")
+    turns = jnp.where(used, 0.0, 0.25)
+    columns = shapes(terms.alpha, terms.peaks[slot], terms.twists[slot], turns, grid[rows], tilt)
+    columns = jnp.where(jnp.arange(size)[:, None] < terms.num_terms, finite_or_zero(columns), 0.0)
+    sizes = (linear_ridge_solve if linear else ridge_solve)(columns.T, values[rows])
+    sines = sizes.at[sine_column].get(mode="fill", fill_value=0.0)
+    return jnp.pad(lax.complex(jnp.where(used, sizes, 0.0), sines), (0, MAX_TERMS - size))
+
+
+def solve(
+    terms: Terms, grid: Array, values: Array, tier: Array, tilt: Array, linear: bool = False
+) -> Array:
+    return switch(tier, [partial(_solve_tier, terms, grid, values, tilt, n, linear) for n in TIERS])
+
+
+def unweighted(target: Target, terms: Terms, amplitudes: Array) -> Array:
+    return amplitudes * jnp.exp(target.log_scale + target.request.tilt * terms.peaks)
+
+
+@kernel
+def _verify(
+    target: Target, terms: Terms, amplitudes: Array, grid: Array, values: Array
+) -> tuple[Terms, Array]:
+    misfit = terms._replace(amplitudes=amplitudes).evaluate(grid, target.request.tilt) - values
+    error = jnp.max(jnp.abs(misfit)) * target.unit
+    terms = terms._replace(amplitudes=unweighted(target, terms, amplitudes))
+    return terms, jnp.where(jnp.isnan(misfit).any(), jnp.inf, error)
+
+
+def fit_amplitudes(target: Target, candidates: Terms) -> tuple[Terms, Float[Array, ""]]:
+    """The best sum with the exponents of `candidates`, and its error in the measure of `tol`."""
+    terms, grid, values, tier = prepare(target, candidates)
+    amplitudes = solve(terms, grid, values, tier, target.request.tilt)
+    return _verify(target, terms, amplitudes, grid, values)

@@ -1,0 +1,86 @@
+"""Exponents from Hankel matrices on windows, coarse to fine, each fitting the last's residual."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.compiling import glue
+from .hankel import Hankel, finite_or_zero, pencil_nodes, randomized_svd
+from .target import Target
+from .terms import MAX_TERMS, Terms, no_terms, place_exponents, shapes
+from .weights import flanks, ridge_solve
+
+# A window yields 10 to 20 exponents; 129 samples resolve them and RANK leaves room to spare.
+SAMPLES, RANK = 129, 26
+# The ratio of a window's ends. Wider ones leave too few samples at the left end.
+MAX_LOG_RATIO = np.log(24.0)
+# The log ratio is at most sqrt(this / alpha), so that the error weight falls by about exp(-6).
+WEIGHT_RANGE = 48.0
+# The share of a window that the next one moves on. The overlap makes fine terms die out in time.
+STRIDE = 0.75
+# The first window starts this share of its width past the support, to see the function vanish.
+OVERSHOOT = 0.35
+# A sample error of e shows as singular values of about this many e.
+RANK_THRESHOLD = 5.0
+# Singular values this far under the largest are rounding.
+ROUNDING = 2e-15
+# A term may peak at most this many window lengths to the right; slower ones act alike.
+MAX_REACH = 20.0
+# Points that watch the residual to the left of the windows, to tell when to stop.
+WATCHERS = 256
+MAX_WINDOWS = 400
+
+
+@glue
+def find_exponents(
+    target: Target, alpha: Float[Array, ""], accuracy: Float[Array, ""]
+) -> tuple[Terms, Bool[Array, ""]]:
+    """Candidate terms, with both members of each pair, and whether they reached the left end."""
+    tilt, power = target.request.tilt, alpha - target.request.tilt
+    log_ratio = jnp.minimum(MAX_LOG_RATIO, jnp.sqrt(WEIGHT_RANGE / alpha))
+    x = jnp.linspace(jnp.exp(-log_ratio), 1.0, SAMPLES)
+    # Dividing by x**power exp(-damping x) leaves an error weight that is equal at both ends.
+    centre = (1 - x[0]) / log_ratio
+    damping = power / centre
+    envelope = jnp.exp(power * (jnp.log(x / centre) + 1 - x / centre))
+    start = jnp.maximum(target.span[0] - flanks(alpha)[0] / 8, target.request.bounds[0])
+    watchers = jnp.linspace(start, target.span[1], WATCHERS)
+
+    def fit_window(state: tuple) -> tuple:
+        terms, watched, top, windows, _ = state
+        u = top + jnp.log(x)
+        everywhere = jnp.append(u, watchers)
+        values = finite_or_zero(target.values(everywhere))
+        residual = finite_or_zero(values[:SAMPLES] - terms.evaluate(u, tilt))
+        vectors, singular, _ = randomized_svd(Hankel(residual / envelope), RANK)
+        cut = jnp.maximum(RANK_THRESHOLD * accuracy, ROUNDING * singular[0])
+        nodes = pencil_nodes(vectors, jnp.sum(singular > cut))
+        keep = jnp.abs(nodes) > np.sqrt(ROUNDING)
+        nodes = jnp.where(keep, nodes, 1.0)
+        exponents = damping - jnp.log(nodes) / (x[1] - x[0])
+        exponents = jnp.where(nodes.imag == 0, exponents.real, exponents)
+        peaks, twists = place_exponents(alpha, exponents, alpha / MAX_REACH)
+        # One member of a pair supplies the cosine and the other the sine.
+        turns = jnp.where(twists < 0, 0.25, 0.0)
+        columns = shapes(alpha, top + peaks, twists, turns, everywhere, tilt) * keep[:, None]
+        sizes = ridge_solve(columns[:, :SAMPLES].T, residual)
+        terms = terms.appended(top + peaks, twists, jnp.where(twists < 0, 1j, 1) * sizes, keep)
+        watched += sizes @ columns[:, SAMPLES:]
+        left = jnp.where(watchers < u[0], jnp.abs(finite_or_zero(values[SAMPLES:] - watched)), 0.0)
+        done = ~(jnp.max(left) > 2 * accuracy)
+        return terms, watched, top - STRIDE * log_ratio, windows + 1, done
+
+    def unfinished(state: tuple) -> Array:
+        terms, *_, windows, done = state
+        return ~done & (terms.count <= MAX_TERMS - RANK) & (windows < MAX_WINDOWS)
+
+    first: tuple = (
+        no_terms(alpha, target.span[1]),
+        jnp.zeros(WATCHERS),  # The sum so far at the watchers.
+        target.span[1] + OVERSHOOT * log_ratio,
+        0,
+        False,
+    )
+    terms, *_, done = lax.while_loop(unfinished, fit_window, first)
+    return terms, done

@@ -1,0 +1,1 @@
+"""JAX plumbing: compiling, batching, loops and derivative rules. Only it asks what is traced."""

@@ -1,1 +1,0 @@
-"""The tabulated form of one distribution, and the calculus on it."""

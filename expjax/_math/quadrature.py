@@ -1,0 +1,139 @@
+"""Adaptive Gauss quadrature over the whole line that knows when it has failed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+
+from .._jax.compiling import glue, kernel
+from .._jax.control import running_total, while_loop
+from .._tables.panels import following
+from . import legendre
+
+# Room for a full table, some jumps (40 halvings each) or about 200 waves of an oscillation.
+MAX_PANELS = 384
+MAX_ROUNDS = 60
+# Both are relative to the integral of the absolute value. The estimate is the roughness of the
+# integrand, which is far above the error of a Gauss rule wherever the integrand is smooth.
+AIM, ACCEPT = 1e-10, 1e-8
+_OFFSETS = (np.append(legendre.NODES, legendre.ENDS) + 1) / 2
+_UNSEEN_SHARE = (1 - legendre.NODES[-1]) / 2
+# Steps beyond each end: three to extrapolate the tail from, and the rest to see it rise again.
+_OUTSIDE = np.concatenate([[-2.0, -1.0, 0.0], 2.0 ** np.arange(1, 12)])
+# Looking further than this invites overflow inside a harmless integrand.
+MAX_LOOKOUT = 69.0
+
+Integrand = Callable[[Float[Array, " n"]], Inexact[Array, "n ..."]]
+
+
+class _Mesh(NamedTuple):
+    edges: Float[Array, " panels+1"]
+    nodes: Float[Array, " nodes"]
+    error: Float[Array, ""]
+    rounds: Int[Array, ""]
+    again: Bool[Array, ""]
+
+
+@kernel
+def _nodes(edges: Array) -> Array:
+    return (edges[:-1, None] + jnp.diff(edges)[:, None] * _OFFSETS[None, :]).ravel()
+
+
+def _by_panel(edges: Array, values: Array) -> tuple[Array, Array]:
+    """Widths, and values as (component, panel, node), without those of empty panels."""
+    widths = jnp.diff(edges)[None, :]
+    values = jnp.moveaxis(values.reshape(MAX_PANELS, _OFFSETS.size, -1), -1, 0)
+    return widths, jnp.where(widths[..., None] > 0, values, 0)
+
+
+def _gauss(widths: Array, values: Array) -> Array:
+    return jnp.sum(widths * (values[..., : legendre.ORDER] @ legendre.WEIGHTS), axis=1) / 2
+
+
+@glue
+def _start(breaks: Array) -> _Mesh:
+    edges = jnp.pad(jnp.sort(breaks), (0, MAX_PANELS + 1 - breaks.size), mode="edge")
+    return _Mesh(edges, _nodes(edges), jnp.ones((), float), jnp.zeros((), int), jnp.array(True))
+
+
+@kernel
+def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
+    widths, values = _by_panel(mesh.edges, values)
+    inner, probes = values[..., : legendre.ORDER], values[..., legendre.ORDER :]
+    unseen = _UNSEEN_SHARE * jnp.sum(jnp.abs(inner @ legendre.TO_ENDS - probes), axis=-1)
+    errors = widths * (legendre.roughness(inner @ legendre.TO_LEGENDRE) + unseen)
+    errors = jnp.max(errors / (_gauss(widths, jnp.abs(values)) + floor)[:, None], axis=0)
+    error, real = jnp.sum(errors), widths[0] > 0
+    split = errors > jnp.maximum(AIM / MAX_PANELS, jnp.max(errors) * 1e-4)
+    split &= jnp.sum(real) + running_total(split) <= MAX_PANELS
+    again = (error > AIM) & split.any() & (mesh.rounds < MAX_ROUNDS)
+    split &= again
+    taken = real.astype(int) + split
+    slot = running_total(taken) - taken
+    slots = jnp.append(jnp.where(real, slot, -1), jnp.where(split, slot + 1, -1))
+    starts = jnp.append(mesh.edges[:-1], mesh.edges[:-1] + widths[0] / 2)
+    edges = jnp.full_like(mesh.edges, mesh.edges[-1])
+    edges = edges.at[jnp.where(slots < 0, edges.size, slots)].set(starts, mode="drop")
+    return _Mesh(edges, _nodes(edges), error, mesh.rounds + 1, again)
+
+
+@glue
+def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
+    edges = following(edges, movable)
+    distances = jnp.minimum(steps[:, None] * _OUTSIDE[None, :], MAX_LOOKOUT)
+    return edges, jnp.concatenate(
+        [_nodes(edges), edges[0] - distances[0], edges[-1] + distances[1]]
+    )
+
+
+@kernel
+def _total(
+    edges: Array, values: Array, steps: Array, error: Array, floor: ArrayLike
+) -> tuple[Array, Array]:
+    shape, count = values.shape[1:], MAX_PANELS * _OFFSETS.size
+    widths, inside = _by_panel(edges, values[:count])
+    outside = values[count:].reshape(2, _OUTSIDE.size, -1)
+    size = lax.stop_gradient(_gauss(widths, jnp.abs(inside)) + floor)[None, :]
+    # A tail that still matters is a power law, which is geometric on this axis.
+    end, step = outside[:, 2], steps[:, None]
+    matters = jnp.abs(end) * step > np.finfo(float).eps * size
+    logs = jnp.log(jnp.abs(jnp.where(matters[:, None], outside[:, :3], 1.0)))
+    earlier, rate = (logs[:, 0] - logs[:, 1]) / step, (logs[:, 1] - logs[:, 2]) / step
+    decays = matters & (rate > 0) & jnp.isfinite(rate)
+    rate = jnp.where(decays, rate, 1.0)
+    remainder = jnp.where(decays, end / rate, 0.0)
+    drift = jnp.abs(earlier - rate) / rate * (1 + 1 / (rate * step))
+    doubt = jnp.where(decays, jnp.abs(remainder) * jnp.minimum(drift, 10.0), jnp.abs(end) * step)
+    beyond = jnp.max(jnp.nan_to_num(jnp.abs(outside[:, 3:])), axis=1)
+    rises = (beyond > jnp.abs(end)) & (beyond * step > ACCEPT * size)
+    value = _gauss(widths, inside) + jnp.sum(remainder, axis=0)
+    converged = (error + jnp.max(doubt / size) <= ACCEPT) & ~rises.any() & jnp.isfinite(value).all()
+    return value.reshape(shape), converged
+
+
+def integrate(
+    integrand: Integrand,
+    breaks: Float[Array, " breaks"],
+    movable: Float[Array, " movable"],
+    steps: Float[Array, "2"],
+    floor: ArrayLike = 0.0,
+) -> tuple[Inexact[Array, "..."], Bool[Array, ""]]:
+    """The integral over the whole line, and whether it converged.
+
+    `breaks` span the part that is sampled; `movable` are further breaks, with derivatives.
+    `steps` are lengths over which the integrand falls visibly at either end.
+    An integral smaller than `floor` is asked for an absolute accuracy only.
+    """
+    breaks, steps = lax.stop_gradient((breaks, steps))
+    floor = lax.stop_gradient(floor) + np.finfo(float).tiny
+
+    def step(mesh: _Mesh) -> _Mesh:
+        return _split(mesh, lax.stop_gradient(integrand(mesh.nodes)), floor)
+
+    first = _start(jnp.append(breaks, lax.stop_gradient(movable)))
+    mesh = while_loop(lambda mesh: mesh.again, step, first)
+    edges, points = _final_points(mesh.edges, movable, steps)
+    return _total(edges, integrand(points), steps, mesh.error, floor)

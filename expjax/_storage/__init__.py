@@ -1,0 +1,1 @@
+"""Files and pickles, of this release and of earlier ones."""

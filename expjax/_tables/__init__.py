@@ -1,0 +1,1 @@
+"""Tables of a log-density: making them, convolving them and reading them."""
