@@ -28,6 +28,7 @@ from ._distributions.smooth import (
     Weibull,
 )
 from ._expsums.hankel import Hankel, randomized_svd
+from ._jax.platform import setup
 from ._operations.binary import (
     add,
     approximate,
@@ -40,17 +41,23 @@ from ._operations.binary import (
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
-from ._storage import format1  # noqa: F401
+from ._storage import format1 as _format1
+from ._storage import pickles as _pickles
+from ._storage.files import load, save
 from ._tools.closed_forms import (
     expect_exponentials,
     normalize_terms,
     quadrature_weights,
     reduce_terms,
     terms_moment,
+    terms_pdf,
 )
 from ._tools.functions import bessel_k, hyp1f1
 from ._tools.lemmas import product_pdf, quotient_pdf, sum_pdf
 from ._tools.signal import ExponentialFit, fit_exponentials
+
+_pickles.register()
+_format1.register()
 
 __version__ = "0.1.0"
 
@@ -96,6 +103,7 @@ __all__ = [
     "fit_exponentials",
     "from_logpdf",
     "hyp1f1",
+    "load",
     "map_in_chunks",
     "maximum",
     "minimum",
@@ -114,10 +122,13 @@ __all__ = [
     "quotient_pdf",
     "randomized_svd",
     "reduce_terms",
+    "save",
+    "setup",
     "stack",
     "sum_iid",
     "sum_of",
     "sum_pdf",
     "terms_moment",
+    "terms_pdf",
     "to_numpyro",
 ]

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from ._jax.compiling import is_traced
-from ._jax.control import known_true
+from ._jax.tracing import frozen, is_staged, is_traced, known_true, on_host
 
 # A larger JAX array stays on its device.
 LARGE_ARRAY = 4096
@@ -33,8 +32,8 @@ class IndependenceWarning(UserWarning):
 def require_float64() -> None:
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise RuntimeError(
-            "expjax needs float64, which JAX has switched off. Add this line at the start of "
-            'your program:\n    jax.config.update("jax_enable_x64", True)'
+            "expjax needs float64, which JAX has switched off. At the start of your program, call "
+            'expjax.setup(), or else jax.config.update("jax_enable_x64", True).'
         )
 
 
@@ -50,13 +49,19 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_if(flag: Bool[ArrayLike, "..."], message: Callable[[], str], *shown: Any) -> None:
+    """Warn if any flag is known to be true, and the values that the message shows are known."""
+    if not is_traced(flag) and np.any(flag) and not is_traced(frozen(shown)):
+        warn(message())
+
+
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     """`value` in double precision. Constants stay in NumPy, where `jit` cannot hide them."""
     require_float64()
     wanted = "numbers" if allow_complex else "real numbers"
     array: Any
     if is_traced(value) or (isinstance(value, jax.Array) and value.size > LARGE_ARRAY):
-        array = jnp.asarray(value)
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     else:
         try:
             array = np.asarray(value)
@@ -68,7 +73,10 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     numeric = jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
     if not numeric or (is_complex and not allow_complex):
         raise ValueError(f"{name} must be {wanted}, got {value!r:.80}.")
-    return array.astype(complex if is_complex else float)
+    wide = np.dtype(complex if is_complex else float)
+    if isinstance(array, np.ndarray) or array.dtype != wide or array.weak_type:
+        return array.astype(wide)
+    return array
 
 
 def describe_entries(values: ArrayLike, bad: ArrayLike) -> str:
@@ -81,12 +89,20 @@ def describe_entries(values: ArrayLike, bad: ArrayLike) -> str:
     return f"but {bad.sum()} of {bad.size} are not, at index {places} (first: {values[bad][0]})"
 
 
-def require(good: Bool[ArrayLike, "..."], message: str, values: ArrayLike | None = None) -> None:
+def require(
+    good: Bool[ArrayLike, "..."], message: str | Callable[[], str], values: ArrayLike | None = None
+) -> None:
     """Raise if `good` is known to be false. Traced callers turn the result into NaN instead."""
     if not is_traced(good) and not np.all(good):
+        message, values = message if isinstance(message, str) else message(), frozen(values)
         if values is not None and not is_traced(values):
             message += f", {describe_entries(values, np.logical_not(good))}"
         raise ValueError(f"{message}.")
+
+
+def require_outside_jit(message: str, *values: Any) -> None:
+    """Raise under `jit`, or if any of `values` is being mapped or differentiated."""
+    require(not (is_traced(values) or is_staged()), message)
 
 
 class Domain(NamedTuple):
@@ -97,7 +113,7 @@ class Domain(NamedTuple):
 
     def checked(self, name: str, value: Any) -> Array:
         array = as_numbers(name, value)
-        require(self.contains(array), f"{name} must be {self.description}", array)
+        require(self.contains(on_host(array)), f"{name} must be {self.description}", array)
         return array
 
 

@@ -5,7 +5,6 @@ expjax computes like any other and the reference does not have to.
 """
 
 import sys
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -87,7 +86,7 @@ class Outcome(NamedTuple):
 
 def stored_sum(law, x):
     # The raw weights of narrow densities overflow, so this reads the stored form.
-    alpha, peaks, twists, amplitudes, count = map(np.asarray, law._series.terms)
+    alpha, peaks, twists, amplitudes, count = map(np.asarray, law._fitted()._stored.terms)
     v = np.minimum(np.log(x)[:, None] - peaks[:count], 50)
     return (
         np.exp(alpha * (v - (1 + 1j * twists[:count]) * np.expm1(v))) @ amplitudes[:count]
@@ -100,9 +99,7 @@ def run(seed):
     unit = 10.0 ** int(rng.integers(-100, 101)) if rng.random() < 0.25 else 1.0
     other = unit if symbol == "+" else 1.0
     source = f"({unit} * {left}) {symbol} ({other} * {right})"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ej.AccuracyWarning)
-        law = eval(source, vars(ej).copy())
+    law = eval(source, vars(ej).copy())
     points = np.concatenate([law.ppf(np.append(TAILS, BULK)), law.isf(TAILS)])
     points = np.clip(points, 1e-290, 1e290)
     logpdf, cdf, sf = ref.combined(symbol, x, y, points / unit)

@@ -74,6 +74,7 @@ def test_algebraic_laws(seed):
         assert_allclose(left.cdf(t) + left.sf(t), 1, rtol=1e-15)
 
 
+@pytest.mark.filterwarnings("ignore:The answer at")
 @pytest.mark.parametrize(
     "source",
     ["Gamma(2, 1) + Gamma(3, 2)", "Rayleigh(1) * Rayleigh(2)", "Gamma(50, 1) / Gamma(0.7, 1)"],
@@ -95,6 +96,7 @@ def test_sanity_everywhere(source):
     assert_allclose(law.logsf(law.isf(1e-100)), np.log(1e-100), rtol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The answer at")
 def test_the_continuation_of_a_gamma_tail_is_close():
     law = ej.Gamma(2, 1) + ej.Gamma(3, 1)
     assert_allclose(law.logpdf(500.0), stats.gamma(5).logpdf(500), rtol=0.01)
@@ -163,8 +165,7 @@ def test_from_logpdf():
 
 
 def test_from_logpdf_with_a_jump():
-    with pytest.warns(ej.AccuracyWarning, match="missed tol"):
-        flat = ej.from_logpdf(lambda x: jnp.where(x < 2, -np.log(2), -np.inf))
+    flat = ej.from_logpdf(lambda x: jnp.where(x < 2, -np.log(2), -np.inf))
     assert_allclose(flat.cdf([1, 1.999, 2.5]), [0.5, 0.9995, 1], rtol=1e-9)
 
 

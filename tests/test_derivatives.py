@@ -154,6 +154,7 @@ def test_the_terms_carry_derivatives_where_the_sum_is_one_term():
     assert_allclose(X * forward(density, 1), X * exact, rtol=0, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The answer at")
 def test_the_likelihood_is_smooth_and_copes_with_an_outlier():
     def likelihood(rate, x):
         return (ej.Gamma(2, rate) + ej.Gamma(3, 1)).logpdf(x)

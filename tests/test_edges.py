@@ -45,7 +45,6 @@ def test_limit(source, edge, limit):
     assert_allclose(eval(source, vars(ej).copy()).pdf(edge), limit, rtol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:The exponential sum missed")
 @pytest.mark.parametrize(
     ("source", "edge", "limit"),
     [
@@ -94,18 +93,17 @@ def test_derivatives_at_the_edge_and_beside_it():
 def test_a_jump_to_nothing_inside_the_support(scale):
     law = ej.Mixture([0.5, 0.5], [ej.Uniform(1, 2), ej.Gamma(500, 1 / scale)])
     parts, x = (stats.uniform(1, 1), stats.gamma(500, scale=scale)), [0.9, 0.999, 1.5, 2.001, 2.2]
-    with pytest.warns(ej.AccuracyWarning, match="edge or a kink"):
-        result = ej.approximate(law)
+    result = ej.approximate(law)
     for method in ("cdf", "sf"):
         exact = sum(getattr(part, method)(x) for part in parts) / 2
         assert_allclose(getattr(law, method)(x), exact, atol=1e-12)
-    assert_allclose(np.exp(result.logpdf(x)), sum(part.pdf(x) for part in parts) / 2, atol=1e-12)
+    with pytest.warns(ej.AccuracyWarning, match="deep in a valley"):
+        assert_allclose(result.pdf(x), sum(part.pdf(x) for part in parts) / 2, atol=1e-12)
     assert_allclose(result.expect(lambda x: x), (1.5 + 500 * scale) / 2, rtol=1e-10)
 
 
 def test_a_users_density_that_ends_in_a_jump():
-    with pytest.warns(ej.AccuracyWarning):
-        law = ej.from_logpdf(lambda x: jnp.where((x > 1) & (x < 3), -jnp.log(2), -jnp.inf))
+    law = ej.from_logpdf(lambda x: jnp.where((x > 1) & (x < 3), -jnp.log(2), -jnp.inf))
     assert_allclose(law.cdf([0.9, 0.9999, 2, 3.0001, 3.2]), [0, 0, 0.5, 1, 1], atol=1e-10)
     assert_allclose(law.pdf([0.9, 0.9999, 2, 3.0001, 3.2]), [0, 0, 0.5, 0, 0], atol=1e-10)
 
@@ -123,7 +121,6 @@ SLOPES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:The exponential sum missed")
 @pytest.mark.parametrize(("source", "slope"), SLOPES)
 def test_derivative_in_a_lower_edge(source, slope):
     gradient = jax.grad(lambda c: eval(source, {**vars(ej), "c": c}).cdf(X))
@@ -131,7 +128,6 @@ def test_derivative_in_a_lower_edge(source, slope):
         assert_allclose(gradient(c), slope(c), rtol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The exponential sum missed")
 def test_an_expectation_follows_a_moving_jump():
     def mean(c):
         return ej.minimum(ej.Uniform(c, 2), ej.Uniform(0, 2)).expect(lambda x: x)

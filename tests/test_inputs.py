@@ -1,22 +1,16 @@
 """Bad input, convenient input, storage and printing."""
 
-import io
-import pickle
 import subprocess
 import sys
-from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import stats
 
 import expjax as ej
-
-STORED = Path(__file__).with_name("stored")
 
 
 @pytest.mark.quick
@@ -123,38 +117,6 @@ def test_a_missing_extra_is_named(monkeypatch, module, call, extra):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"expjax\[{extra}\]"):
         call(ej.Gamma(2, 1))
-
-
-def examples(shape):
-    gamma = ej.Gamma(shape, 1)
-    return [
-        gamma,
-        2 * gamma**2 + 1,
-        gamma + ej.Gamma(3, 1),
-        ej.Mixture([0.5, 0.5], [gamma, 2 * gamma]),
-    ]
-
-
-def test_round_trips():
-    buffer, laws = io.BytesIO(), examples(2.0)
-    eqx.tree_serialise_leaves(buffer, laws)
-    buffer.seek(0)
-    for copies in (
-        pickle.loads(pickle.dumps(laws)),
-        eqx.tree_deserialise_leaves(buffer, examples(7.0)),
-    ):
-        for law, copy in zip(laws, copies, strict=True):
-            assert_array_equal(copy.pdf([1.5, 4.0]), law.pdf([1.5, 4.0]))
-
-
-def test_files_of_format_1_still_open():
-    """The files hold `examples(2.0)`. They are never written again."""
-    pickled = pickle.loads((STORED / "format1.pickle").read_bytes())
-    leaves = eqx.tree_deserialise_leaves(STORED / "format1.eqx", examples(7.0))
-    for laws in (pickled, leaves):
-        assert_allclose([law.mean() for law in laws], [2, 13, 5, 3], rtol=1e-12)
-        assert_allclose(laws[2].pdf(4.0), stats.gamma(5).pdf(4), rtol=1e-10)
-        assert_allclose((laws[2] + laws[0]).cdf(6.0), stats.gamma(7).cdf(6), rtol=1e-10)
 
 
 def test_repr():

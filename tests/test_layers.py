@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import expjax
@@ -28,3 +29,16 @@ def test_imports_point_one_way():
                 if LAYERS.index(layer) > LAYERS.index(parts[0]):
                     upward.add(("/".join(parts), layer))
     assert upward == {("_distributions/base", "_operations")}
+
+
+def test_only_the_plumbing_and_the_checks_ask_what_is_traced():
+    root, question = (
+        Path(expjax.__file__).parent,
+        re.compile(r"is_traced|is_staged|known_true|library_for|Tracer"),
+    )
+    asking = {
+        path.relative_to(root).parts[0]
+        for path in root.rglob("*.py")
+        if question.search(path.read_text())
+    }
+    assert asking == {"_jax", "_checks.py"}

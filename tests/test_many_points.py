@@ -28,7 +28,8 @@ def test_a_wide_and_a_narrow_density(a, b, low, high):
 def test_unusual_points_among_many():
     law, x = ej.Gamma(2, 1) * ej.Gamma(3, 1), np.full(SIZE, 2.0)
     x[-5:] = 1e-60, 0, -1, np.inf, np.nan
-    got = law.pdf(x)
+    with pytest.warns(ej.AccuracyWarning, match="x = 1e-60 lies beyond"):
+        got = law.pdf(x)
     assert_allclose(got[:-4], np.exp(log_product(x[:-4])), rtol=1e-8)
     assert_array_equal(got[-4:], [0, 0, 0, np.nan])
 

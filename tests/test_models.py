@@ -122,8 +122,7 @@ def test_arithmetic_carries_the_atom():
     )
     with pytest.raises(ValueError, match="atom at zero"):
         ej.Gamma(2, 1) / claims
-    with pytest.raises(ValueError, match="atoms at different points"):
-        ej.Mixture([0.5, 0.5], [claims, claims + 1]).cdf(1)
+    assert_allclose(ej.Mixture([0.5, 0.5], [claims, claims + 1]).cdf(1), (1 - sf(1) + none) / 2)
 
 
 def test_mixture():
@@ -149,8 +148,7 @@ def test_minimum_and_maximum():
     law, t = ej.maximum(ej.Gamma(2, 1), ej.Lomax(3, 1)), np.geomspace(1e-5, 1e3, 9)
     assert_allclose(law.cdf(t), stats.gamma(2).cdf(t) * stats.lomax(3).cdf(t), rtol=1e-10)
     assert law.moment(3) == np.inf
-    with pytest.warns(ej.AccuracyWarning, match=KINK):
-        capped = ej.minimum(ej.Uniform(1, 3), ej.Exponential(1))
+    capped = ej.minimum(ej.Uniform(1, 3), ej.Exponential(1))
     assert capped.mode() == 0
     assert_allclose(ej.Mixture([0.5, 0.5], [ej.Beta(2, 1), ej.Uniform(0, 3)]).mode(), 1, rtol=1e-12)
     t = np.array([0.5, 1.5, 2.9, 3.5])
@@ -187,10 +185,11 @@ def test_edges_vanish_in_a_product_with_a_smooth_partner():
     ],
 )
 def test_kinks_keep_their_probabilities_and_admit_the_miss(source, cdf):
-    with pytest.warns(ej.AccuracyWarning, match=KINK):
-        law = eval(source, vars(ej).copy())
+    law = eval(source, vars(ej).copy())
     t = np.array([0.01, 0.5, 0.99, 1.0, 1.001, 1.5, 2.0, 3.2, 4.5])
-    assert not law.ok and law.table_error < 1e-6
+    assert not law.ok and law.table_ok
+    with pytest.warns(ej.AccuracyWarning, match=KINK):
+        ej.terms_pdf(law, 1.0)
     assert_allclose(law.cdf(t), [cdf(x) for x in t], rtol=0, atol=1e-8)
 
 

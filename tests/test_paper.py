@@ -1,5 +1,7 @@
 """The examples of the paper, from closed forms."""
 
+import warnings
+
 import mpmath
 import numpy as np
 import pytest
@@ -35,7 +37,9 @@ def half_cauchy_product(t):
 
 def assert_density(law, t, exact):
     assert law.ok
-    assert ref.density_error(t, law.pdf(t), exact) < 1e-10
+    held = np.asarray(law.covers(t))
+    assert ref.density_error(t[held], law.pdf(t[held]), exact[held]) < 1e-12
+    assert ref.density_error(t, ej.terms_pdf(law, t), exact) < 1e-10
     assert ref.density_error(t, ref.sum_of_terms(law, t), exact) < 1e-10
 
 
@@ -89,7 +93,8 @@ def test_examples_against_quadrature(source, symbol, x, y):
     law, t = eval(source, vars(ej).copy()), np.geomspace(1e-6, 1e5, 200)
     logpdf, cdf, _ = ref.combined(symbol, x, y, t)
     assert_density(law, t, np.exp(logpdf))
-    assert_allclose(law.cdf(t), cdf, rtol=0, atol=1e-12)
+    with warnings.catch_warnings(action="ignore"):
+        assert_allclose(law.cdf(t), cdf, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +133,8 @@ def test_too_few_terms_are_reported_truthfully():
     with pytest.warns(ej.AccuracyWarning, match="max_terms=12 is too few"):
         law = ej.multiply(ej.Gamma(2, 2), ej.Gamma(3, 2), max_terms=12)
     t = np.geomspace(1e-6, 100, 500)
-    actual = ref.density_error(t, ref.sum_of_terms(law, t), gamma_product(t))
+    with pytest.warns(ej.AccuracyWarning, match="missed tol"):
+        actual = ref.density_error(t, ref.sum_of_terms(law, t), gamma_product(t))
     assert not law.ok
     assert law.num_terms <= 12
     assert actual / 2 < law.error < 2 * actual

@@ -55,7 +55,7 @@ def test_a_compiled_sum_does_not_grow_with_its_terms():
 @pytest.mark.parametrize("operation", [ej.add, ej.multiply, ej.divide])
 def test_operations_and_gradients_lower_for_cuda(operation):
     def density(shape):
-        return operation(ej.Gamma(shape, 1), ej.Gamma(3, 2)).pdf(1.0)
+        return ej.terms_pdf(operation(ej.Gamma(shape, 1), ej.Gamma(3, 2)), 1.0)
 
     traced = jax.jit(jax.vmap(jax.value_and_grad(density))).trace(np.ones(2))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()

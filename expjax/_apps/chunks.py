@@ -9,8 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._checks import import_extra, require, require_float64, whole_number
-from .._jax.compiling import is_staged, is_traced
+from .._checks import import_extra, require, require_float64, require_outside_jit, whole_number
 
 _ROWS = PartitionSpec("rows")
 MAX_CHUNK = 2**30
@@ -48,9 +47,8 @@ def map_in_chunks(
         progress: Show a bar. It needs the `progress` extra.
     """
     require_float64()
-    require(
-        not (is_traced(batches) or is_staged()),
-        "map_in_chunks compiles by itself: move jit, vmap and grad inside the function",
+    require_outside_jit(
+        "map_in_chunks compiles by itself: move jit, vmap and grad inside the function", batches
     )
     rows = jax.tree.map(np.asarray, batches)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(rows)}

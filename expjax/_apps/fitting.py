@@ -10,11 +10,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._checks import POSITIVE, REAL, Numbers, import_extra, nan_unless, require, warn, whole_number
+from .._checks import (
+    POSITIVE,
+    REAL,
+    Numbers,
+    import_extra,
+    nan_unless,
+    require,
+    require_outside_jit,
+    warn_if,
+    whole_number,
+)
 from .._distributions.base import Distribution
 from .._jax.batching import each
-from .._jax.compiling import is_staged, is_traced
-from .._jax.control import known_true
+from .._jax.pytrees import is_concrete
+from .._jax.tracing import is_constant, on_device
 from .likelihood import Observations, observations
 
 # `converged` means that the maximum is within this many standard errors.
@@ -50,6 +60,8 @@ class _Problem(eqx.Module):
     init: PyTree
     positive: Bool[Array, " size"]
     seen: Observations
+    # The same, for a model that is one distribution.
+    padded: Observations
 
     def natural(self, vector: Array) -> Array:
         return jnp.where(self.positive, jnp.exp(jnp.where(self.positive, vector, 0.0)), vector)
@@ -66,7 +78,8 @@ class _Problem(eqx.Module):
     def __call__(self, vector: Array) -> Float[Array, ""]:
         """The loss: minus the mean log-likelihood."""
         law = self.law(self.unflatten(self.natural(vector)))
-        return -self.seen.log_likelihood(law) / jnp.sum(self.seen.weights)
+        seen = self.seen if law.batch_shape else self.padded
+        return -seen.log_likelihood(law) / jnp.sum(seen.weights)
 
 
 @jax.jit
@@ -87,14 +100,16 @@ def _judge(gradient: Array, information: Array) -> tuple[Bool[Array, ""], Array]
 @eqx.filter_jit
 def _impossible_zeros(problem: _Problem) -> Bool[Array, "*shape"]:
     seen = problem.seen
-    has_atom = each(lambda one: jnp.asarray(one._outline().atom.at_zero), problem.law(problem.init))
+    has_atom = each(
+        lambda one: jnp.asarray(one._outline().atoms.at_zero), problem.law(problem.init)
+    )
     return (seen.lower == 0) & seen.exact & (seen.weights > 0) & ~has_atom
 
 
 def _problem(model: Callable, init: PyTree, positive: PyTree, seen: Observations) -> _Problem:
     def check(flag: Any, part: PyTree) -> PyTree:
         domain = POSITIVE if flag else REAL
-        return jax.tree.map(lambda leaf: jnp.asarray(domain.checked("init", leaf)), part)
+        return jax.tree.map(lambda leaf: on_device(domain.checked("init", leaf)), part)
 
     def mark(flag: Any, part: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.full(np.shape(leaf), bool(flag)), part)
@@ -105,14 +120,16 @@ def _problem(model: Callable, init: PyTree, positive: PyTree, seen: Observations
         raise ValueError("positive must be True, False, or such flags shaped as init.") from error
     require(len(flags) > 0, "init must hold at least one parameter")
     marks = np.concatenate([flag.ravel() for flag in flags])
-    return _Problem(model, jax.tree.map(check, positive, init), jnp.asarray(marks), seen)
+    return _Problem(
+        model, jax.tree.map(check, positive, init), on_device(marks), seen, seen.padded()
+    )
 
 
-def _explain_bad_start(problem: _Problem) -> None:
+def _explain_bad_start(problem: _Problem) -> str:
     # Run eagerly, the model names an invalid parameter itself.
     logs = problem.seen.log_likelihoods(problem.law(problem.init))
     require(np.isfinite(logs), "data must be possible under model(init)", problem.seen.lower)
-    raise ValueError("The log-likelihood has no finite gradient at init; start elsewhere.")
+    return "The log-likelihood has no finite gradient at init; start elsewhere"
 
 
 def fit(
@@ -148,9 +165,10 @@ def fit(
         _problem(model, init, positive, seen),
         whole_number("max_steps", max_steps, MAX_STEPS),
     )
-    require(not (progress and is_staged()), "progress=True cannot show a bar from inside jit")
+    if progress:
+        require_outside_jit("progress=True cannot show a bar from inside jit")
     valid = seen.valid
-    if is_traced(seen) or np.any(seen.lower == 0):
+    if not is_constant([seen.lower == 0], [False]):
         impossible = _impossible_zeros(problem)
         message = "data must be positive, or censored with upper=, as the model has no atom at zero"
         require(~impossible, message, seen.lower)
@@ -161,27 +179,28 @@ def fit(
 
     def report(search: Any) -> None:
         if bar is not None:
-            if not is_traced(search):
+            if is_concrete(search.point):
                 bar.set_postfix(log_likelihood=float(-total * search.point.value), refresh=False)
             bar.update()
 
     # Loaded here, since optax would slow every `import expjax`.
     from .optimisation import curvature, minimise
 
-    total = jnp.sum(seen.weights)
+    total = seen.weights.sum()
     search = minimise(problem, start, optimizer, most, report)
     if bar is not None:
         bar.close()
-    if known_true(search.steps < 0):
-        _explain_bad_start(problem)
+    require(search.steps >= 0, lambda: _explain_bad_start(problem))
     valid &= search.steps >= 0
     vector, value, gradient = search.point
     converged, errors = _judge(total * gradient, total * curvature(problem, vector))
-    if known_true(~converged):
-        warn(
+    warn_if(
+        ~converged,
+        lambda: (
             f"fit stopped after {search.steps} steps without reaching a maximum. Try positive=True "
             "for parameters that must be positive, a better init, or more max_steps."
-        )
+        ),
+    )
     params = problem.natural(vector)
     return FitResult(
         problem.unflatten(nan_unless(valid, params)),

@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._checks import NON_NEGATIVE, Numbers, as_numbers, require
 from .._distributions.base import Distribution
+from .._distributions.core import pointwise
 from .._jax.batching import common_shape, spread
-from .._jax.compiling import library_for
+from .._jax.kernels import padded_flat
+from .._jax.tracing import where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_difference
 
 
@@ -27,7 +30,12 @@ class Observations(NamedTuple):
     @property
     def valid(self) -> Bool[Array, ""]:
         good = NON_NEGATIVE.contains(self.lower) & NON_NEGATIVE.contains(self.weights)
-        return jnp.all(good if self.upper is None else good & (self.upper >= self.lower))
+        return (good if self.upper is None else good & (self.upper >= self.lower)).all()
+
+    def padded(self) -> "Observations":
+        """Flat and at one of few lengths, so that new data compile nothing."""
+        lower, upper, weights = jax.tree.map(padded_flat, self)
+        return Observations(lower, upper, weights * (np.arange(weights.size) < self.weights.size))
 
     def log_likelihoods(self, law: Distribution) -> Float[Array, "*shape"]:
         if common_shape(law.batch_shape, self.lower.shape) != self.lower.shape:
@@ -35,7 +43,8 @@ class Observations(NamedTuple):
                 f"The model has the batch shape {law.batch_shape}, which must broadcast to the "
                 f"shape of data, {self.lower.shape}. To fit several data sets, use vmap."
             )
-        value = law.log_prob(self.lower)
+        # A zero that is not on an atom is censored, has no weight or has been refused.
+        value = pointwise(lambda one, x: one._log_prob(x, off_zero=True), law, self.lower)
         if self.upper is not None:
             value = jnp.where(self.exact, value, _log_between(law, self.lower, self.upper))
         return jnp.where(self.weights > 0, value, 0.0)
@@ -75,9 +84,7 @@ def observations(
     if censored is not None:
         flags = matching("censored", as_numbers("censored", censored))
         require((flags == 0) | (flags == 1), "censored must be True or False", flags)
-        ends = library_for(flags, lower, ends).where(
-            flags == 1, np.inf, lower if ends is None else ends
-        )
+        ends = where_constant(flags == 1, np.inf, lower if ends is None else ends)
     if ends is not None:
         require(ends >= lower, "upper must be at least data", ends)
     return Observations(lower, ends, counts)

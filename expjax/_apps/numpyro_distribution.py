@@ -8,7 +8,7 @@ from numpyro.distributions import constraints
 
 from .._distributions.base import Distribution
 from .._jax.batching import each
-from .._jax.control import known_true
+from .._jax.tracing import is_constant
 
 
 class ExpjaxDistribution(dist.Distribution):
@@ -20,12 +20,14 @@ class ExpjaxDistribution(dist.Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        _, (low, high), atom, _ = each(lambda one: one._outline(), self.law)
-        if not atom.is_absent():
+        _, (low, high), atoms, _ = each(lambda one: one._outline(), self.law)
+        if not atoms.are_absent():
             return constraints.nonnegative
-        if known_true(high < np.inf):
+        if is_constant([high < np.inf], [True]):
             return constraints.interval(low, high)
-        return constraints.positive if known_true(low == 0) else constraints.greater_than_eq(low)
+        return (
+            constraints.positive if is_constant([low], [0.0]) else constraints.greater_than_eq(low)
+        )
 
     @property
     def has_rsample(self) -> bool:

@@ -16,6 +16,8 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.control import fold, select, while_loop
+from .._jax.kernels import glue, stepwise
+from .._jax.tracing import on_host
 
 Vector = Float[Array, " size"]
 Loss = Callable[[Vector], Float[Array, ""]]
@@ -57,7 +59,7 @@ class Search(NamedTuple):
     going: Bool[Array, ""]
 
 
-@eqx.filter_jit
+@stepwise
 def _evaluate(loss: Loss, vector: Vector) -> Point:
     return Point(vector, *jax.value_and_grad(loss)(vector))
 
@@ -68,7 +70,7 @@ def _accepted(search: Search, point: Point, updates: Vector, state: PyTree) -> S
     return Search(point, state, updates, length, bracket, steps, 0 * steps, point.steep)
 
 
-@jax.jit
+@glue
 def _lbfgs_step(search: Search, trial: Point) -> Search:
     old, first = search.point, search.steps < 0
     slope = old.gradient @ search.direction
@@ -117,11 +119,34 @@ def minimise(
 
     def step(search: Search) -> Search:
         report(search)
-        return advance(
-            search, _evaluate(loss, search.point.vector + search.length * search.direction)
-        )
+        return advance(search, _evaluate(loss, _next_trial(search)))
 
-    return while_loop(lambda search: search.going & (search.steps < max_steps), step, first)
+    return while_loop(
+        lambda search: on_host(search.going) & (on_host(search.steps) < max_steps), step, first
+    )
+
+
+@glue
+def _next_trial(search: Search) -> Vector:
+    return search.point.vector + search.length * search.direction
+
+
+@glue
+def _beside(vector: Vector, steps: Vector, axis: Array, sign: Array) -> Vector:
+    return vector.at[axis].add(sign * steps[axis])
+
+
+@glue
+def _with_probe(state: tuple, row: tuple, vector: Vector, gradient: Vector) -> tuple[Array, Array]:
+    (hessian, steps), (axis, sign) = state, row
+    half = gradient / (2 * sign * steps[axis])
+    column = jnp.where(sign > 0, half, hessian[axis] + half)
+    own = jnp.abs(column[axis])
+    learnt = jnp.where(own > 0, DIFFERENCE_STEP / jnp.sqrt(own), steps[axis])
+    # A direction without curvature must not send the next probe far away.
+    largest = 10 * DIFFERENCE_STEP * (1 + jnp.abs(vector[axis]))
+    learnt = jnp.where(jnp.isfinite(own), jnp.minimum(learnt, largest), steps[axis] / 100)
+    return hessian.at[axis].set(column), jnp.where(sign > 0, steps, steps.at[axis].set(learnt))
 
 
 def curvature(loss: Loss, vector: Vector) -> Float[Array, "size size"]:
@@ -129,17 +154,9 @@ def curvature(loss: Loss, vector: Vector) -> Float[Array, "size size"]:
     size = vector.size
 
     def probe(state: tuple[Array, Array], row: tuple) -> tuple[Array, Array]:
-        (hessian, steps), (axis, sign) = state, row
-        step = sign * steps[axis]
-        half = _evaluate(loss, vector.at[axis].add(step)).gradient / (2 * step)
-        column = jnp.where(sign > 0, half, hessian[axis] + half)
-        own = jnp.abs(column[axis])
-        learnt = jnp.where(own > 0, DIFFERENCE_STEP / jnp.sqrt(own), steps[axis])
-        # A direction without curvature must not send the next probe far away.
-        learnt = jnp.where(jnp.isfinite(own), jnp.minimum(learnt, largest[axis]), steps[axis] / 100)
-        return hessian.at[axis].set(column), jnp.where(sign > 0, steps, steps.at[axis].set(learnt))
+        gradient = _evaluate(loss, _beside(vector, state[1], *row)).gradient
+        return _with_probe(state, row, vector, gradient)
 
-    largest = 10 * DIFFERENCE_STEP * (1 + jnp.abs(vector))
     steps = DIFFERENCE_STEP * jnp.where(vector == 0, 1.0, jnp.abs(vector))
     rows = (np.tile(np.repeat(np.arange(size), 2), PASSES), np.tile([1.0, -1.0], PASSES * size))
     hessian, _ = fold(probe, (jnp.zeros((size, size)), steps), rows)

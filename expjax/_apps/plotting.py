@@ -29,8 +29,8 @@ def _axes(X: Distribution, ax: "Axes | None") -> "Axes":
 
 
 def _atom_at_zero(X: Distribution) -> float:
-    atom = X._outline().atom
-    return float(np.exp(atom.log_mass)) if atom.at_zero else 0.0
+    atoms = X._outline().atoms
+    return float(np.exp(atoms.log_mass_where(atoms.at == 0)))
 
 
 def _quantiles(X: Distribution, *shares: float) -> np.ndarray:
@@ -86,7 +86,7 @@ def plot_tail(
 def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The exponents in the complex plane, on axes that are logarithmic if they spread widely."""
     ax = _axes(X, ax)
-    terms = (X if isinstance(X, ExpSum) else approximate(X))._series.terms
+    terms = (X if isinstance(X, ExpSum) else approximate(X))._read()._stored.terms
     exponents = np.asarray(terms.log_form()[1])[: int(terms.count)]
     paired = exponents[exponents.imag != 0]
     exponents = np.append(exponents, paired.conj())

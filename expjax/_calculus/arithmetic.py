@@ -1,237 +1,310 @@
 """The law of the sum or the product of two independent variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.scipy.special import logsumexp
 from jax.tree_util import Partial, register_static
 from jaxtyping import Array, Float
 
-from .._jax.compiling import glue, is_traced, kernel
 from .._jax.control import batch_max
-from .._jax.derivatives import remembered
-from .._jax.summation import dynamic_sum
-from .._math import legendre
-from .._math.logspace import LOG_ZERO
-from .._tables import curves, panels
-from .._tables.convolution import convolve
+from .._jax.deferral import Deferred
+from .._jax.kernels import shared_glue
+from .._jax.tracing import constant
+from .._math.logspace import LOG_ZERO, log_complement, safe_log
+from .._tables import curves
+from .._tables.convolution import convolve, relative_density
+from .._tables.finishing import Samples
+from .._tables.recipes import Job, Operands, Plan, Start
 from .._tables.support import FULL, Support, keeping_infinity
-from .._tables.table import Table, find_layout, finish
+from .._tables.table import Table, log_unit
+from .._tables.tabulation import tabulate
 from . import moments
-from .law import SEEDS, Law, affine
+from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered
+from .law import SEEDS, Law, affine_offset
+from .moments import Moments
 from .outline import (
-    NO_ATOM,
-    Atom,
     Kinks,
     Outline,
-    atom_of,
-    indices_of_product,
-    indices_of_sum,
-    sharpest_kinks,
+    TailKinds,
+    room_for_kinks,
+    tails_of_larger,
+    tails_of_product,
 )
-from .pieces import Piece, join
-
-# Nodes whose derivatives are taken in one step; it bounds the memory of a gradient.
-NODES_PER_STEP = 4 * legendre.ORDER
+from .pieces import Piece, all_seeds, join
 
 
 @register_static
 @dataclass(frozen=True)
 class Operation:
-    """What to compile. `plain` is None where only the running program can tell."""
+    """What to compile. `plain` is None where only the running program can tell.
+
+    A product with one plain factor `smooths` away the edges of the other.
+    """
 
     is_sum: bool
     plain: bool | None
     atoms: bool
     smooths: bool = False
 
+    @property
+    def gives_plain(self) -> bool:
+        return bool(self.plain) or self.smooths
+
     def settle(self, law: Law) -> Law:
-        """Make concrete again what is known of the result."""
-        outline = law.outline.as_plain() if self.plain or self.smooths else law.outline
-        return law._replace(outline=outline if self.atoms else outline._replace(atom=NO_ATOM))
+        """Make constant again what is known of the result."""
+        outline = law.outline.as_plain() if self.gives_plain else law.outline
+        return replace(law, outline=outline if self.atoms else outline._replace(atoms=NO_ATOMS))
 
 
 def operation(is_sum: bool, *outlines: Outline) -> Operation:
     plain = [outline.is_plain() for outline in outlines]
-    atoms = not all(outline.atom.is_absent() for outline in outlines)
+    atoms = not all(outline.atoms.are_absent() for outline in outlines)
     together = False if False in plain else None if None in plain else True
     return Operation(is_sum, together, atoms, smooths=not is_sum and True in plain)
 
 
-class _Parts(NamedTuple):
-    """The density of the result: the convolution, then each operand moved by the other's atom.
+class _Copies(NamedTuple):
+    """One operand, moved by each atom of the other. `offsets` are added to its coordinate."""
 
-    With `log_share`, the first operand's share of the sum and exp(log_share) weigh the integrand.
-    """
-
-    x: Law
-    y: Law
-    whole: Support
-    pieces: tuple[Piece, ...]
-    moved: tuple[Table, ...]
-    log_share: Array | None
-
-
-def _convolved_outline(op: Operation, first: Law, second: Law) -> Outline:
-    x, y = first.outline, second.outline
-    indices = (indices_of_sum if op.is_sum else indices_of_product)(x, y)
-    if op.plain or op.smooths:
-        return Outline(indices)
-    combine = jnp.add if op.is_sum else jnp.multiply
-    high = keeping_infinity(combine, x.support.high, y.support.high)
-    support = Support(combine(x.support.low, y.support.low), high)
-    a, b = x.corners(first.table.tails.slope), y.corners(second.table.tails.slope)
-    order = a.order[:, None] + b.order[None, :]
-    at = keeping_infinity(combine, a.at[:, None], b.at[None, :])
-    kinks = sharpest_kinks([Kinks(jnp.where(jnp.isinf(order), 0.0, at), order)], support)
-    return Outline(indices, support, kinks=kinks)
-
-
-def _split_by_atoms(op: Operation, x: Atom, y: Atom) -> tuple[Atom, Float[Array, "3"]]:
-    """The result's atom, and the log shares of the rest: neither on its atom, y on it, x on it."""
-    alone = jnp.stack([x.log_rest + y.log_mass, x.log_mass + y.log_rest])
-    absorbed = jnp.stack([y.at == 0, x.at == 0]) & (not op.is_sum)
-    shares = jnp.append(x.log_rest + y.log_rest, jnp.where(absorbed, LOG_ZERO, alone))
-    on_atom = jnp.append(x.log_mass + y.log_mass, jnp.where(absorbed, alone, LOG_ZERO))
-    log_rest = jax.nn.logsumexp(shares)
-    at = x.at + y.at if op.is_sum else x.at * y.at
-    return atom_of(jax.nn.logsumexp(on_atom), log_rest, at), shares - log_rest
-
-
-def _moved(op: Operation, law: Law, atom: Atom) -> Law:
-    if op.plain:
-        return law
-    if op.is_sum:
-        return affine(law, jnp.ones(()), atom.at)
-    return affine(law, jnp.where(atom.at > 0, atom.at, 1.0))
-
-
-def _rule(op: Operation, x: Law, y: Law) -> curves.Rule:
-    rule = curves.sum_rule if op.is_sum else curves.product_rule
-    return rule(x.outline.support, y.outline.support)
+    pieces: Piece
+    offsets: Float[Array, " atoms"]
+    at: Float[Array, " atoms"]
 
 
 def _log_share(support: Support, log_sum: Array, v: Array) -> Array:
     return support.log_point(v) - log_sum
 
 
-def _density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array, " n"]:
-    x, y, first = parts.x, parts.y, parts.pieces[0]
+class Convolution(NamedTuple):
+    """The recipe for the result: an integral, and each operand moved by the other's atoms.
 
-    def along(curve: curves.Curve, z: Array) -> Array:
-        if parts.log_share is None:
-            return convolve(x.table, y.table, curve)
-        log_sum = first.outline.support.log_point(z)[None, :, None]
-        return convolve(x.table, y.table, curve, Partial(_log_share, x.outline.support, log_sum))
+    With `log_share`, exp(log_share) and the first operand's share of the sum weigh it all.
+    """
 
-    def plain() -> Array:
-        curve = curves.SumCurve(z) if op.is_sum else curves.ProductCurve(z)
-        total = jnp.exp(first.log_weight) * along(curve, z)
-        for piece, table in zip(parts.pieces[1:], parts.moved, strict=True):
-            total += jnp.exp(piece.log_weight + table.log_density(z))
+    op: Operation
+    # Those of the operands and of the result; None if all are (0, inf).
+    supports: tuple[Support, Support, Support] | None = None
+    integral: Piece | None = None
+    copies: tuple[_Copies, ...] = ()
+    log_share: Array | None = None
+
+    def _rule(self) -> curves.Rule:
+        assert self.supports is not None
+        return (curves.sum_rule if self.op.is_sum else curves.product_rule)(*self.supports[:2])
+
+    def _seeds(self, operands: Operands) -> Array:
+        v, w = (table.seeds(SEEDS) for table in operands)
+        if self.supports is None:
+            seeds = jnp.logaddexp(v, w) if self.op.is_sum else v + w
+        else:
+            seeds = self._rule().combine(v, w)
+        if not self.copies:
+            return seeds
+        assert self.integral is not None
+        whole = FULL if self.supports is None else self.supports[2]
+        # Every second seed of the integral makes room for a few of each copy.
+        lists = [self.integral.seeds(seeds[::2], whole)]
+        for table, (pieces, offsets, _) in zip(operands, self.copies, strict=True):
+            own = jnp.append(table.seeds(SEEDS // 4 if offsets.size == 1 else 2), table.peak())
+            lists.append(
+                jax.vmap(Piece.seeds, (0, 0, None))(pieces, own[None] + offsets[:, None], whole)
+            )
+        return all_seeds(lists)
+
+    def start(self, operands: Operands) -> Start:
+        x, y = operands
+        error = jnp.hypot(x.error, y.error)
+        if self.copies:
+            assert self.integral is not None
+            error *= jnp.exp(self.integral.log_weight)
+            for table, copies in zip(operands, self.copies, strict=True):
+                error += table.error * jnp.exp(copies.pieces.log_weight).sum()
+        return Start(self._seeds(operands), error, jnp.maximum(x.depth, y.depth))
+
+    def _integral(self, x: Table, y: Table, z: Array, unit: Array) -> Array:
+        def along(curve: curves.Curve, support: Support, unit: Array) -> Array:
+            if self.log_share is None:
+                return convolve(x, y, curve, unit)
+            first = FULL if self.supports is None else self.supports[0]
+            weight = Partial(_log_share, first, support.log_point(curve.z)[:, None])
+            return convolve(x, y, curve, unit, weight)
+
+        if self.copies:
+            assert self.integral is not None
+            unit = unit - jnp.where(self.integral.present, self.integral.log_weight, 0.0)
+
+        def plain() -> Array:
+            return along(
+                (curves.SumCurve if self.op.is_sum else curves.ProductCurve)(z), FULL, unit
+            )
+
+        def general() -> Array:
+            assert self.supports is not None
+            whole = self.supports[2]
+            if not self.copies or self.integral is None:
+                return along(curves.general_curve(self._rule(), z), whole, unit)
+            own, log_jacobian, inside = whole.translate(z, self.integral.support)
+            curve = curves.general_curve(self._rule(), own)
+            value = along(curve, self.integral.support, jnp.where(inside, unit - log_jacobian, 0.0))
+            return jnp.where(inside, value, 0.0)
+
+        if self.op.plain is not None:
+            return plain() if self.op.plain else general()
+        assert self.supports is not None
+        edged = jnp.array([(s.low > 0) | jnp.isfinite(s.high) for s in self.supports])
+        return lax.cond(batch_max(edged) > 0, general, plain)
+
+    def _copy(self, side: int, table: Table, z: Array, copy: _Copies) -> Array:
+        if self.supports is None:
+            shares = (0.0, LOG_ZERO)[side] if self.log_share is not None else 0.0
+            return copy.pieces.log_weight + table.log_density(z) + shares
+        whole = self.supports[2]
+
+        def own(v: Array) -> Array:
+            if self.log_share is None:
+                return table.log_density(v - copy.offsets)
+            assert self.supports is not None
+            first = safe_log(copy.at) if side else self.supports[0].log_point(v - copy.offsets)
+            return table.log_density(v - copy.offsets) + first - whole.log_point(z)
+
+        return copy.pieces.log_density(own, whole, z)
+
+    def density(self, operands: Operands, z: Float[Array, " n"], unit: Array) -> Array:
+        """In units of exp(`unit`)."""
+        unit = jnp.broadcast_to(unit if self.log_share is None else unit - self.log_share, z.shape)
+        total = self._integral(operands[0], operands[1], z, unit)
+        for side, (table, copies) in enumerate(zip(operands, self.copies, strict=False)):
+            logs = jax.vmap(partial(self._copy, side, table, z))(copies)
+            total += jnp.exp(logs - unit[None]).sum(axis=0)
         return total
 
-    def general() -> Array:
-        own, factor = z, jnp.ones(())
-        if parts.moved:
-            own, log_jacobian, inside = parts.whole.translate(z, first.outline.support)
-            factor = jnp.where(inside, jnp.exp(first.log_weight + log_jacobian), 0.0)
-        total = factor * along(curves.general_curve(_rule(op, x, y), own), own)
-        for piece, table in zip(parts.pieces[1:], parts.moved, strict=True):
-            total += jnp.exp(piece.log_density(table.log_density, parts.whole, z))
-        return total
+    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
+        return jnp.log(self.density(operands, w, log_unit(depth))) + log_unit(depth)
 
-    if op.plain is None:
-        edged = x.outline.has_edges() | y.outline.has_edges()
-        total = lax.cond(batch_max(edged) > 0, general, plain)
-    else:
-        total = plain() if op.plain else general()
-    return total if parts.log_share is None else total * jnp.exp(parts.log_share)
+    def variation(self, operands: Operands, samples: Samples) -> Array:
+        return relative_density(
+            lambda args, *at: args[0].density(args[1], *at), (self, operands), samples
+        )
 
 
-def _density_at_nodes(op: Operation, args: tuple[_Parts, Array, Array]) -> Array:
-    def one_block(block: Array, args: tuple[_Parts, Array]) -> Array:
-        parts, blocks = args
-        return jnp.zeros_like(blocks).at[block].set(_density(op, parts, blocks[block]))
+def _split_by_atoms(
+    op: Operation, x: Atoms, y: Atoms, log_share: Array | None
+) -> tuple[Atoms, list[Array], Array]:
+    """The result's atoms; the log shares of its density: neither operand on an atom, y on each of
+    its own, and x on each of its own; and the mass of the atoms that were dropped."""
+    masses = x.log_masses[:, None] + y.log_masses[None, :]
+    at = (jnp.add if op.is_sum else jnp.multiply)(x.at[:, None], y.at[None, :])
+    shares = [x.log_rest + y.log_rest, x.log_rest + y.log_masses, x.log_masses + y.log_rest]
+    if not op.is_sum:
+        on_zero = jnp.append(y.at, x.at) == 0
+        masses = jnp.append(masses, logsumexp(jnp.where(on_zero, jnp.hstack(shares[1:]), LOG_ZERO)))
+        at = jnp.append(at, 0.0)
+        shares[1:] = [
+            jnp.where(a.at > 0, share, LOG_ZERO)
+            for a, share in zip((y, x), shares[1:], strict=True)
+        ]
+    log_rest = logsumexp(jnp.hstack(shares))
+    if log_share is not None:
+        masses += log_share + safe_log(x.at[:, None] / jnp.where(at > 0, at, 1.0))
+        log_rest = log_complement(logsumexp(masses))
+    room = 1 if op.gives_plain else min(x.room * y.room, MAX_ATOMS)
+    atoms, lost = gathered(masses, at, log_rest, room=room)
+    return atoms, [share - log_rest for share in shares], lost
 
-    parts, nodes, count = args
-    blocks, needed = nodes.reshape(-1, NODES_PER_STEP), -(-count * legendre.ORDER // NODES_PER_STEP)
-    return dynamic_sum(one_block, needed, (parts, blocks), blocks, by_row=True).ravel()
+
+def _copies(op: Operation, outline: Outline, at: Array, log_weights: Array, orders: Array) -> tuple:
+    def move(at: Array, log_weight: Array) -> tuple[_Copies, Kinks]:
+        scale, shift = (jnp.ones(()), at) if op.is_sum else (jnp.where(at > 0, at, 1.0), None)
+        moved = outline.affine(scale, shift)
+        offset = affine_offset(outline.support, scale, shift)
+        return _Copies(Piece(log_weight, moved.support), offset, at), moved.corners(orders)
+
+    return jax.vmap(move)(at, log_weights)
 
 
-def _seeds(op: Operation, parts: _Parts) -> Array:
-    v, w = parts.x.table.seeds(SEEDS), parts.y.table.seeds(SEEDS)
-    if op.plain:
-        seeds = jnp.logaddexp(v, w) if op.is_sum else v + w
-    else:
-        seeds = _rule(op, parts.x, parts.y).combine(v, w)
-    if not parts.moved:
-        return seeds
-    # Every second seed of the convolution makes room for a few of each moved operand.
-    own = [seeds[::2], *(table.seeds(SEEDS // 3) for table in parts.moved)]
-    first = parts.pieces[0].seeds(own[0], parts.whole, own[0])
-    rest = zip(parts.pieces[1:], own[1:], strict=True)
-    return jnp.concatenate([first, *(p.seeds(s, parts.whole, first[0]) for p, s in rest)])
+def _convolved_corners(
+    op: Operation, x: Outline, y: Outline, orders: Array
+) -> tuple[Support, Kinks]:
+    combine = jnp.add if op.is_sum else jnp.multiply
+    high = keeping_infinity(combine, x.support.high, y.support.high)
+    a, b = x.corners(orders[0]), y.corners(orders[1])
+    order = a.order[:, None] + b.order[None, :]
+    at = keeping_infinity(combine, a.at[:, None], b.at[None, :])
+    kinks = Kinks(jnp.where(jnp.isinf(order), 0.0, at).ravel(), order.ravel())
+    return Support(combine(x.support.low, y.support.low), high), kinks
 
 
-@glue
-def _prepare(op: Operation, x: Law, y: Law, log_share: Array | None) -> tuple:
-    """All of the result that needs no integral, and the seeds and kinks of its table."""
-    outline = _convolved_outline(op, x, y)
-    pieces: tuple[Piece, ...] = (Piece(jnp.zeros(()), outline),)
-    moved = []
-    inherited = jnp.hypot(x.table.error, y.table.error)
+@shared_glue
+def _prepare(
+    op: Operation, x: Outline, y: Outline, orders: Array, log_share: Array | None
+) -> tuple[Outline, Convolution, Array]:
+    """All of the result but its table and moments; the recipe; and the mass of dropped atoms."""
+    outline = Outline((tails_of_larger if op.is_sum else tails_of_product)(x, y))
+    recipe, lost = Convolution(op, log_share=log_share), jnp.zeros(())
+    pieces, corners = [Piece(jnp.zeros(()), FULL)], []
+    if not op.gives_plain:
+        support, kinks = _convolved_corners(op, x, y, orders)
+        pieces, corners = [Piece(jnp.zeros(()), support)], [kinks]
     if op.atoms:
-        atom, shares = _split_by_atoms(op, x.outline.atom, y.outline.atom)
+        atoms, shares, lost = _split_by_atoms(op, x.atoms, y.atoms, log_share)
+        outline, pieces = outline.with_room(atoms.room), [pieces[0]._replace(log_weight=shares[0])]
+        outline = outline._replace(atoms=atoms)
         if op.is_sum or not op.plain:
-            moved = [_moved(op, x, y.outline.atom), _moved(op, y, x.outline.atom)]
-            outlines = [outline, *(law.outline for law in moved)]
-            a, b = x.table.tails.slope, y.table.tails.slope
-            pieces = tuple(map(Piece, shares, outlines, (a + b, a, b)))
-            inherited = jnp.exp(shares) @ jnp.stack([inherited, x.table.error, y.table.error])
-        support, kinks = (FULL, outline.kinks) if op.plain else join(pieces)
-        outline = Outline(outline.indices, support, atom, kinks)
-    parts = _Parts(x, y, outline.support, pieces, tuple(law.table for law in moved), log_share)
-    seeds, pins = _seeds(op, parts), None
+            first, second = (
+                _copies(op, own, other.atoms.at, share, order)
+                for own, other, share, order in zip((x, y), (y, x), shares[1:], orders, strict=True)
+            )
+            recipe = recipe._replace(integral=pieces[0], copies=(first[0], second[0]))
+            pieces, corners = (
+                [*pieces, first[0].pieces, second[0].pieces],
+                [*corners, first[1], second[1]],
+            )
+    if not op.gives_plain:
+        support, kinks = join(pieces, corners, room_for_kinks(outline.atoms.room))
+        outline = outline._replace(support=support, kinks=kinks)
     if not op.plain:
-        pins = outline.kinks.coordinates(outline.support)
-        seeds = panels.seeds_with(seeds, pins)
-    joint = (moments.of_sum if op.is_sum else moments.of_product)(x.moments, y.moments)
-    return outline, joint, inherited, parts, seeds, pins
+        recipe = recipe._replace(supports=(x.support, y.support, outline.support))
+    return outline, recipe, lost
 
 
-def _log_density(op: Operation, parts: _Parts, z: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jnp.log(_density(op, parts, z))
+@shared_glue
+def _plain_tails(op: Operation, x: TailKinds, y: TailKinds) -> TailKinds:
+    return (tails_of_larger if op.is_sum else tails_of_product)(Outline(x), Outline(y))
 
 
-def _keeps_mass(op: Operation, parts: _Parts) -> bool:
-    """Whether the result is a bare convolution, whose mass is that of its operands."""
-    return bool(op.plain) and not op.atoms and parts.log_share is None
+@shared_glue
+def _joint_moments(op: Operation, x: Moments, y: Moments) -> Moments:
+    return (moments.of_sum if op.is_sum else moments.of_product)(x, y)
 
 
-@kernel
-def _with_derivatives(
-    op: Operation, parts: _Parts, layout: panels.Layout, pins: Array | None
-) -> panels.Layout:
-    layout = layout if pins is None else panels.pinned(layout, pins)
-    if _keeps_mass(op, parts):
-        # Rounding in the derivative of an operand's mass would double with each `Z + Z`.
-        x, y = (law._replace(table=law.table.with_steady_mass()) for law in (parts.x, parts.y))
-        parts = parts._replace(x=x, y=y)
-    args = (parts, panels.sample_points(layout), layout.count)
-    values = remembered(partial(_density_at_nodes, op), args, jnp.exp(layout.values).ravel())
-    return panels.with_values(layout, jnp.log(values))
-
-
-def combine(op: Operation, x: Law, y: Law, log_share: Array | None = None) -> Law:
-    if op.atoms or not op.is_sum:
-        x, y = x.guarded(), y.guarded()
-    outline, joint, inherited, parts, seeds, pins = _prepare(op, x, y, log_share)
-    layout = find_layout(Partial(_log_density, op, parts), seeds)
-    if is_traced(parts, pins):
-        layout = _with_derivatives(op, parts, layout, pins)
-    table = finish(layout, inherited, keeps_mass=_keeps_mass(op, parts))
-    return op.settle(Law(outline, table, joint))
+def combine(
+    op: Operation, x: Law, y: Law, log_share: Array | None = None, *, steadies_mass: bool = True
+) -> Law:
+    """Without `steadies_mass`, no table may have gone into both operands; see `Plan`."""
+    plan = Plan(max(x.source.capacity, y.source.capacity), steadies_mass=steadies_mass)
+    if op.plain and not op.atoms:
+        outline = Outline(_plain_tails(op, x.outline.tails, y.outline.tails))
+        job = Job(Convolution(op, log_share=log_share), plan)
+    else:
+        if op.atoms or not op.is_sum:
+            x, y = x.guarded(), y.guarded()
+        orders = (
+            constant(np.ones((2, 2)))
+            if op.gives_plain
+            else jnp.stack([x.table.end_slopes, y.table.end_slopes])
+        )
+        outline, recipe, lost = _prepare(op, x.outline, y.outline, orders, log_share)
+        job = Job(recipe, plan, None if op.gives_plain else outline.pins())
+    has_few_seeds = x.outline.atoms.room == y.outline.atoms.room == 1
+    source = tabulate(job, x.source, y.source, has_few_seeds=has_few_seeds)
+    law = Law(
+        outline, source, Deferred(_joint_moments, op, x.later_moments, y.later_moments), x.valid
+    )
+    law = law.with_error(lost) if outline.atoms.room == MAX_ATOMS else law
+    return op.settle(law.spoiled_unless(y.valid))

@@ -7,10 +7,10 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.compiling import glue
+from .._jax.kernels import glue
 from .._math.extrapolation import extrapolate
 from .._math.logspace import clamp, is_log_zero
-from .._tables.tails import OUTWARD
+from .._tables.table import OUTWARD
 from .outline import Outline, same_index
 
 # Samples on the way to an edge. Wide steps separate slow powers, and short ones avoid fast powers.
@@ -51,7 +51,7 @@ def _limit(logs: Float[Array, "steps samples"], no_power: Bool[Array, ""]) -> Fl
 
 @glue
 def log_limits(outline: Outline, density: Partial, far: Float[Array, "2"]) -> Float[Array, "2"]:
-    """The limits of the log-density in x, given that the atom is missed; NaN if not found.
+    """The limits of the log-density in x, given that the atoms are missed; NaN if not found.
 
     `density` must be accurate out to the coordinates `far`.
     """

@@ -1,27 +1,32 @@
 """Integrals against a law."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.compiling import evaluate, glue, kernel, kernel_for
+from .._jax.kernels import evaluate, glue, kernel, kernel_for
+from .._jax.tracing import constant, frozen
 from .._math import legendre
-from .._math.logspace import clamp, safe_log, smaller
+from .._math.logspace import clamp
 from .._math.quadrature import ACCEPT, integrate
 from .._tables.support import Support
-from .._tables.tails import OUTWARD
+from .._tables.table import OUTWARD, Table
 from .law import Law
+from .outline import Outline
 
-# Where the density is exact, or the integrand is harmless, integrals go on to about exp(-300).
-DEEP_LEVEL = -300.0
+# Past the table, integrals go on until the density is exp(-300), or else leaves float64.
+DEEP_LEVEL, DEEPEST_LEVEL = -300.0, -750.0
 # ... but not past x = exp(300), so that x**2 inside an integrand stays finite.
 DEEP_LOG_X = 300.0
-_DEEP_TRIALS = 2.0 ** (np.arange(24) / 3)
+# Points to look at past the table, in the lengths over which the density falls by a power of e.
+_TRIALS = 2.0 ** (np.arange(32) / 2)
+# A known integrand is followed until it has fallen this far under its peak.
+NEGLIGIBLE_DROP = 60.0
 # The tails are extrapolated from steps over which the density falls by exp(-this).
 STEP_DROP = 4.0
 # x stays a normal number, so that log(x) and 1 / x are finite.
@@ -33,53 +38,101 @@ MAX_POINTS = 128
 Converged = tuple[Array, Bool[Array, ""]]
 
 
-@glue
-def _mesh(law: Law, points: Array, deep: ArrayLike) -> tuple[Array, Array, Array]:
-    table, support, tails = law.table, law.outline.support, law.table.tails
-    trials = tails.start[:, None] + (OUTWARD / tails.slope)[:, None] * _DEEP_TRIALS[None, :]
-    usable = deep & (tails.log_density(trials) > DEEP_LEVEL)
-    usable &= jnp.abs(support.log_point(trials)) < DEEP_LOG_X
-    trials = jnp.where(usable, trials, tails.start[:, None])
-    low, high = lax.stop_gradient((trials[0].min(), trials[1].max()))
-    breaks = jnp.append(clamp(table.edges, low, high), jnp.stack([low, high]))
-    points = jnp.append(points, law.outline.kinks.at)
+class Measure(NamedTuple):
+    """A distribution to integrate against. `density` holds between the points `start`.
+
+    If it is a guess beyond them, `rival` is a second guess, and an integral must suit both.
+    """
+
+    outline: Outline
+    table: Table
+    start: Float[Array, "2"]
+    density: Partial
+    rival: Partial | None
+
+
+def _decay_lengths(measure: Measure) -> Float[Array, "2"]:
+    low, high = measure.start
+    return 1 / jnp.maximum(-OUTWARD * measure.table.slope(measure.start), 1 / (high - low))
+
+
+def trial_points(measure: Measure) -> Float[Array, "2 trials"]:
+    """Coordinates ever further beyond either end of the table."""
+    measure = frozen(measure)
+    return measure.start[:, None] + (OUTWARD * _decay_lengths(measure))[:, None] * _TRIALS[None, :]
+
+
+def _mesh(measure: Measure, points: Array, outside: Float[Array, "2 trials"]) -> tuple[Array, ...]:
+    support, (low, high) = measure.outline.support, (outside[0].min(), outside[1].max())
+    breaks = jnp.concatenate(
+        [clamp(measure.table.edges, low, high), outside[:, ::4].ravel(), jnp.stack([low, high])]
+    )
+    points = jnp.append(points, measure.outline.kinks.at)
     w = support.coordinate(points)[0]
     movable = jnp.where(support.contains(points) & (w > low) & (w < high), w, low)
-    return breaks, movable, smaller(STEP_DROP / tails.slope, (high - low) / 8)
+    return (
+        breaks,
+        movable,
+        jnp.minimum(STEP_DROP * _decay_lengths(frozen(measure)), (high - low) / 8),
+    )
 
 
-def integrate_law(
-    law: Law,
-    integrand: Callable[[Array], Array],
+@glue
+def _mesh_down_to(measure: Measure, points: Array, level: Array) -> tuple[Array, ...]:
+    still, trials = frozen(measure), trial_points(measure)
+    usable = still.density(trials.ravel()).reshape(trials.shape) > level
+    # The first trial under the level is taken too, since the one before may be far above it.
+    usable = jnp.column_stack([jnp.full(2, level < 0), usable[:, :-1]])
+    usable &= jnp.abs(still.outline.support.log_point(trials)) < DEEP_LOG_X
+    return _mesh(measure, points, jnp.where(usable, trials, still.start[:, None]))
+
+
+def integrate_against(
+    measure: Measure,
+    integrand: Callable[[Array, Array], Array],
     points: Float[Array, " points"] | None = None,
     *,
-    deep: bool,
+    level: float = DEEP_LEVEL,
     floor: ArrayLike = 0.0,
 ) -> Converged:
-    """The integral of `integrand(w)`, which includes the density, with breaks at x = `points`."""
-    points = jnp.zeros(0) if points is None else points
-    return integrate(integrand, *_mesh(law, points, jnp.asarray(deep)), floor)
+    """The integral of `integrand(w, log_density)`, with breaks at x = `points`.
+
+    It runs until the density falls to `level`, or for a `level` of infinity only over the table.
+    """
+    mesh = _mesh_down_to(measure, jnp.zeros(0) if points is None else points, constant(level))
+    return _against(measure._replace(rival=None) if level > 0 else measure, integrand, mesh, floor)
+
+
+def _against(measure: Measure, integrand: Callable, mesh: tuple, floor: ArrayLike) -> Converged:
+    def using(density: Partial) -> Callable[[Array], Array]:
+        return lambda w: integrand(w, evaluate(density, w))
+
+    rival = None if measure.rival is None else using(measure.rival)
+    breaks, movable, steps = mesh
+    return integrate(using(measure.density), breaks, movable, steps, floor, rival)
 
 
 @kernel
-def _points(support: Support, w: Array) -> Array:
-    return clamp(support.point(w), *X_RANGE)
+def _points(support: Support, origin: Array | None, w: Array) -> Array:
+    if origin is None:
+        return clamp(support.point(w), *X_RANGE)
+    return (support.low - origin) + clamp(support.distance(w), *X_RANGE)
 
 
 @kernel
 def _weighted(values: Array, log_density: Array) -> Array:
+    values = values.astype(complex if jnp.iscomplexobj(values) else float)
     weight = jnp.expand_dims(jnp.exp(log_density), range(1, values.ndim))
-    values = values.astype(jnp.result_type(values, weight))
-    return jnp.where(weight > 0, values, 0) * weight
+    return jnp.where(weight > 0, values, 0) * weight.astype(values.dtype)
 
 
 @glue
-def _out_of_range(law: Law) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
+def _out_of_range(support: Support, table: Table) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
     """The mass beyond either end of `X_RANGE`, and two points near each end that has any."""
-    nodes, values = law.table.samples()
-    mass = jnp.diff(law.table.edges)[:, None] * jnp.exp(values) * legendre.WEIGHTS[None] / 2
-    log_x, ends = law.outline.support.log_point(nodes), np.log(X_RANGE)
-    masses = jnp.stack([jnp.sum(mass * (log_x < ends[0])), jnp.sum(mass * (log_x > ends[1]))])
+    nodes, values = table.samples()
+    mass = jnp.diff(table.edges)[:, None] * jnp.exp(values) * legendre.WEIGHTS[None] / 2
+    log_x, ends = support.log_point(nodes), np.log(X_RANGE)
+    masses = jnp.stack([jnp.sum(mass, where=log_x < ends[0]), jnp.sum(mass, where=log_x > ends[1])])
     near_ends = ends[:, None] * np.array([[1.0, 0.5]])
     ordinary = jnp.clip(log_x.ravel()[jnp.argmax(values)], *ends)
     return masses, jnp.exp(jnp.where(masses[:, None] > UNSEEN, near_ends, ordinary)).ravel()
@@ -94,65 +147,78 @@ def _is_settled(masses: Array, values: Array, total: Array) -> Bool[Array, ""]:
 
 
 def expect(
-    law: Law,
-    density: Partial,
+    measure: Measure,
     u: Callable[[Array], Array],
     points: Float[Array, " points"] | None = None,
     *,
-    deep: bool,
+    origin: Array | None = None,
+    level: float = DEEP_LEVEL,
     floor: ArrayLike = 0.0,
 ) -> Converged:
-    """E[u(X)] for a function `u` of one number."""
+    """E[u(X - origin)] for a function `u` of one number. The subtraction costs no digits."""
+    support, atoms, shift = (
+        measure.outline.support,
+        measure.outline.atoms,
+        0.0 if origin is None else origin,
+    )
 
     def of_many(x: Array) -> Array:
         return jax.vmap(lambda one: jnp.asarray(u(one)))(x)
 
-    def integrand(w: Array) -> Array:
-        return _weighted(of_many(_points(law.outline.support, w)), evaluate(density, w))
+    def integrand(w: Array, log_density: Array) -> Array:
+        return _weighted(of_many(_points(support, origin, w)), log_density)
 
-    value, converged = integrate_law(law, integrand, points, deep=deep, floor=floor)
-    masses, probes = _out_of_range(lax.stop_gradient(law))
-    converged &= _is_settled(masses, *lax.stop_gradient((of_many(probes), value)))
-    atom = law.outline.atom
-    if atom.is_absent():
+    value, converged = integrate_against(measure, integrand, points, level=level, floor=floor)
+    masses, probes = _out_of_range(*frozen((support, measure.table)))
+    converged &= _is_settled(masses, *frozen((of_many(probes - shift), value)))
+    if atoms.are_absent():
         return value, converged
-    ordinary = _points(law.outline.support, lax.stop_gradient(law.table.seeds(3)[1]))
-    at = jnp.where(atom.exists, atom.at, ordinary)
-    on_atom = _weighted(of_many(at[None]), atom.log_mass[None])[0]
-    return jnp.exp(atom.log_rest) * value + on_atom, converged & ~jnp.isnan(on_atom).any()
+    ordinary = _points(support, origin, measure.table.peak())
+    at = jnp.where(atoms.present, atoms.at - shift, ordinary)
+    on_atoms = _weighted(of_many(at), atoms.log_masses).sum(axis=0)
+    rest = jnp.exp(atoms.log_rest).astype(value.dtype)
+    return rest * value + on_atoms, converged & ~jnp.isnan(on_atoms).any()
 
 
-@kernel
-def integrated_log_moment(
-    law: Law, density: Partial, k: Float[Array, ""], deep: ArrayLike
-) -> Converged:
-    """log E[X**k], for an order that exists."""
-    support, atom = law.outline.support, law.outline.atom
-    nodes, values = law.table.samples()
-    top = lax.stop_gradient(jnp.max(values + k * support.log_point(nodes)))
+def tilted_mass(measure: Measure, log_u: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+    """The integral of exp(`log_u(w)`) against the density, wherever that product peaks.
 
-    def integrand(w: Array) -> Array:
-        return jnp.exp(density(w) + k * support.log_point(w) - top)
+    Returns a log scale, the integral in that scale, and whether it converged.
+    """
+    still, trials = frozen(measure), trial_points(measure)
+    nodes, values = (field.ravel() for field in still.table.samples())
+    inside = jnp.where((nodes > still.start[0]) & (nodes < still.start[1]), values, -jnp.inf)
+    outside = frozen(still.density(trials.ravel()) + log_u(trials.ravel()).real).reshape(2, -1)
+    in_range = jnp.abs(still.outline.support.log_point(trials)) < 2 * DEEP_LOG_X
+    outside = jnp.where(in_range, outside, -jnp.inf)
+    top = jnp.maximum(jnp.max(inside + frozen(log_u(nodes).real)), jnp.max(outside))
+    place = np.arange(_TRIALS.size)[None, :]
+    last = jnp.max(jnp.where(outside > top - NEGLIGIBLE_DROP, place + 1, 0), axis=1, keepdims=True)
+    mesh = _mesh(
+        measure, jnp.zeros(0), jnp.where((place <= last) & in_range, trials, still.start[:, None])
+    )
 
-    value, converged = integrate(integrand, *_mesh(law, jnp.zeros(0), deep))
-    on_atom = jnp.where(atom.exists, atom.log_mass + k * safe_log(atom.at), atom.log_mass)
-    return jnp.logaddexp(jnp.log(value) + top + atom.log_rest, on_atom), converged
+    def integrand(w: Array, log_density: Array) -> Array:
+        logs = log_u(w)
+        return jnp.exp(logs + (log_density - top).astype(logs.dtype))
+
+    return top, *_against(measure, integrand, mesh, 0.0)
 
 
 @kernel_for("order")
 def interpolation_weights(law: Law, nodes: Float[Array, " n"], order: int) -> tuple[Array, Array]:
     """The expectations of the local Lagrange polynomials, and the mass outside the nodes."""
-    (_, support, atom, _), table = law.outline, law.table
+    (_, support, atoms, _), table = law.outline, law.table
     cuts = jnp.where(support.contains(nodes), support.coordinate(nodes)[0], table.edges[0])
     edges = jnp.sort(jnp.append(table.edges, clamp(cuts, table.edges[0], table.edges[-1])))
     w = legendre.nodes_between(edges[:-1], edges[1:]).ravel()
     mass = (jnp.diff(edges)[:, None] * legendre.WEIGHTS[None] / 2).ravel() * jnp.exp(table.inner(w))
-    mass = jnp.append(mass * jnp.exp(atom.log_rest), jnp.exp(atom.log_mass))
-    x = jnp.append(_points(support, w), atom.at)
+    mass = jnp.append(mass * jnp.exp(atoms.log_rest), jnp.exp(atoms.log_masses))
+    x = jnp.append(_points(support, None, w), atoms.at)
     outside, x = (x < nodes[0]) | (x > nodes[-1]), clamp(x, nodes[0], nodes[-1])
     first = jnp.clip(jnp.searchsorted(nodes, x) - (order + 1) // 2, 0, nodes.size - order)
-    stencil = first[:, None] + np.arange(order)[None, :]
+    stencil = first.astype(int)[:, None] + np.arange(order)[None, :]
     near, same = nodes[stencil], np.eye(order, dtype=bool)[None]
     gaps = jnp.where(same, 1.0, near[:, :, None] - near[:, None, :])
     lagrange = jnp.where(same, 1.0, (x[:, None] - near)[:, None, :] / gaps).prod(axis=2)
-    return jnp.zeros_like(nodes).at[stencil].add(mass[:, None] * lagrange), mass @ outside
+    return jnp.zeros_like(nodes).at[stencil].add(mass[:, None] * lagrange), mass.sum(where=outside)

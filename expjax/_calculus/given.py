@@ -10,14 +10,16 @@ from jaxtyping import Array, Complex, Float
 
 from .._expsums.terms import Terms, no_terms
 from .._expsums.weights import flanks
-from .._jax.compiling import kernel
+from .._jax.kernels import kernel
+from .._jax.tracing import constant, frozen
 from .._math.logspace import clamp, safe_log, smaller
 from .._tables import panels
+from .._tables.finishing import finish, following
+from .._tables.recipes import LADDER, Reach
 from .._tables.support import Scalar
-from .._tables.table import LADDER, NO_ERROR, finish, mass_of
 from .law import Law
-from .moments import of_table
-from .outline import Outline
+from .moments import UNKNOWN
+from .outline import Outline, tail_kinds
 
 # A user's function is called for log x up to this size, and continued as a power beyond.
 LOG_RANGE = 700.0
@@ -32,11 +34,14 @@ MEANINGLESS = -1e6
 SUM_PROBES = 2048
 # Rounding in a sum matters where it exceeds this share of the value.
 SUM_NOISE = 1e-13
+# Enough of the exponential series for arguments up to 1, after a dozen powers have cancelled.
+SERIES_TERMS = 32
 
 
-def _law(layout: panels.Layout, indices: Array, resolution: Array | float) -> tuple[Law, Scalar]:
-    outline, table = Outline(lax.stop_gradient(indices)), finish(layout, NO_ERROR, resolution)
-    return Law(outline, table, of_table(outline, table)), lax.stop_gradient(mass_of(layout))
+def _law(layout: panels.Layout, function: panels.LogFunction, tails: Array, depth: Array) -> Law:
+    """The table's `log_mass` is that which the density was found to have."""
+    table = following(finish(layout, constant(0.0), depth, has_unit_mass=False), function)
+    return Law(Outline(frozen(tails)), table, UNKNOWN).with_table_moments()
 
 
 @kernel
@@ -48,12 +53,11 @@ def _tail_indices(values: Array) -> Array:
     scan = jnp.asarray(_SCAN)
     slopes = (values[near] - values[far]) / jnp.abs(scan[far] - scan[near])
     # What vanishes before it has fallen far has an edge, and so all moments on that side.
-    has_tail = (values[ends] < panels.RESOLUTION) | (jnp.abs(scan[ends]) > LOG_RANGE / 4)
+    has_tail = (values[ends] < panels.DEPTH) | (jnp.abs(scan[ends]) > LOG_RANGE / 4)
     return jnp.where(has_tail & (slopes > 0), jnp.round(slopes, INDEX_DECIMALS), jnp.inf)
 
 
-def from_log_pdf(log_pdf: Callable[[Array], Array]) -> tuple[Law, Scalar]:
-    """The law, and the mass that the density was found to have."""
+def from_log_pdf(log_pdf: Callable[[Array], Array], reach: Reach) -> Law:
 
     def in_range(u: Array) -> Array:
         return jax.vmap(log_pdf)(jnp.exp(u)) + u
@@ -76,8 +80,9 @@ def from_log_pdf(log_pdf: Callable[[Array], Array]) -> tuple[Law, Scalar]:
         slope = smaller(jnp.where(u < 0, indices[0], indices[1]), -MEANINGLESS)
         return in_range(clipped) - slope * jnp.abs(u - clipped)
 
-    layout = panels.refine(log_density, centre + width * LADDER, may_jump=True)
-    return _law(panels.resampled(layout, log_density), indices, panels.RESOLUTION)
+    layout = panels.refine(log_density, centre + width * LADDER, *reach, may_jump=True)
+    tails = jnp.stack([indices, jnp.where(indices < jnp.inf, 0.0, 1.0)])
+    return _law(layout, log_density, tails, reach.depth)
 
 
 def _summands(
@@ -93,8 +98,8 @@ def _summands(
 @kernel
 def from_terms(
     alpha: Scalar, weights: Complex[Array, " m"], exponents: Complex[Array, " m"]
-) -> tuple[Law, Terms, Scalar, Float[Array, "2"]]:
-    """The law, the stored terms, the mass, and the largest negative and imaginary parts of
+) -> tuple[Law, Terms, Float[Array, "2"]]:
+    """The law, the stored terms, and the largest negative and imaginary parts of
     x f(x) relative to its peak."""
     power, factors, rates = lax.stop_gradient((alpha, weights, exponents))
     used, peaks = factors != 0, jnp.log(power / rates.real)
@@ -104,24 +109,36 @@ def from_terms(
     summands = _summands(power, factors, rates, probes)
     values, noise = summands.sum(axis=1), np.finfo(float).eps * jnp.abs(summands).sum(axis=1)
     lobe, peak = jnp.maximum(-values.real.min(), 0.0), values.real.max()
-    unsure = jnp.max(jnp.where(noise > SUM_NOISE * values.real, noise, 0.0))
-    resolution = jnp.maximum(safe_log(2 * jnp.maximum(unsure, lobe)), panels.RESOLUTION)
+    # Near zero the sum is its power series, without the powers whose coefficients cancel.
+    fastest, degrees = jnp.abs(rates).max(), np.arange(SERIES_TERMS)
+    scaled = jnp.cumprod(
+        jnp.vstack([weights, -exponents[None, :] / (fastest * degrees[1:, None])]), 0
+    )
+    cancels = jnp.abs(frozen(scaled).sum(axis=1)) < SUM_NOISE * jnp.abs(frozen(scaled)).sum(axis=1)
+    missing = jnp.cumprod(cancels).sum()
+    series = jnp.where(
+        degrees < SERIES_TERMS - missing, jnp.roll(scaled.real.sum(axis=1), -missing), 0.0
+    )
+    in_doubt = (noise > SUM_NOISE * jnp.abs(values.real)) & (probes + jnp.log(fastest) > 0)
+    unsure = jnp.maximum(jnp.max(jnp.where(in_doubt, noise, 0.0)), lobe)
+    depth = jnp.maximum(safe_log(2 * unsure), panels.DEPTH)
 
     def log_density(u: Array) -> Array:
-        return safe_log(_summands(alpha, weights, exponents, u).real.sum(axis=1))
+        v = u + jnp.log(fastest)
+        near = safe_log(jnp.polyval(series[::-1], jnp.exp(smaller(v, 0.0))))
+        near += alpha * u + missing.astype(float) * v
+        return jnp.where(
+            v < 0, near, safe_log(_summands(alpha, weights, exponents, u).real.sum(axis=1))
+        )
 
     centre = probes[jnp.argmax(values.real)]
     seeds = jnp.append(centre + LADDER / jnp.sqrt(power), probes[:: SUM_PROBES // 16])
-    layout = panels.resampled(panels.refine(log_density, seeds, resolution), log_density)
-
-    # Each power of x whose coefficient cancels raises the index at zero.
-    scaled = factors[None, :] * (rates / jnp.abs(rates).max())[None, :] ** np.arange(32)[:, None]
-    cancels = jnp.abs(scaled.sum(axis=1)) < SUM_NOISE * jnp.abs(scaled).sum(axis=1)
-    law, mass = _law(layout, jnp.stack([power + jnp.cumprod(cancels).sum(), jnp.inf]), resolution)
+    tails = tail_kinds(power + missing.astype(float), np.inf, 0.0, 1.0)
+    law = _law(panels.refine(log_density, seeds, depth), log_density, tails, depth)
 
     twists = rates.imag / rates.real
     log_factors = power * lax.complex(1 - peaks, twists)
     amplitudes = jnp.exp(jnp.log(jnp.where(used, factors, 1.0)) - log_factors)
     amplitudes = jnp.where(twists > 0, 2 * amplitudes, amplitudes.real)
     terms = no_terms(power, centre).appended(peaks, twists, amplitudes, used & (twists >= 0))
-    return law, terms, mass, jnp.stack([lobe, jnp.abs(values.imag).max()]) / peak
+    return law, terms, jnp.stack([lobe, jnp.abs(values.imag).max()]) / peak

@@ -8,11 +8,13 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.compiling import constant, glue, kernel
+from .._jax.control import if_moving
 from .._jax.derivatives import has_tangent
+from .._jax.kernels import glue, kernel, shared_glue
+from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, larger, safe_log
-from .._tables.table import Table
+from .._tables.table import Table, least_trusted
 from .outline import Outline
 
 # Halves serve square roots, and negative orders serve quotients. Other orders are integrated.
@@ -21,7 +23,7 @@ ORDERS = constant(np.arange(-HIGHEST, HIGHEST + 0.25, 0.5))
 _WHOLE = slice(2 * HIGHEST, None, 2)
 _N = np.arange(HIGHEST + 1)
 _LOG_FACTORIAL = np.append(0.0, np.cumsum(np.log(_N[1:])))
-# A table gives a moment exactly if its integrand is this far under it where the tails start.
+# A table gives a moment exactly if its integrand is this far under it where the table loses digits.
 NEGLIGIBLE_END = -32.0
 
 
@@ -32,13 +34,18 @@ class Moments(NamedTuple):
     known: Bool[Array, " orders"]
 
     def at(self, k: Array) -> "Moments":
-        slot = 2 * (lax.stop_gradient(k) + HIGHEST)
-        index = jnp.clip(jnp.round(slot), 0, ORDERS.size - 1).astype(int)
         # A stored moment says nothing of how it changes with its order.
-        return Moments(self.logs[index], self.known[index] & (slot == index) & ~has_tangent(k))
+        return _look_up(
+            self, frozen(k), if_moving(k, lambda: has_tangent(k), constant(False, bool))
+        )
 
-    def otherwise(self, other: "Moments") -> "Moments":
-        return Moments(jnp.where(self.known, self.logs, other.logs), self.known | other.known)
+
+@shared_glue
+def _look_up(stored: Moments, k: Array, moves: Array) -> Moments:
+    slot = 2 * (k + HIGHEST)
+    index = jnp.clip(jnp.round(slot), 0, ORDERS.size - 1)
+    logs, known = (field[index.astype(int)] for field in stored)
+    return Moments(logs, known & (slot == index) & ~moves)
 
 
 UNKNOWN = Moments(constant(np.zeros(ORDERS.size)), constant(np.zeros(ORDERS.size), bool))
@@ -47,6 +54,11 @@ UNKNOWN = Moments(constant(np.zeros(ORDERS.size)), constant(np.zeros(ORDERS.size
 def of_constant(value: Array) -> Moments:
     logs = jnp.where(ORDERS > 0, larger(ORDERS * safe_log(value), LOG_ZERO), 0.0)
     return Moments(logs, jnp.asarray(ORDERS >= 0))
+
+
+@shared_glue
+def mirrored(known: Moments) -> Moments:
+    return Moments(known.logs[::-1], known.known[::-1])
 
 
 def of_product(x: Moments, y: Moments) -> Moments:
@@ -82,13 +94,19 @@ def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
 
 
 @kernel
-def of_table(outline: Outline, table: Table) -> Moments:
-    """The positive moments that the table's own Gauss rule gives to rounding."""
-    support, atom, orders = outline.support, outline.atom, np.maximum(ORDERS, 0.0)
-    nodes, values = table.samples()
+def filled_from(known: Moments, outline: Outline, table: Table) -> Moments:
+    """With the further moments that the table's own Gauss rule gives to rounding."""
+    support, atoms, exists = outline.support, outline.atoms, outline.has_moment(ORDERS)
+    orders, (nodes, values) = jnp.where(exists, ORDERS, 0.0), table.samples()
     log_weights = safe_log(jnp.diff(table.edges)[:, None] * legendre.WEIGHTS[None, :] / 2)
     base, log_x = (values + log_weights).ravel(), support.log_point(nodes).ravel()
     logs = logsumexp(base[None, :] + orders[:, None] * log_x[None, :], axis=1)
-    end = table.tails.level[1] + orders * support.log_point(table.tails.start[1]) - logs
-    logs = jnp.logaddexp(logs + atom.log_rest, of_constant(atom.at).logs + atom.log_mass)
-    return Moments(logs, (end < NEGLIGIBLE_END) & (ORDERS >= 0) & outline.has_moment(ORDERS))
+    level = least_trusted(table.depth)
+    held = jnp.where(values.ravel() > level, log_x, jnp.nan)
+    end = level + orders * jnp.where(orders > 0, jnp.nanmax(held), jnp.nanmin(held)) - logs
+    powers = larger(orders[:, None] * safe_log(atoms.at)[None, :], LOG_ZERO)
+    on_atoms = jnp.where(atoms.present[None, :], powers + atoms.log_masses[None, :], LOG_ZERO)
+    logs = jnp.logaddexp(logs + atoms.log_rest, logsumexp(on_atoms, axis=1))
+    return Moments(
+        jnp.where(known.known, known.logs, logs), known.known | ((end < NEGLIGIBLE_END) & exists)
+    )

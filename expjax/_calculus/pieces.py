@@ -9,13 +9,14 @@ from jaxtyping import Array, Bool, Float
 from .._math.logspace import LOG_ZERO, is_log_zero
 from .._tables.panels import LogFunction
 from .._tables.support import Scalar, Support
-from .outline import JUMPS, Kinks, Outline, hull, sharpest_kinks
+from .outline import Kinks, hull, sharpest_kinks
 
 
 class Piece(NamedTuple):
+    """One part, or a vector of parts for `join` and `vmap`."""
+
     log_weight: Scalar
-    outline: Outline
-    edge_orders: Float[Array, "2"] = JUMPS
+    support: Support
 
     @property
     def present(self) -> Bool[Array, ""]:
@@ -23,17 +24,26 @@ class Piece(NamedTuple):
 
     def log_density(self, own: LogFunction, whole: Support, w: Array) -> Array:
         """Its weighted share at the coordinate `w` of `whole`, from `own` in its coordinate."""
-        v, log_jacobian, inside = whole.translate(w, self.outline.support)
+        v, log_jacobian, inside = whole.translate(w, self.support)
         return jnp.where(inside & self.present, own(v) + log_jacobian + self.log_weight, LOG_ZERO)
 
-    def seeds(self, own: Float[Array, " n"], whole: Support, otherwise: Array) -> Array:
-        w, _, inside = self.outline.support.translate(own, whole)
-        return jnp.where(inside & self.present, w, otherwise)
+    def seeds(self, own: Float[Array, " n"], whole: Support) -> Array:
+        """Its seeds in the coordinate of `whole`; NaN for those that have no place there."""
+        w, _, inside = self.support.translate(own, whole)
+        return jnp.where(inside & self.present, w, jnp.nan)
 
 
-def join(pieces: Sequence[Piece]) -> tuple[Support, Kinks]:
-    """The support of the whole, and its kinks: those of the pieces, and their edges."""
-    support = hull([p.outline.support for p in pieces], [p.present for p in pieces])
-    corners = [(p.outline.corners(p.edge_orders), p.present) for p in pieces]
-    kinks = [Kinks(jnp.where(present, c.at, 0.0), c.order) for c, present in corners]
-    return support, sharpest_kinks(kinks, support)
+def all_seeds(lists: Sequence[Array]) -> Array:
+    """The seeds of several pieces, with another seed for each that has no place."""
+    seeds = jnp.concatenate([jnp.ravel(seeds) for seeds in lists])
+    return jnp.where(jnp.isnan(seeds), jnp.nanmax(seeds), seeds)
+
+
+def join(pieces: Sequence[Piece], corners: Sequence[Kinks], room: int) -> tuple[Support, Kinks]:
+    """The support of the whole, and its sharpest kinks among the `corners` of the pieces."""
+    support = hull([piece.support for piece in pieces], [piece.present for piece in pieces])
+    kinks = [
+        Kinks(jnp.where(piece.present[..., None], at, 0.0), order)
+        for piece, (at, order) in zip(pieces, corners, strict=True)
+    ]
+    return support, sharpest_kinks(kinks, support, room)

@@ -1,116 +1,185 @@
-"""Densities, probabilities and quantiles in x, with the atom and the edges accounted for."""
+"""Densities, probabilities and quantiles in x, with the atoms and the edges accounted for."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._jax.compiling import kernel, kernel_for, kernel_of_points
 from .._jax.control import MANY_POINTS, in_chunks, in_large_chunks
-from .._math.logspace import LOG_ZERO, is_log_zero, safe_log, smaller
-from .._tables.cumulative import invert_tail, log_complement, log_tail
-from .._tables.support import Support
-from .law import Law
+from .._jax.kernels import by_points
+from .._jax.tracing import frozen
+from .._math.logspace import is_log_zero, log_complement, safe_log
+from .._tables.cumulative import log_tail
+from .._tables.inversion import MASS_ROUNDING, invert_tail
+from .._tables.support import HalfLine, Support
+from .._tables.table import least_trusted
+from .._tables.tails import Extended
+from .atoms import Atoms
 from .outline import Outline
 
+# A guess that is under exp(this) of the answer does not matter.
+NEGLIGIBLE_SHARE = -16.0
+
+# Formulas fall more slowly than they should below this, so that they stay finite.
+CAPPED_LOG = -1e280
+
 Points = Float[Array, " n"]
+# Values, and which of them have the promised accuracy.
+Covered = tuple[Points, Bool[Array, " n"]]
 
 
-@kernel_of_points
-def log_pdf(outline: Outline, density: Partial, limits: Float[Array, "2"], x: Points) -> Points:
-    """`limits` are the values at the two edges, given that the atom is missed."""
-    support = outline.support
+class Frame(NamedTuple):
+    """What queries need of an outline, with nothing in place of the parts that are trivial."""
 
-    def at_points(x: Array) -> Array:
-        w, log_stretch = support.coordinate(x)
-        value = density(w)
-        value = jnp.where(is_log_zero(value) & outline.has_edges(), -jnp.inf, value)
-        value = jnp.where(support.contains(x), value + log_stretch, -jnp.inf)
-        value = jnp.where(x == support.low, limits[0], value)
-        value = jnp.where((x == support.high) & jnp.isfinite(x), limits[1], value)
-        return jnp.where(jnp.isnan(x), jnp.nan, value + outline.atom.log_rest)
+    support: Support | HalfLine
+    atoms: Atoms | None
+
+
+def frame_of(outline: Outline) -> Frame:
+    support = HalfLine() if outline.support.is_full() else outline.support
+    return Frame(support, None if outline.atoms.are_absent() else outline.atoms)
+
+
+@by_points("log")
+def density_at(
+    frame: Frame,
+    density: Partial,
+    limits: Float[Array, "2"],
+    depth: Array | None,
+    may_vanish: Array,
+    x: Points,
+    *,
+    log: bool,
+) -> Covered:
+    """`limits` are the values at the two edges, given that the atoms are missed.
+
+    `depth` is that of the tables in `density`, or None for a formula.
+    """
+    support = frame.support
+
+    def at_points(x: Array) -> Covered:
+        (w, log_stretch), inside = support.coordinate(x), support.contains(x)
+        level = density(w)
+        outside = jnp.where((x == support.high) & jnp.isfinite(x), limits[1], -jnp.inf)
+        outside = jnp.where(x == support.low, limits[0], jnp.where(jnp.isnan(x), jnp.nan, outside))
+        value = jnp.where(inside & ~(is_log_zero(level) & may_vanish), level + log_stretch, outside)
+        covered = (
+            jnp.ones(x.shape, bool) if depth is None else ~inside | (level > least_trusted(depth))
+        )
+        value = value if frame.atoms is None else value + frame.atoms.log_rest
+        return (
+            (value, covered & ~(inside & (level < CAPPED_LOG)))
+            if log
+            else (jnp.exp(value), covered)
+        )
 
     return (in_large_chunks if x.size > MANY_POINTS else in_chunks)(at_points, x)
 
 
-@kernel
-def _coordinate(support: Support, inside: Array, x: Array) -> Array:
-    return jnp.where(support.contains(x), support.coordinate(x)[0], inside)
+@by_points()
+def _coordinate(support: Support | HalfLine, start: Array, x: Array) -> Array:
+    return jnp.where(support.contains(x), support.coordinate(x)[0], (start[0] + start[1]) / 2)
 
 
-@kernel_for("above", "log")
+def _with_atoms(atoms: Atoms, x: Array, above: bool, log_side: Array, has_side: Array) -> tuple:
+    """The log of all the mass on one side of x, and whether there is any."""
+    chosen = atoms.present[None, :] & ((x[:, None] < atoms.at[None, :]) == above)
+    own, on_atoms = log_side + atoms.log_rest, atoms.log_mass_where(chosen)
+    both = jnp.where(has_side, jnp.logaddexp(own, on_atoms), on_atoms)
+    return jnp.where(chosen.any(axis=1), both, own), has_side | chosen.any(axis=1)
+
+
+@by_points("above", "log")
 def _assemble(
-    above: bool, log: bool, outline: Outline, x: Array, tail: Array, upper: Array
-) -> Array:
-    support, atom = outline.support, outline.atom
+    frame: Frame, x: Array, tail: Array, upper: Array, guessed: Array, *, above: bool, log: bool
+) -> Covered:
+    """From the `tail` of the density on its thinner side, which may be `guessed`."""
+    support, atoms = frame
     inside = support.contains(x)
     upper = jnp.where(inside, upper, x >= support.high)
-    thin = tail + atom.log_rest
-    # Where the asked side is the thick one, the answer is one minus the thin side.
-    direct, atom_in_thin = upper == above, atom.exists & ((x < atom.at) == upper)
+    thin, has_thin, direct = tail, inside, upper == above
+    covered = ~(inside & guessed & direct)
+    if atoms is not None:
+        sides = [
+            _with_atoms(
+                atoms,
+                x,
+                side,
+                jnp.where(upper == side, tail, jnp.where(inside, log_complement(tail), 0.0)),
+                inside | (upper != side),
+            )
+            for side in (above, not above)
+        ]
+        (asked, has_asked), (other, has_other) = sides
+        direct = ~has_asked | (has_other & (asked < other))
+        covered |= tail + atoms.log_rest < asked + NEGLIGIBLE_SHARE
+        thin, has_thin = jnp.where(direct, asked, other), jnp.where(direct, has_asked, has_other)
     if log:
-        empty = ~inside & ~atom_in_thin
-        thin_side = jnp.where(inside, jnp.logaddexp(thin, atom.log_mass), atom.log_mass)
-        thin_side = jnp.where(atom_in_thin, thin_side, thin)
-        rest_only = atom.log_rest + jnp.where(inside, log_complement(tail), 0.0)
-        thick_side = jnp.where(
-            atom_in_thin, rest_only, jnp.where(inside, log_complement(thin), 0.0)
-        )
-        value = smaller(jnp.where(direct, jnp.where(empty, -jnp.inf, thin_side), thick_side), 0)
+        thick = jnp.where(has_thin, log_complement(thin), 0.0)
+        value = jnp.where(direct, jnp.where(has_thin, thin, -jnp.inf), thick)
     else:
-        share, rest = jnp.where(inside, jnp.exp(tail), 0.0), jnp.exp(atom.log_rest)
-        thin_side = rest * share + jnp.where(atom_in_thin, jnp.exp(atom.log_mass), 0.0)
-        thick_side = jnp.where(atom_in_thin, rest * (1 - share), 1 - rest * share)
-        value = jnp.where(direct, thin_side, thick_side)
-        value = jnp.where(value > 1, 1.0, value)
-    return jnp.where(jnp.isnan(x), jnp.nan, value)
+        share = jnp.where(has_thin, jnp.exp(thin), 0.0)
+        value = jnp.where(direct, share, 1 - share)
+    return jnp.where(jnp.isnan(x), jnp.nan, value), covered
 
 
-def probability(law: Law, far: Partial, x: Points, *, above: bool, log: bool) -> Points:
+def probability(frame: Frame, whole: Extended, x: Points, *, above: bool, log: bool) -> Covered:
     """P(X > x) or P(X <= x), or its logarithm."""
-    w = _coordinate(law.outline.support, law.table.tails.start[0], x)
-    return _assemble(above, log, law.outline, x, *log_tail(law.table, far, w))
+    tail, upper, guessed = log_tail(whole, _coordinate(frame.support, frozen(whole.start), x))
+    return _assemble(frame, x, tail, upper, guessed, above=above, log=log)
 
 
-@kernel_for("above")
-def _targets(above: bool, law: Law, p: Array, atom_tail: tuple | None) -> tuple:
-    """The tail of the continuous part to solve for, and the points that fall on the atom."""
-    below, beyond = (1 - p, p) if above else (p, 1 - p)
-    on_atom = jnp.zeros(p.shape, bool)
-    if atom_tail is not None:
-        atom = law.outline.atom
-        mass, rest = jnp.exp(atom.log_mass), jnp.exp(atom.log_rest)
-        under, over = atom_tail
-        before = (below < under) & atom.exists
-        after = (beyond < over) if above else (below > under + mass)
-        on_atom = atom.exists & ~before & ~after
-        below, beyond = (
-            jnp.where(before, below, below - mass),
-            jnp.where(before, beyond - mass, beyond),
+class _Targets(NamedTuple):
+    """The tail of the density to solve for, unless the answer is an end or an atom."""
+
+    log_p: Points
+    upper: Bool[Array, " n"]
+    at_end: Bool[Array, " n"]
+    on_atom: Bool[Array, " n"]
+    atom: Points
+
+
+@by_points("above", shared=False)
+def _targets(above: bool, atoms: Atoms | None, shares: Array | None, p: Array) -> _Targets:
+    """`shares` are those of the density below and above each atom."""
+    upper, thin = (p > 0.5) != above, jnp.where(p > 0.5, 1 - p, p)
+    on_atom, atom = jnp.zeros(p.shape, bool), jnp.zeros_like(p)
+    if atoms is not None and shares is not None:
+        masses, rest = jnp.exp(atoms.log_masses), jnp.exp(atoms.log_rest)
+        nearer = jnp.stack(
+            [atoms.at[None, :] < atoms.at[:, None], atoms.at[None, :] > atoms.at[:, None]]
         )
-        below, beyond = below / rest, beyond / rest
-    upper = beyond < below
-    thin = jnp.where(upper, beyond, below)
+        # The mass that is met before each atom, coming from the thin side.
+        before = (rest * shares + nearer.astype(float) @ masses)[upper.astype(int)]
+        level = (thin * jnp.where(upper, 1 + MASS_ROUNDING, 1 - MASS_ROUNDING))[:, None]
+        reached = (level > before) | ((before == 0) & atoms.present[None, :])
+        passed = level >= before + masses[None, :]
+        hit = reached & ~passed & atoms.present[None, :]
+        on_atom, atom = hit.any(axis=1), atoms.at[jnp.argmax(hit, axis=1)]
+        thin = (thin - passed.astype(float) @ masses) / rest
+        upper, thin = upper != (thin > 0.5), jnp.where(thin > 0.5, 1 - thin, thin)
     at_end = ~(thin > 0)
-    return safe_log(jnp.where(at_end | on_atom, 0.5, thin)), upper, at_end, on_atom
+    return _Targets(safe_log(jnp.where(at_end | on_atom, 0.5, thin)), upper, at_end, on_atom, atom)
 
 
-@kernel
-def _quantile_points(outline: Outline, p: Array, w: Array, flags: list) -> Array:
-    upper, at_end, on_atom = flags
-    support = outline.support
+@by_points()
+def _quantile_points(
+    support: Support | HalfLine, targets: _Targets, w: Array, trusted: Array, p: Array
+) -> Covered:
+    _, upper, at_end, on_atom, atom = targets
     x = jnp.where(at_end, jnp.where(upper, support.high, support.low), support.point(w))
-    x = jnp.where(on_atom, outline.atom.at, jnp.where(x > support.high, support.high, x))
-    return jnp.where((p >= 0) & (p <= 1), x, jnp.nan)
+    x = jnp.where(on_atom, atom, jnp.where(x > support.high, support.high, x))
+    return jnp.where((p >= 0) & (p <= 1), x, jnp.nan), trusted | at_end | on_atom
 
 
-def quantile(law: Law, far: Partial, p: Points, *, above: bool) -> Points:
+def quantile(frame: Frame, whole: Extended, p: Points, *, above: bool) -> Covered:
     """The least x with P(X <= x) >= p, or with P(X > x) <= p."""
-    atom, atom_tail = law.outline.atom, None
-    if not atom.is_absent():
-        at, rest = jnp.reshape(atom.at, 1), jnp.exp(atom.log_rest)
-        bare = law.with_atom_odds(jnp.full((), LOG_ZERO, float))
-        under = rest * probability(bare, far, at, above=False, log=False)
-        atom_tail = lax.stop_gradient((under, rest - under))
-    log_p, *flags = _targets(above, law, p, atom_tail)
-    return _quantile_points(law.outline, p, invert_tail(law.table, far, log_p, flags[0]), flags)
+    shares = None
+    if frame.atoms is not None:
+        bare, still, at = frozen((frame._replace(atoms=None), whole, frame.atoms.at))
+        shares = jnp.stack(
+            [probability(bare, still, at, above=side, log=False)[0] for side in (False, True)]
+        )
+    targets = _targets(above, frame.atoms, shares, p)
+    return _quantile_points(frame.support, targets, *invert_tail(whole, *targets[:2]), p)

@@ -9,10 +9,13 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._jax.control import fold, select
+from .._jax.tracing import on_host
 from .._math.logspace import LOG_ZERO, log_difference
-from .._tables.panels import RESOLUTION
 from .._tables.support import Scalar
+from .._tables.table import least_trusted
+from .._tables.tabulation import GROWN_CAPACITY
 from .arithmetic import Operation, combine
+from .atoms import MAX_ATOMS
 from .law import Law
 
 # Counts up to 2**30 can be doubled up to.
@@ -24,6 +27,11 @@ CELL_OVERFLOW = 1e-13
 MAX_DOUBLINGS = 42
 
 
+def with_room_for_multiples(law: Law) -> Law:
+    """Sums of copies have an atom and a jump at every multiple of the atoms' places."""
+    return law.with_room(max(law.source.capacity, GROWN_CAPACITY), MAX_ATOMS)
+
+
 def repeat(op: Operation, law: Law, n: Int[Array, ""]) -> Law:
     """n copies combined, by doubling along the binary digits of n."""
     leading = n >> np.arange(MAX_BITS - 1, -1, -1)
@@ -33,12 +41,16 @@ def repeat(op: Operation, law: Law, n: Int[Array, ""]) -> Law:
     def step(total: Law, doubles: Array) -> Law:
         return combine(op, total, select(doubles, total, law))
 
+    if law.outline.atoms.room > 1:
+        law = with_room_for_multiples(law)
     return op.settle(fold(step, law, np.tile([True, False], MAX_BITS), active))
 
 
 def poisson_sum(op: Operation, law: Law, rate: Scalar) -> Law:
-    """A Poisson number of copies of an atomless law: a short series for one cell, then doubling."""
-    most = lax.stop_gradient(rate + 12 * jnp.sqrt(rate)) + 35  # The count of a 1e-30 tail.
+    """A Poisson number of terms that are never 0: a short series for one cell, then doubling."""
+    # The count whose tail is as thin as the table is trusted, by Bernstein's inequality.
+    thinness, mean = -least_trusted(law.table.depth), lax.stop_gradient(rate)
+    most = mean + jnp.sqrt(2 * thinness * mean) + thinness / 2
     overflow = (TERMS_PER_CELL + 1) * jnp.log(most) - np.log(np.arange(1, TERMS_PER_CELL + 2)).sum()
     doublings = jnp.ceil((overflow - np.log(CELL_OVERFLOW)) / (TERMS_PER_CELL * np.log(2)))
     cell = rate / 2**doublings
@@ -53,17 +65,17 @@ def poisson_sum(op: Operation, law: Law, rate: Scalar) -> Law:
     active = jnp.append(np.ones(len(weights), bool), steps < doublings)
 
     def step(total: Law, row: tuple) -> Law:
-        total = total.with_atom_odds(row[0])
+        total = total.with_odds_of_zero(row[0])
         return combine(op, select(row[1], total, law), total)
 
     total = op.settle(fold(step, law, (log_odds, doubles), active))
-    return total.with_atom_odds(-log_difference(rate, 0.0)).spoiled_unless(
+    return total.with_odds_of_zero(-log_difference(rate, 0.0)).spoiled_unless(
         doublings <= MAX_DOUBLINGS
     )
 
 
 def logarithmic_sum(op: Operation, law: Law, log_q: Scalar) -> Law:
-    """k >= 1 copies of an atomless law, with probabilities in proportion to q**k / k.
+    """k >= 1 copies of a law that is never zero, with probabilities in proportion to q**k / k.
 
     Among k equal copies the first has the share 1 / k of the sum on average. So this is one copy
     plus a geometric number more, weighted by that share; and the geometric series is the product
@@ -73,13 +85,14 @@ def logarithmic_sum(op: Operation, law: Law, log_q: Scalar) -> Law:
 
     def step(state: tuple[Law, Law], row: tuple) -> tuple[Law, Law]:
         (block, total), (odds, doubles) = state, row
-        new = combine(op, *select(doubles, (block, block), (total, block.with_atom_odds(odds))))
+        new = combine(op, *select(doubles, (block, block), (total, block.with_odds_of_zero(odds))))
         return select(doubles, (new, total), (block, new))
 
+    depth = on_host(law.table.depth)
     rows = (log_odds, np.tile([True, False], MAX_BITS))
-    _, geometric = fold(step, (law, law.with_atom_odds(-log_q)), rows, log_odds < -RESOLUTION)
+    _, geometric = fold(step, (law, law.with_odds_of_zero(-log_q)), rows, log_odds < -depth)
     log_rest = log_difference(0.0, log_q)
     total = combine(op, law, op.settle(geometric), log_q - log_rest - jnp.log(-log_rest))
-    return total.with_atom_odds(jnp.full((), LOG_ZERO, float)).spoiled_unless(
-        log_odds[-1] > -RESOLUTION
+    return total.with_odds_of_zero(jnp.full((), LOG_ZERO, float)).spoiled_unless(
+        log_odds[-1] > -depth
     )

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from .._calculus import expectation, probabilities, summaries
+from .._calculus import expectation, summaries
 from .._checks import PROBABILITY, REAL, Numbers, as_numbers, nan_unless, require
-from .._jax.batching import each
+from .._jax.batching import at_points, each
+from .._jax.kernels import at_padded_points
+from .._jax.tracing import on_device, on_host
 from . import statistics
 from .core import Core, integral, pointwise
 
@@ -38,7 +40,7 @@ class Distribution(Core):
     @property
     def error(self) -> PerElement:
         """The estimated error, in the measure of `tol`. NaN for invalid parameters."""
-        return jnp.asarray(each(lambda one: one._error_and_tol()[0], self))
+        return on_device(each(lambda one: one._error(), self._fitted()))
 
     @property
     def table_error(self) -> PerElement:
@@ -46,16 +48,41 @@ class Distribution(Core):
 
         It stays small where only the exponential sum misses, as at a kink, and needs no fit.
         """
-        return jnp.asarray(each(lambda one: one._law().table.error, self))
+        return on_device(each(lambda one: one._table_error(), self))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether the parameters are valid and `error` meets the tolerance."""
-        return each(lambda one: jnp.less_equal(*one._error_and_tol()), self)
+        return on_device(each(lambda one: one._error() <= one._tol(), self._fitted()))
+
+    @property
+    def table_ok(self) -> Bool[Array, "*batch"]:
+        """Whether the parameters are valid and `table_error` meets the tolerance. It needs no fit.
+
+        This is the flag for everything but the terms of the sum.
+        """
+        return on_device(each(lambda one: one._table_ok(), self))
+
+    def covers(self, x: Numbers) -> Bool[Array, "..."]:
+        """Whether the promises hold at `x`, for the density and for both tails.
+
+        It is false far out in a tail, deep in a valley between peaks, and where `table_ok` is.
+        Eager queries warn there; under `jit` this is the way to know.
+        """
+
+        def covered(one: Core, x: Array) -> Array:
+            sides = [one._probability(x, above=above, log=True)[1] for above in (False, True)]
+            in_range = one._logpdf(jnp.where(x == 0, -1.0, x), off_zero=True)[1]
+            return sides[0] & sides[1] & in_range & one._table_ok() & ~jnp.isnan(x)
+
+        def padded(one: Core, x: Array) -> Array:
+            return at_padded_points(partial(covered, one), x)
+
+        return on_device(at_points(padded, self, as_numbers("x", x)))
 
     def pdf(self, x: Numbers) -> Values:
         """The density. It leaves out an atom, and so integrates to one minus the atom's mass."""
-        return pointwise(lambda one, x: one._pdf(x), self, as_numbers("x", x))
+        return pointwise(lambda one, x: one._logpdf(x, log=False), self, as_numbers("x", x))
 
     def logpdf(self, x: Numbers) -> Values:
         """The logarithm of `pdf`, accurate in both tails."""
@@ -64,55 +91,42 @@ class Distribution(Core):
     def log_prob(self, x: Numbers) -> Values:
         """The log-likelihood of an observation: `logpdf`, but the log of its mass on an atom."""
 
-        def compute(one: Core, x: Array) -> Array:
-            atom = one._outline().atom
-            if atom.is_absent():
-                return one._logpdf(x)
-            on_atom = atom.exists & (x == atom.at)
-            # A point outside the support spares the search for a limit that nothing reads.
-            return jnp.where(on_atom, atom.log_mass, one._logpdf(jnp.where(on_atom, -1.0, x)))
+        return pointwise(lambda one, x: one._log_prob(x), self, as_numbers("x", x))
 
-        return pointwise(compute, self, as_numbers("x", x))
-
-    def _probability(self, x: Numbers, **kind: bool) -> Values:
-        def compute(one: Core, x: Array) -> Array:
-            return probabilities.probability(one._law(), one._tail_density(), x, **kind)
-
-        return pointwise(compute, self, as_numbers("x", x))
+    def _side(self, x: Numbers, **kind: bool) -> Values:
+        return pointwise(lambda one, x: one._probability(x, **kind), self, as_numbers("x", x))
 
     def cdf(self, x: Numbers) -> Values:
         """P(X <= x)."""
-        return self._probability(x, above=False, log=False)
+        return self._side(x, above=False, log=False)
 
     def logcdf(self, x: Numbers) -> Values:
         """log P(X <= x)."""
-        return self._probability(x, above=False, log=True)
+        return self._side(x, above=False, log=True)
 
     def sf(self, x: Numbers) -> Values:
         """P(X > x), with relative accuracy where it is small."""
-        return self._probability(x, above=True, log=False)
+        return self._side(x, above=True, log=False)
 
     def logsf(self, x: Numbers) -> Values:
         """log P(X > x)."""
-        return self._probability(x, above=True, log=True)
+        return self._side(x, above=True, log=True)
 
-    def _quantile(self, p: Numbers, *, above: bool) -> Values:
-        def compute(one: Core, p: Array) -> Array:
-            return probabilities.quantile(one._law(), one._tail_density(), p, above=above)
-
-        return pointwise(compute, self, PROBABILITY.checked("p", p))
+    def _inverse(self, p: Numbers, *, above: bool) -> Values:
+        p = PROBABILITY.checked("p", p)
+        return pointwise(lambda one, p: one._quantile(p, above=above), self, p, "p")
 
     def ppf(self, p: Numbers) -> Values:
         """The quantile, or value at risk: the least x with `cdf(x) >= p`."""
-        return self._quantile(p, above=False)
+        return self._inverse(p, above=False)
 
     def isf(self, p: Numbers) -> Values:
         """The least x with `sf(x) <= p`."""
-        return self._quantile(p, above=True)
+        return self._inverse(p, above=True)
 
     def hazard(self, x: Numbers) -> Values:
         """`pdf(x) / sf(x)`."""
-        return jnp.exp(self.logpdf(x) - self.logsf(x))
+        return pointwise(statistics.hazard, self, as_numbers("x", x))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
         """Draws of shape `shape + batch_shape`, by inversion, so that they have derivatives."""
@@ -123,7 +137,7 @@ class Distribution(Core):
         """E[X**k] for any real k; `inf` if it does not exist."""
         k = REAL.checked("k", k)
         value = integral("The moment", statistics.moment, self, x=k)
-        return nan_unless(REAL.contains(k), value)
+        return nan_unless(REAL.contains(on_host(k)), value)
 
     def mean(self) -> PerElement:
         """E[X]."""
@@ -151,18 +165,16 @@ class Distribution(Core):
 
     def mode(self) -> PerElement:
         """Where `pdf` is highest, which may be an edge of the support. An atom does not count."""
-        return each(
-            lambda one: nan_unless(one._valid(), summaries.mode(one._law(), one._density())), self
-        )
+        return integral("The mode", lambda one: summaries.mode(one._measure()), self)
 
     def entropy(self) -> PerElement:
         """The differential entropy in nats. A distribution with an atom has none."""
 
         def compute(one: Core) -> expectation.Converged:
-            law = one._law()
-            require(~law.outline.atom.exists, "A distribution with an atom has no entropy")
-            value, converged = summaries.entropy(law, one._density())
-            return nan_unless(~law.outline.atom.exists, value), converged
+            atomless = ~one._outline().atoms.exist
+            require(atomless, "A distribution with an atom has no entropy")
+            value, converged = summaries.entropy(one._measure())
+            return nan_unless(atomless, value), converged
 
         return integral("The entropy", compute, self)
 
@@ -183,12 +195,14 @@ class Distribution(Core):
         require(breaks.size <= most, f"points takes at most {most} entries, got {breaks.size}")
 
         def compute(one: Core) -> expectation.Converged:
-            return expectation.expect(one._law(), one._density(), u, breaks, deep=one._is_exact())
+            # The tail of a result is extrapolated from the integrand, which knows its own error.
+            level = np.inf if one._results() else expectation.DEEP_LEVEL
+            return expectation.expect(one._measure(), u, breaks, level=level)
 
         return integral("E[u(X)]", compute, self)
 
     def _laplace(self, s: Array) -> expectation.Converged:
-        return summaries.laplace(self._law(), self._density(), s)
+        return summaries.laplace(self._measure(), s)
 
     def laplace(self, s: Numbers) -> Inexact[Array, "..."]:
         """E[exp(-s X)] for real or complex `s`; NaN and a warning where it diverges."""

@@ -2,36 +2,42 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._calculus import edges, probabilities
+from .._calculus.expectation import Measure
 from .._calculus.law import Law
 from .._calculus.moments import Moments
 from .._calculus.outline import Outline
-from .._calculus.series import Settings
-from .._checks import nan_unless, warn
+from .._calculus.probabilities import Covered, Frame, Points, frame_of
+from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
-from .._jax.compiling import constant, is_traced, library_for
 from .._jax.control import if_any
+from .._jax.deferral import memoised
+from .._jax.kernels import at_padded_points
+from .._jax.pytrees import Value
+from .._jax.tracing import constant, is_constant, on_device, on_host
+from .._tables.recipes import Reach
+from .._tables.tails import Extended, with_formula
+from .inheritance import inherited, reach_for
+
+# A second guess at the tails starts this much higher up the table.
+RIVAL_LIFT = 12.0
 
 
-class Core(eqx.Module):
+class Core(Value):
     """Apart from `batch_shape`, these methods see one element of a batch."""
 
     # Makes NumPy and pandas leave `array * X` to this class.
     __array_ufunc__ = None
     __pandas_priority__ = 5000
-
-    def __hash__(self) -> int:
-        # Arrays have no hash, and `jax.jit(X.pdf)` needs one.
-        return id(self)
 
     @property
     @abstractmethod
@@ -42,15 +48,19 @@ class Core(eqx.Module):
     def _outline(self) -> Outline: ...
 
     @abstractmethod
-    def _density(self) -> Partial:
-        """The log-density of the support's coordinate, given that the atom is missed."""
+    def _density(self, lift: float = 0.0) -> Partial:
+        """The log-density of the support's coordinate, given that the atoms are missed.
+
+        `lift` goes to `tails.continued`, for the results that it is made from.
+        """
 
     @abstractmethod
     def _far(self) -> Float[Array, "2"]:
         """Coordinates near each edge, out to which `_density` is accurate."""
 
     @abstractmethod
-    def _law(self) -> Law: ...
+    def _law(self, reach: Reach) -> Law:
+        """Formulas are tabulated to `reach`. A result keeps the table that it has."""
 
     @abstractmethod
     def _valid(self) -> Bool[Array, ""]: ...
@@ -59,51 +69,153 @@ class Core(eqx.Module):
     def _log_moment(self, k: Float[Array, " n"]) -> Moments:
         """Those moments that are known without integration, for orders that exist."""
 
-    @abstractmethod
-    def _is_exact(self) -> bool:
-        """Whether `_density` holds beyond the table, as a formula does."""
-
-    def _tail_density(self) -> Partial:
-        """As `_density`, but needed only past the start of the table's tails."""
-        return self._density()
-
-    def _settings(self) -> Settings | None:
-        """What operators on this distribution inherit."""
-        return None
+    def _results(self) -> tuple[Any, ...]:
+        """The `ExpSum`s that this is made from. Without any it is a formula, exact everywhere."""
+        return ()
 
     def _exact_terms(self) -> Terms | None:
         """The density as an exponential sum with derivatives, where it is one."""
         return None
 
+    def _fitted(self) -> Self:
+        """The same distribution, or batch, ready to give its `_error`."""
+        return self
+
+    def _memoised(self, key: str, compute: Callable[[], Any]) -> Any:
+        return memoised(self._notes, key, self, compute)
+
+    def _own_law(self) -> Law:
+        """The law that answers queries."""
+        return self._memoised("law", lambda: self._law(reach_for(inherited(self), self)))
+
+    def _extended(self) -> Extended:
+        def extend() -> Extended:
+            table = self._own_law().table
+            warn_of_poor_table(table.error, inherited(self).tol, self)
+            return with_formula(table, self._density(), self._has_exact_tails())
+
+        return self._memoised("extended", extend)
+
+    def _has_exact_tails(self) -> Bool[Array, ""]:
+        return constant(not self._results(), bool)
+
+    def _measure(self) -> Measure:
+        table, start, *_ = self._extended()
+        rival = self._density(RIVAL_LIFT) if self._results() else None
+        return Measure(self._outline(), table, start, self._density(), rival)
+
+    def _depth(self) -> Array | None:
+        """That of the shallowest table in `_density`, if there is any."""
+        depths = [result._own_law().table.depth for result in self._results()]
+        return reduce(jnp.maximum, depths) if depths else None
+
+    def _frame(self) -> Frame:
+        return frame_of(self._outline())
+
     def _log_limits(self) -> Float[Array, "2"]:
-        """The log-density in x at the two edges, given that the atom is missed."""
+        """The log-density in x at the two edges, given that the atoms are missed."""
         return edges.log_limits(self._outline(), self._density(), self._far())
 
-    def _logpdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self._logpdf_for(x)(x)
-
-    def _logpdf_for(self, x: Float[Array, " n"]) -> Partial:
-        """`logpdf` as a function of any of these points."""
-        outline = self._outline()
-        low, high = outline.support
-        asked = (x == low).any(), ((x == high) & (x < np.inf)).any()
-        limits = if_any(asked[0] | asked[1], self._log_limits, constant([0.0, 0.0]))
-        if not is_traced(limits, asked) and np.isnan(limits)[np.array(asked)].any():
-            warn(
-                "The density nears its limit at an edge of the support too slowly for the limit "
-                "to be found, so it is NaN there. Points inside the support are not affected."
+    def _logpdf(self, x: Points, *, off_zero: bool = False, log: bool = True) -> Covered:
+        """`off_zero` promises that no point is 0, which spares compiling the limit there."""
+        outline, limits = self._outline(), constant([0.0, 0.0])
+        if not (off_zero and outline.support.is_full()):
+            low, high, points = map(on_host, (*outline.support, x))
+            asked = (points == low).any(), ((points == high) & (points < np.inf)).any()
+            limits = if_any(asked[0] | asked[1], self._log_limits, limits)
+            lost = on_host(limits) != on_host(limits)
+            warn_if(
+                ((lost[0] & asked[0]) | (lost[1] & asked[1])) & self._valid(),
+                lambda: (
+                    "The density nears its limit at an edge of the support too slowly for the "
+                    "limit to be found, so it is NaN there. Points inside the support are not "
+                    "affected."
+                ),
             )
-        return Partial(probabilities.log_pdf, outline, self._density(), limits)
+        may_vanish = constant(False, bool) if outline.is_plain() else outline.has_edges()
+        density, depth = self._density_in_one_step(), self._depth()
+        return probabilities.density_at(
+            self._frame(), density, limits, depth, may_vanish, x, log=log
+        )
 
-    def _pdf(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return jnp.exp(self._logpdf(x))
+    def _density_in_one_step(self) -> Partial:
+        """`_density` for a kernel that calls it once, and so may as well prepare it too."""
+        return self._density()
 
-    def _error_and_tol(self) -> tuple[Array, Array]:
-        return self._law().table.error, (self._settings() or Settings()).tol
+    def _log_prob(self, x: Points, *, off_zero: bool = False) -> Covered:
+        """With `off_zero`, no point is 0 unless there is an atom at 0."""
+        atoms = self._outline().atoms
+        if atoms.are_absent():
+            return self._logpdf(x, off_zero=off_zero)
+        on_atoms = atoms.present[None, :] & (on_host(x)[:, None] == on_host(atoms.at)[None, :])
+        on_any = on_atoms.any(axis=1)
+        # A point outside the support spares the search for a limit that nothing reads.
+        value, covered = self._logpdf(jnp.where(on_any, -1.0, x), off_zero=off_zero)
+        return jnp.where(on_any, atoms.log_mass_where(on_atoms), value), covered
+
+    def _probability(self, x: Points, *, above: bool, log: bool) -> Covered:
+        return probabilities.probability(self._frame(), self._extended(), x, above=above, log=log)
+
+    def _quantile(self, p: Points, *, above: bool) -> Covered:
+        return probabilities.quantile(self._frame(), self._extended(), p, above=above)
+
+    def _table_error(self) -> Array:
+        require_float64()
+        return self._own_law().error
+
+    def _table_ok(self) -> Bool[Array, ""]:
+        return self._table_error() <= self._table_tol()
+
+    def _error(self) -> Array:
+        return self._table_error()
+
+    def _tol(self) -> Array:
+        return inherited(self).tol
+
+    def _table_tol(self) -> Array:
+        return inherited(self).tol
 
 
-def pointwise(function: Callable[[Any, Array], Array], batch: Core, x: Array) -> Array:
-    return at_points(lambda one, flat: nan_unless(one._valid(), function(one, flat)), batch, x)
+def warn_of_poor_table(error: Array, tol: Array, owner: object = None) -> None:
+    """`error` and `tol` may be batches. An error of NaN is left to the check of the parameters."""
+    error = on_host(error)
+    poor = error > on_host(tol)
+
+    def message() -> str:
+        where = f" in {poor.sum()} of {poor.size} elements" if poor.ndim else ""
+        return (
+            f"POOR TABLE: the probabilities of {'this result' if owner is None else repr(owner)} "
+            f"may be off by {np.nanmax(error):.0e}{where}, and so may all that is computed from "
+            f"it. Its density has more peaks, jumps or spikes than a table can resolve, or lies "
+            f"where an operand's table has few digits. If that error serves, pass it as tol."
+        )
+
+    warn_if(poor, message)
+
+
+def pointwise(
+    function: Callable[[Any, Array], Covered], batch: Core, x: Array, name: str = "x"
+) -> Array:
+    """Apply a query to each element of a batch, and warn of the answers that are not covered."""
+
+    def answer(one: Core, points: Array) -> tuple[Array, Array]:
+        (value, covered), valid = at_padded_points(lambda x: function(one, x), points), one._valid()
+        return nan_unless(valid, value), on_host(covered) | ~valid
+
+    value, covered = at_points(answer, batch, x)
+    missed = ~on_host(covered)
+
+    def message() -> str:
+        first = np.broadcast_to(on_host(x), missed.shape)[missed][0]
+        many = f" and {missed.sum() - 1} more" if missed.sum() > 1 else ""
+        return (
+            f"The answer at {name} = {first:.6g}{many} lies beyond what the table holds, far out "
+            f"in a tail or deep in a valley, and is only an estimate. Give a smaller tail=, down "
+            f"to 1e-300, to every operation on the way. covers(x) shows where the promises hold."
+        )
+
+    warn_if(missed, message, x)
+    return on_device(value)
 
 
 def integral(what: str, function: Callable, *batches: Core, x: Array | None = None) -> Array:
@@ -111,30 +223,19 @@ def integral(what: str, function: Callable, *batches: Core, x: Array | None = No
 
     def checked(*args: Any) -> tuple[Array, Array]:
         value, converged = function(*args)
-        valid = np.True_
-        for one in args[: len(batches)]:
-            valid = valid & one._valid()
-        failed = ~converged & valid
-        value = nan_unless(valid, jnp.where(converged, value, 1.0))
-        return nan_unless(converged, value), failed
+        valid = reduce(lambda valid, one: valid & one._valid(), args[: len(batches)], np.True_)
+        converged = on_host(converged)
+        value = value if is_constant([converged], [True]) else jnp.where(converged, value, 1.0)
+        return nan_unless(converged & valid, value), ~converged & valid
 
     value, failed = each(checked, *batches) if x is None else at_points(checked, batches[0], x)
-    if not is_traced(failed) and np.any(failed):
-        warn(
-            f"{what} diverges or did not converge, so it is NaN. Either the integrand grows as "
-            "fast as a tail falls, is not finite somewhere, or oscillates too fast. If it has "
-            "kinks or jumps, name them with expect(u, points=...)."
-        )
-    return value
-
-
-def inherited(*operands: Core) -> Settings | None:
-    """The most demanding settings among the operands that have any."""
-    found = [settings for one in operands if (settings := one._settings()) is not None]
-    if not found:
-        return None
-    tols, limits = [s.tol for s in found], [s.max_terms for s in found]
-    library = library_for(tols, limits)
-    return Settings(
-        library.asarray(library.array(tols).min()), library.asarray(library.array(limits).max())
+    warn_if(
+        failed,
+        lambda: (
+            f"{what} diverges or did not converge, so it is NaN. Either it rests on a tail "
+            "beyond the table (give a smaller tail=), or the integrand grows as fast as a tail "
+            "falls, is not finite somewhere, or oscillates too fast. If it has kinks or jumps, "
+            "name them with expect(u, points=...)."
+        ),
     )
+    return on_device(value)

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._calculus.atoms import Atoms, atom_at_zero
 from .._calculus.moments import Moments
-from .._calculus.outline import NO_ATOM, Outline
+from .._calculus.outline import TailKinds, tail_kinds
 from .._checks import NON_NEGATIVE, Domain, require
-from .._jax.compiling import constant
 from .._jax.derivatives import off_zero
+from .._jax.tracing import constant
 from .._math.logspace import expm1, log_difference, log_rising, safe_log, soft_cap
+from .._tables.recipes import TINY_SHARE
 from .._tables.support import FULL, Scalar, Support
-from .._tables.table import TINY_SHARE
 from .family import Family, Parameter
-from .forms import MAX_EXPONENT, GammaRatio, exact, indices, log_poisson_gamma
+from .forms import MAX_EXPONENT, GammaRatio, exact, log_poisson_gamma
 
 
 class Beta(GammaRatio):
@@ -27,8 +28,11 @@ class Beta(GammaRatio):
     def _form(self) -> tuple:
         return self.a, self.b, 1.0, 0.0
 
-    def _outline(self) -> Outline:
-        return Outline(indices(self.a, np.inf), Support(FULL.low, constant(1.0)))
+    def _tails(self) -> TailKinds:
+        return tail_kinds(self.a, np.inf, 0.0, np.inf)
+
+    def _support(self) -> Support:
+        return Support(FULL.low, constant(1.0))
 
     def _log_moment(self, k: Array) -> Moments:
         return exact(log_rising(self.a, k) - log_rising(self.a + self.b, k))
@@ -50,14 +54,16 @@ class Uniform(GammaRatio):
     def _form(self) -> tuple:
         return 1.0, 1.0, 1.0, jnp.log(self.high)
 
-    def _outline(self) -> Outline:
-        left = jnp.where(self.low > 0, np.inf, 1.0)
-        low = off_zero(self.low, lambda: TINY_SHARE * self.high)
-        return Outline(indices(left, np.inf), Support(low, self.high))
+    def _tails(self) -> TailKinds:
+        left = jnp.where(self.low > 0, np.inf, np.array([1.0, 0.0]))
+        return tail_kinds(left[0], np.inf, left[1], np.inf)
+
+    def _support(self) -> Support:
+        return Support(off_zero(self.low, lambda: TINY_SHARE * self.high), self.high)
 
     def _log_moment(self, k: Array) -> Moments:
         # E[X**k] = high**k (1 - r**(k + 1)) / ((k + 1) (1 - r)) with r = low / high.
-        ratio, n = self._outline().support.low / self.high, k + 1
+        ratio, n = self._support().low / self.high, k + 1
         log_ratio, pole = safe_log(ratio), n == 0
         n = jnp.where(pole, 1.0, n)
         integral = jnp.where(pole, -log_ratio, -expm1(n * log_ratio) / n)
@@ -73,8 +79,11 @@ class Pareto(GammaRatio):
     def _form(self) -> tuple:
         return 1.0, self.concentration, 1.0, jnp.log(self.scale)
 
-    def _outline(self) -> Outline:
-        return Outline(indices(np.inf, self.concentration), Support(self.scale, FULL.high))
+    def _tails(self) -> TailKinds:
+        return tail_kinds(np.inf, self.concentration, np.inf, 0.0)
+
+    def _support(self) -> Support:
+        return Support(self.scale, FULL.high)
 
     def _log_moment(self, k: Array) -> Moments:
         return exact(k * jnp.log(self.scale) - jnp.log1p(-k / self.concentration))
@@ -109,7 +118,8 @@ class Tweedie(Family):
         count = rate / -jnp.expm1(-rate)
         return log_scale + jnp.log(count * shape), jnp.sqrt((1 + 1 / shape) / count)
 
-    def _outline(self) -> Outline:
-        rate, shape, _ = self._claims()
-        atom = NO_ATOM._replace(log_odds=-log_difference(rate, 0.0))
-        return Outline(indices(shape, np.inf), atom=atom)
+    def _tails(self) -> TailKinds:
+        return tail_kinds(self._claims()[1], np.inf, 0.0, 1.0)
+
+    def _atoms(self) -> Atoms:
+        return atom_at_zero(-log_difference(self._claims()[0], 0.0))

@@ -1,5 +1,10 @@
 """The result of an operation."""
 
+import copy
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,42 +17,64 @@ from .._calculus import law as laws
 from .._calculus.expectation import Converged
 from .._calculus.moments import Moments
 from .._calculus.outline import Outline
-from .._calculus.series import DEFAULT_TOL, Series, Settings
-from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn
+from .._calculus.series import DEFAULT_TOL, UNFITTED, Series, Settings
+from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, require_float64, warn_if
+from .._expsums import closed_forms
 from .._expsums.terms import MAX_TERMS, Terms
 from .._jax.batching import Shape, each
-from .._jax.compiling import constant, glue, is_traced, library_for
-from .._jax.control import if_any
-from .._tables.tails import Tails
+from .._jax.control import if_any, select
+from .._jax.deferral import memoised, unless_waiting
+from .._jax.pytrees import Sealed, is_concrete, show
+from .._jax.tracing import frozen, is_constant, on_host, where_constant
+from .._tables.recipes import Reach
+from .._tables.table import Table
+from .._tables.tails import Extended, continued
 from .base import Distribution
-from .family import show
+from .core import warn_of_poor_table
 
 # A given density may miss being real, positive and normalised by this much, which then counts
 # towards `error`. More is a mistake in the input.
 GIVEN_SLACK = 1e-6
-# Beyond exp(700) a weight, or the power of x that it multiplies, leaves float64.
-MAX_LOG_WEIGHT = 700.0
 
 
 class ExpSum(Distribution):
     """A density `x**(alpha - 1) * sum(weights * exp(-exponents * x))` with complex exponents.
 
-    Operations return it. Beside the sum it holds a table of the log-density, which serves the
-    tails, the derivatives and further operations. All results have the same pytree structure.
+    Operations return it. It holds a table of the log-density, which serves densities, tails,
+    derivatives and further operations. The sum is fitted to the table when it is first read.
+
+    Example:
+        >>> Z = ej.Gamma(1, rate=2) + ej.Gamma(2, rate=2)
+        >>> alpha, weights, exponents = Z.terms()  # 4 x**2 exp(-2 x)
+        >>> float(alpha), np.round(weights.real, 8), np.round(exponents.real, 8)
+        (3.0, Array([4.], dtype=float64), Array([2.], dtype=float64))
     """
 
-    _tabulated: laws.Law
-    _series: Series
+    _sealed: Sealed
+    _stored: Series
     _asked: Settings
+
+    @staticmethod
+    def _of(law: laws.Law, asked: Settings, stored: Series = UNFITTED) -> "ExpSum":
+        # Equinox's constructor flattens its arguments, which would make a pending table.
+        result = object.__new__(ExpSum)
+        vars(result).update(_sealed=Sealed(law), _stored=stored, _asked=asked)
+        return result
 
     @staticmethod
     def from_terms(alpha: Numbers, weights: Numbers, exponents: Numbers) -> "ExpSum":
         """The distribution with these terms, as `terms` lists them.
 
+        It knows only the digits of that sum, and all its positive moments are finite.
+
         Args:
             alpha: A positive number.
             weights: Real or complex; complex terms come in conjugate pairs. Zeros are ignored.
             exponents: As many, with positive real parts. The density must integrate to 1.
+
+        Example:
+            >>> print(f"{ej.ExpSum.from_terms(1, [2, -2], [1, 2]).mean():.6f}")
+            1.500000
         """
         power = POSITIVE.checked("alpha", alpha)
         factors, rates = (
@@ -62,27 +89,28 @@ class ExpSum(Distribution):
         finite, decays = abs(factors) < np.inf, (rates.real > 0) & (abs(rates) < np.inf)
         require(finite, "weights must be finite", factors)
         require(decays, "exponents must be finite with a positive real part", rates)
-        law, terms, mass, (lobe, imaginary) = given.from_terms(power, factors, rates)
+        law, terms, (lobe, imaginary) = given.from_terms(power, factors, rates)
         real, positive = ~(imaginary > GIVEN_SLACK), ~(lobe > GIVEN_SLACK)
         require(real, "weights and exponents must come in conjugate pairs: the sum is not real")
         require(positive, "weights must give a density, but the sum is negative in places")
-        law = require_normalised(law, mass, "weights")
+        law = require_normalised(replace(law, outline=Outline(law.outline.tails)), "weights")
         law = law.spoiled_unless(
             POSITIVE.contains(power) & (finite & decays).all() & real & positive
         )
-        law = law._replace(outline=Outline(law.outline.indices))
         target = series.target_for(law, Settings())
-        fitted = series.series_of(terms, jnp.maximum(lobe, imaginary), target, law.table.error)
-        return reported(ExpSum(law, fitted, Settings()))
+        fitted = series.series_of(terms, jnp.maximum(lobe, imaginary), target, law.error)
+        result = ExpSum._of(law, Settings(), fitted)
+        result._warn_of_poor_table()
+        return result
 
     @property
     def batch_shape(self) -> Shape:
-        return self._series.error.shape
+        return np.shape(self._asked.tol)
 
     @property
     def num_terms(self) -> Int[Array, "*batch"]:
         """The length of the lists that `terms` returns. It works under `jit`."""
-        return each(lambda one: one._series.terms.num_terms, self)
+        return each(lambda one: one._stored.terms.num_terms, self._fitted())
 
     def terms(self) -> tuple[Float[Array, ""], Complex[Array, " m"], Complex[Array, " m"]]:
         """`alpha, weights, exponents`, with both members of each conjugate pair.
@@ -90,7 +118,7 @@ class ExpSum(Distribution):
         For eager code and one distribution. A narrow density far from 1 has weights beyond
         float64; that raises a `ValueError`, and the terms of `Z / Z.median()` serve instead.
         """
-        if is_traced(self) or self.batch_shape:
+        if not is_concrete(self) or self.batch_shape:
             raise ValueError(
                 "terms() has a length that depends on the values, so it needs one distribution "
                 "outside jit, vmap and grad. Use padded_terms()."
@@ -114,147 +142,204 @@ class ExpSum(Distribution):
         The weights, padding included, carry the derivative of the density; `alpha` and the
         exponents are held fixed. Weights beyond float64 are NaN.
         """
-        return each(lambda one: _listed(one._exact_terms(), one._valid()), self)
+
+        def listed(one: ExpSum) -> tuple[Array, Array, Array]:
+            alpha, weights, exponents = closed_forms.listed(one._exact_terms())
+            return alpha, nan_unless(one._valid(), weights), exponents
+
+        return each(listed, self._read())
+
+    def _fitted(self) -> "ExpSum":
+        """The same result, or batch, with its sum. A sum that is concrete stays in this object."""
+        require_float64()
+        if is_constant([self._stored.terms.count < 0], [False]):
+            return self
+
+        def fit(one: ExpSum) -> Series:
+            law, missing = one._own_law(), one._stored.terms.count < 0
+            fitted = if_any(missing, lambda: series.fit_series(law, one._asked), one._stored)
+            return select(missing, fitted, one._stored)
+
+        stored = self._memoised("series", lambda: each(fit, frozen(self), heavy=True))
+        result = self if is_concrete(stored) else copy.copy(self)
+        vars(result)["_stored"] = stored
+        return result
+
+    def _read(self) -> "ExpSum":
+        """As `_fitted`, for a user who is given the sum, and so must hear if it missed."""
+        result = self._fitted()
+        error, tol, most = map(on_host, (result._stored.error, *self._asked[:2]))
+        missed = error > tol
+
+        def message() -> str:
+            worst = np.unravel_index(np.argmax(missed), missed.shape)
+            one = jax.tree.map(itemgetter(worst), frozen(result))
+            if one._outline().has_edges():
+                cause = "The density has an edge or a kink, which no exponential sum can follow."
+            elif most[worst] < MAX_TERMS:
+                cause = f"max_terms={most[worst]} is too few; raise it."
+            else:
+                cause = f"The density is too sharp for its range, or tol too small, for {MAX_TERMS} terms."
+            where = f" in {missed.sum()} of {missed.size} elements" if missed.ndim else ""
+            return (
+                f"The exponential sum missed tol={tol[worst]:.1e}{where}: its error is "
+                f"{error[worst]:.1e}. {cause} Only the terms are affected: densities, "
+                f"probabilities and further operations use the table, whose error is "
+                f"{one._table_error():.1e}."
+            )
+
+        warn_if(missed, message, result)
+        return result
+
+    def _warn_of_poor_table(self) -> None:
+        def check() -> None:
+            law = self._sealed.content
+            warn_of_poor_table(law.table.error, self._table_tol())
+            warn_if(
+                law.valid & ~law.table.was_found,
+                lambda: "An operand is beyond the range of float64, so the result is NaN.",
+            )
+
+        unless_waiting(check)
 
     def _exact_terms(self) -> Terms:
-        return series.differentiable_terms(self._tabulated, self._asked, self._series.terms)
-
-    def _outline(self) -> Outline:
-        return self._tabulated.outline
-
-    def _density(self) -> Partial:
-        return self._tabulated.density
-
-    def _tail_density(self) -> Partial:
-        return Partial(Tails.log_density, self._tabulated.table.tails)
-
-    def _far(self) -> Array:
-        return lax.stop_gradient(self._tabulated.table.tails.start)
-
-    def _law(self) -> laws.Law:
-        return self._tabulated
-
-    def _valid(self) -> Bool[Array, ""]:
-        error = self._tabulated.table.error
-        return (error if is_traced(error) else constant(error)) >= 0
-
-    def _log_moment(self, k: Array) -> Moments:
-        return self._tabulated.moments.at(k)
-
-    def _is_exact(self) -> bool:
-        return False
-
-    def _settings(self) -> Settings:
-        asked = self._asked
-        # A tolerance on an interval is in other units, and does not carry over.
-        return Settings(
-            library_for(asked).where(asked.has_interval, DEFAULT_TOL, asked.tol), asked.max_terms
+        return series.differentiable_terms(
+            self._own_law(), self._asked, self._fitted()._stored.terms
         )
 
-    def _pdf(self, x: Array) -> Array:
-        support, log_pdf = self._outline().support, self._logpdf_for(x)
-        return series.density_from_series(self._series, self._asked, support, log_pdf, x)
+    def _own_law(self) -> laws.Law:
+        require_float64()
+        broken = self._sealed.is_broken()
+        warn_if(
+            broken,
+            lambda: (
+                "The arrays of this result were changed after it was made, so it is invalid "
+                "and gives NaN. A result is no set of parameters: train the families' parameters "
+                "and rebuild it inside the loss, or keep it from the optimiser with eqx.partition."
+            ),
+        )
+        return self._sealed.content.spoiled_unless(~broken)
 
-    def _error_and_tol(self) -> tuple[Array, Array]:
-        return self._series.error, self._asked.tol
+    def _law(self, reach: Reach) -> laws.Law:
+        return self._own_law()
+
+    def _outline(self) -> Outline:
+        return self._sealed.content.outline
+
+    def _continued(self, lift: float) -> Extended:
+        table = self._sealed.content.table
+        return memoised(self._notes, f"tails {lift}", table, lambda: continued(table, lift))
+
+    def _extended(self) -> Extended:
+        return self._continued(0.0)
+
+    def _density(self, lift: float = 0.0) -> Partial:
+        return Partial(Extended.log_density, self._continued(lift))
+
+    def _density_in_one_step(self) -> Partial:
+        return Partial(_continued_density, self._sealed.content.table)
+
+    def _far(self) -> Array:
+        return frozen(self._extended().start)
+
+    def _depth(self) -> Array:
+        return self._sealed.content.table.depth
+
+    def _valid(self) -> Bool[Array, ""]:
+        law = self._own_law()
+        return law.table.was_found & law.valid
+
+    def _log_moment(self, k: Array) -> Moments:
+        return self._sealed.content.moments.at(k)
+
+    def _results(self) -> tuple["ExpSum"]:
+        return (self,)
+
+    def _capacity(self) -> int:
+        return self._sealed.content.source.capacity
+
+    def _room(self) -> tuple[int, int]:
+        return self._capacity(), self._outline().atoms.room
+
+    def _with_room(self, capacity: int, atoms: int) -> "ExpSum":
+        def widen(one: ExpSum) -> ExpSum:
+            return ExpSum._of(one._own_law().with_room(capacity, atoms), one._asked, one._stored)
+
+        return self if (capacity, atoms) == self._room() else each(widen, self)
+
+    def _compared(self) -> Any:
+        return self._sealed.content, self._asked
+
+    def _error(self) -> Array:
+        return nan_unless(self._valid(), self._fitted()._stored.error)
+
+    def _tol(self) -> Array:
+        return self._asked.tol
+
+    def _table_tol(self) -> Array:
+        return where_constant(self._asked.has_interval, DEFAULT_TOL, on_host(self._asked.tol))
 
     def _laplace(self, s: Array) -> Converged:
         """The sum's closed form takes over where the integrand oscillates too fast."""
         value, converged = super()._laplace(s)
         if not jnp.iscomplexobj(s):
             return value, converged
-        usable = ~converged & (s.real >= 0) & self.ok & ~self._asked.has_interval
-        atom, safe = self._outline().atom, jnp.where(usable, s, 1.0)
+        wanted, atoms = (
+            ~converged & (s.real >= 0) & ~self._asked.has_interval,
+            self._outline().atoms,
+        )
 
-        def closed_form() -> Array:
-            terms = self._exact_terms()
-            rest = lax.map(lambda s: series.transform(terms, jnp.zeros(()), s), safe)
-            return jnp.where(usable, rest + jnp.exp(atom.log_mass - safe * atom.at), value)
+        def closed_form() -> Converged:
+            law, (terms, error) = self._own_law(), self._fitted()._stored
+            terms, safe = (
+                series.differentiable_terms(law, self._asked, terms),
+                jnp.where(wanted, s, 1.0),
+            )
+            rest = lax.map(lambda s: closed_forms.transform(terms, jnp.zeros(()), s), safe)
+            usable = wanted & (error <= self._asked.tol)
+            return jnp.where(usable, rest + atoms.transform(safe), value), converged | usable
 
-        return if_any(usable, closed_form, value), converged | usable
+        return if_any(wanted, closed_form, (value, converged))
 
     def _scaled(self, factor: Array) -> "ExpSum":
         """Scaling moves the terms and needs no new fit."""
-        valid, frozen = POSITIVE.contains(factor), lax.stop_gradient(factor)
-        law = laws.affine(self._tabulated, factor).spoiled_unless(valid)
-        (terms, error, peak), asked = self._series, self._asked
-        if is_traced(asked) or asked.has_interval:
-            units = jnp.where(asked.has_interval, frozen, 1.0)
-            asked = asked._replace(tol=asked.tol / units, interval=asked.interval * frozen)
-            error = error / units
-        terms = terms._replace(peaks=terms.peaks + jnp.log(frozen))
-        return ExpSum(law, Series(terms, nan_unless(valid, error), peak), asked)
+        still, stored, asked = on_host(factor), self._stored, self._asked
+        law = laws.affine(self._own_law(), factor).spoiled_unless(POSITIVE.contains(still))
+        units = where_constant(asked.has_interval, still, 1.0)
+        asked = asked._replace(tol=asked.tol / units, interval=asked.interval * units)
+        if not is_constant([stored.terms.count], [UNFITTED.terms.count]):
+            terms = stored.terms._replace(peaks=stored.terms.peaks + jnp.log(still))
+            stored = Series(terms, stored.error / units)
+        return ExpSum._of(law, asked, stored)
 
     def __repr__(self) -> str:
-        if is_traced(self):
-            return "ExpSum(<traced>)"
+        if not is_concrete(self):
+            return "ExpSum(<no values at hand>)"
         if self.batch_shape:
-            return f"ExpSum(batch_shape={self.batch_shape}, ok={bool(self.ok.all())})"
-        terms = f"num_terms={int(self.num_terms)}, alpha={show(self._series.terms.alpha)}"
-        return f"ExpSum({terms}, error={float(self.error):.1e}, ok={self.ok})"
-
-
-@glue
-def _listed(terms: Terms, valid: Array) -> tuple[Array, Array, Array]:
-    log_factors, exponents = terms.log_form()
-    paired = terms.used & (terms.twists != 0)
-    # A term lives up to some times its peak, where the user computes x**alpha by itself.
-    reach = jnp.abs(terms.alpha * terms.peaks) + jnp.sqrt(2 * 32 * terms.alpha)
-    beyond = (jnp.abs(log_factors.real) > MAX_LOG_WEIGHT) | (reach > MAX_LOG_WEIGHT)
-    weights = terms.amplitudes * jnp.exp(jnp.where(beyond, 0.0, log_factors))
-    weights = jnp.where(beyond & (terms.amplitudes != 0), jnp.nan, weights)
-    weights = jnp.where(paired, weights / 2, weights.real)
-    width = terms.used.astype(int) + paired
-    first = jnp.cumsum(width) - width
-    slots = jnp.append(
-        jnp.where(terms.used, first, MAX_TERMS), jnp.where(paired, first + 1, MAX_TERMS)
-    )
-
-    def listed(values: Array, padding: float) -> Array:
-        both = jnp.append(values, values.conj())
-        return jnp.full(MAX_TERMS, padding, complex).at[slots].set(both, mode="drop")
-
-    return terms.alpha, nan_unless(valid, listed(weights, 0.0)), listed(exponents, 1.0)
-
-
-def require_normalised(law: laws.Law, mass: Array, name: str) -> laws.Law:
-    normalised = abs(mass - 1) <= GIVEN_SLACK
-    if not is_traced(mass) and not normalised:
-        found = f"{float(mass):.9g}" if mass > 0 else "nothing that could be found"
-        raise ValueError(
-            f"The density that {name} gives is not normalised: it integrates to {found}. "
-            "Divide it by its integral over (0, inf)."
+            flags = f"ok={self.ok.all()}, table_ok={self.table_ok.all()}"
+            return f"ExpSum(batch_shape={self.batch_shape}, {flags})"
+        terms = f"num_terms={int(self.num_terms)}, alpha={show(self._stored.terms.alpha)}"
+        return (
+            f"ExpSum({terms}, error={float(self.error):.1e}, ok={self.ok}, "
+            f"table_error={float(self.table_error):.1e}, table_ok={self.table_ok})"
         )
-    return law.spoiled_unless(normalised)
 
 
-def from_law(law: laws.Law, settings: Settings, shortest: bool) -> ExpSum:
-    return ExpSum(law, series.fit_series(law, settings, shortest), settings)
+def _continued_density(table: Table, w: Array) -> Array:
+    return continued(table).log_density(w)
 
 
-def reported(result: ExpSum) -> ExpSum:
-    """Warn, in eager code, of a missed tolerance with its cause and its remedy."""
-    error, asked, law = result._series.error, result._asked, result._tabulated
-    if is_traced(error, asked.tol) or np.all(good := np.asarray(error) <= asked.tol):
-        return result
-    worst = np.unravel_index(np.argmin(good), good.shape)
-    table_error, tol = np.asarray(law.table.error)[worst], np.asarray(asked.tol)[worst]
-    limit, outline = np.asarray(asked.max_terms)[worst], lax.stop_gradient(law.outline)
-    edged = not is_traced(outline) and not jax.tree.map(lambda a: a[worst], outline).is_plain()
-    if np.isnan(table_error):
-        cause = "An operand is invalid or beyond the range of float64, and the result is NaN."
-    elif edged:
-        cause = "The density has an edge or a kink, which no exponential sum can follow."
-    elif limit < MAX_TERMS:
-        cause = f"max_terms={limit} is too few; raise it."
-    elif table_error > tol:
-        cause = "The density has too many peaks or too sharp a spike to tabulate this well."
-    else:
-        cause = f"The density is too sharp for its range, or tol too small, for {MAX_TERMS} terms."
-    where = f" in {np.sum(~good)} of {good.size} elements" if good.ndim else ""
-    warn(
-        f"The exponential sum missed tol={tol:.1e}{where}: its error is "
-        f"{np.asarray(error)[worst]:.1e}. {cause} Probabilities and logpdf come from a table "
-        f"whose error is {table_error:.1e}. If that serves, pass a larger tol."
-    )
-    return result
+def require_normalised(law: laws.Law, name: str) -> laws.Law:
+    """For a table that was made from a user's density."""
+    miss = abs(on_host(law.table.log_mass))
+
+    def message() -> str:
+        mass = np.exp(on_host(law.table.log_mass))
+        found = f"{mass:.9g}" if mass > 0 else "nothing that could be found"
+        return (
+            f"The density that {name} gives is not normalised: it integrates to {found}. "
+            "Divide it by its integral"
+        )
+
+    require(miss <= GIVEN_SLACK, message)
+    return law.with_error(miss).spoiled_unless(miss <= GIVEN_SLACK)

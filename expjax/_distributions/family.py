@@ -2,23 +2,26 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._calculus.atoms import NO_ATOMS, Atoms
 from .._calculus.law import Law
 from .._calculus.moments import ORDERS, Moments
-from .._checks import POSITIVE, Domain, warn
-from .._jax.batching import Shape, common_shape, spread
-from .._jax.compiling import constant, glue, is_staged, is_traced
-from .._tables.support import Scalar
-from .._tables.table import LADDER, Table, tabulate
+from .._calculus.outline import Outline, TailKinds
+from .._checks import POSITIVE, Domain
+from .._jax.batching import Shape, common_shape, spread, with_fields
+from .._jax.deferral import Deferred
+from .._jax.kernels import shared_glue
+from .._jax.pytrees import Value, show
+from .._jax.tracing import constant, frozen, on_host
+from .._tables.recipes import LADDER, Reach
+from .._tables.support import FULL, Scalar, Support
+from .._tables.tabulation import tabulate_formula
 from .base import Distribution
 
 # Whatever converts to an array goes in, and a float64 array is stored.
@@ -26,23 +29,14 @@ if TYPE_CHECKING:
     Parameter = Any
 else:
     Parameter = Float[ArrayLike, "*batch"]
+
 # This far from its peak, in the coordinate, a density is a pure power or has vanished.
 FAR = 60.0
 # A wide density gets there later, by its squared width; past this, rounding would cost digits.
 MAX_DELAY = 200.0
-# A table this poor makes the probabilities of a formula worse than users would assume.
-POOR_TABLE = 1e-8
 
 
-def show(value: Any) -> str:
-    if is_traced(value) or not hasattr(value, "shape"):
-        return "<traced>" if is_traced(value) else repr(value)
-    if value.size > 4:
-        return f"<array of shape {value.shape}>"
-    return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
-
-
-class Parametric(eqx.Module):
+class Parametric(Value):
     """A module whose fields are parameters: positive, unless `_domains` says otherwise."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
@@ -56,17 +50,22 @@ class Parametric(eqx.Module):
         arrays = {n: domain.checked(f"{owner}'s {n}", v) for n, v, domain in self._parameters()}
         shape = common_shape(*(array.shape for array in arrays.values()))
         for name, array in arrays.items():
-            setattr(self, name, spread(array, shape))
+            object.__setattr__(self, name, spread(array, shape))
 
     @property
     def batch_shape(self) -> Shape:
         """The common shape of the parameters."""
-        return common_shape(*(jnp.shape(value) for _, value, _ in self._parameters()))
+        return common_shape(*(np.shape(value) for _, value, _ in self._parameters()))
+
+    def _conformed(self) -> Self:
+        return with_fields(
+            self, self.batch_shape, **{n: (value, 0) for n, value, _ in self._parameters()}
+        )
 
     def _valid(self) -> Bool[Array, ""]:
         valid = constant(True, bool)
         for _, value, domain in self._parameters():
-            valid = valid & domain.contains(value)
+            valid = valid & domain.contains(on_host(value))
         return valid
 
     def __repr__(self) -> str:
@@ -74,62 +73,67 @@ class Parametric(eqx.Module):
         return f"{type(self).__name__}({fields})"
 
 
-def warn_if_poor(table: Table, owner: Distribution) -> None:
-    if not is_traced(table.error) and not float(table.error) <= POOR_TABLE:
-        warn(
-            f"Probabilities of {owner!r} may be off by {float(table.error):.0e}: its density has "
-            "too many peaks or too sharp a spike to tabulate. pdf and logpdf are still exact."
-        )
+class _Sketch(NamedTuple):
+    density: Partial
+    seeds: Float[Array, " seeds"]
+    far: Float[Array, "2"]
+    tails: TailKinds
 
 
 class Family(Parametric, Distribution):
-    """A family supplies `_log_density`, `_bulk`, `_outline` and, if it has one, `_log_moment`."""
+    """A family supplies `_log_density` or `_formula`, `_bulk`, `_tails`, maybe `_log_moment`."""
 
-    @abstractmethod
     def _log_density(self, w: Array) -> Array:
         """The log-density of the support's coordinate, which is log x on (0, inf)."""
+        return self._formula()(w)
+
+    def _formula(self) -> Partial:
+        """The same as a pytree. Families that return the same function share compiled code."""
+        return Partial(type(self)._log_density, self)
 
     @abstractmethod
     def _bulk(self) -> tuple[Scalar, Scalar]:
         """Roughly where that density peaks, and how wide the peak is."""
 
+    @abstractmethod
+    def _tails(self) -> TailKinds: ...
+
+    def _support(self) -> Support:
+        return FULL
+
+    def _atoms(self) -> Atoms:
+        return NO_ATOMS
+
     def _log_moment(self, k: Array) -> Moments:
         return Moments(jnp.zeros(k.shape), constant(np.zeros(k.shape), bool))
 
-    def _density(self) -> Partial:
-        return Partial(type(self)._log_density, self)
+    def _sketch(self) -> _Sketch:
+        return self._memoised("sketch", lambda: _sketch(self))
+
+    def _outline(self) -> Outline:
+        return Outline(self._sketch().tails, self._support(), self._atoms())
+
+    def _density(self, lift: float = 0.0) -> Partial:
+        return self._sketch().density
 
     def _far(self) -> Float[Array, "2"]:
-        return _far(self)
+        return self._sketch().far
 
-    def _is_exact(self) -> bool:
-        return True
-
-    def _law(self) -> Law:
-        if is_staged() and not is_traced(self):
-            # A constant table costs a compiled program nothing.
-            with jax.core.eval_context():
-                return self._tabulated()
-        return self._tabulated()
-
-    def _tabulated(self) -> Law:
-        seeds, moments = _seeds_and_moments(self)
-        law = Law(self._outline(), tabulate(self._density(), seeds), moments)
-        warn_if_poor(law.table, self)
-        if type(self)._log_moment is Family._log_moment:
-            law = law.with_table_moments()
-        return law.spoiled_unless(self._valid())
+    def _law(self, reach: Reach) -> Law:
+        source = tabulate_formula(self._density(), self._sketch().seeds, reach)
+        law = Law(self._outline(), source, Deferred(_moments, self), self._valid())
+        return law.with_table_moments() if type(self)._log_moment is Family._log_moment else law
 
 
-@glue
-def _far(family: Family) -> Array:
-    centre, width = lax.stop_gradient(family._bulk())
-    return centre + jnp.clip(width**2, 1, MAX_DELAY) * np.array([-FAR, FAR])
+@shared_glue
+def _sketch(family: Family) -> _Sketch:
+    centre, width = frozen(family._bulk())
+    far = centre + jnp.clip(width**2, 1, MAX_DELAY) * np.array([-FAR, FAR])
+    return _Sketch(family._formula(), centre + width * LADDER, far, family._tails())
 
 
-@glue
-def _seeds_and_moments(family: Family) -> tuple[Array, Moments]:
-    centre, width = lax.stop_gradient(family._bulk())
-    exists = family._outline().has_moment(ORDERS)
+@shared_glue
+def _moments(family: Family) -> Moments:
+    exists = Outline(family._tails(), atoms=family._atoms()).has_moment(ORDERS)
     logs, known = family._log_moment(jnp.where(exists, ORDERS, 0.0))
-    return centre + width * LADDER, Moments(logs, known & exists)
+    return Moments(logs, known & exists)

@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln, logsumexp
-from jaxtyping import Array, ArrayLike
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
 
 from .._calculus.moments import Moments
-from .._calculus.outline import Outline
+from .._calculus.outline import TailKinds, tail_kinds
 from .._expsums.terms import Terms, no_terms
-from .._jax.compiling import constant, frozen, library_for
+from .._jax.derivatives import in_few_numbers
+from .._jax.tracing import constant
 from .._math.logspace import larger, log_rising, smaller, soft_cap, stirling_remainder
 from .._tables.support import Scalar
 from .family import Family
@@ -24,35 +26,38 @@ def exact(logs: Array) -> Moments:
     return Moments(logs, constant(np.ones(logs.shape), bool))
 
 
-def indices(left: ArrayLike, right: ArrayLike) -> Array:
-    return frozen(library_for(left, right).array([left, right], float))
-
-
 def log_unit_gamma(shape: Array, v: Array) -> Array:
     """The log-density at v of the logarithm of a Gamma variable with mean 1."""
     return shape * (v - jnp.expm1(soft_cap(v, MAX_EXPONENT))) - stirling_remainder(shape)
+
+
+@in_few_numbers
+def _log_gamma_power(numbers: Float[Array, "4"], w: Array) -> Array:
+    shape, power, centre, normaliser = numbers
+    v = (w - centre) * power
+    return shape * (v - jnp.expm1(soft_cap(v, MAX_EXPONENT))) + normaliser
 
 
 class GammaPower(Family):
     """exp(centre) * G ** (1 / power), for a Gamma variable G with mean 1."""
 
     @abstractmethod
-    def _form(self) -> tuple[Array, ArrayLike, Array]:
+    def _form(self) -> tuple[Array, Array | int, Array]:
         """The shape of G, the power, and the centre."""
 
-    def _log_density(self, w: Array) -> Array:
+    def _formula(self) -> Partial:
         shape, power, centre = self._form()
-        return log_unit_gamma(jnp.asarray(shape), (w - centre) * power) + jnp.log(jnp.abs(power))
+        normaliser = jnp.log(jnp.abs(power * 1.0)) - stirling_remainder(jnp.asarray(shape))
+        return Partial(_log_gamma_power, jnp.array([shape, power, centre, normaliser], float))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         shape, power, centre = self._form()
         return centre, 1 / (jnp.abs(power) * jnp.sqrt(shape))
 
-    def _outline(self) -> Outline:
+    def _tails(self) -> TailKinds:
         shape, power, _ = self._form()
-        signed = shape * power
-        index = indices(abs(signed), np.inf)
-        return Outline(library_for(index).where(signed > 0, index, index[::-1]))
+        kinds = tail_kinds(abs(shape * power), np.inf, 0.0, jnp.abs(power))
+        return jnp.where(power > 0, kinds, kinds[:, ::-1])
 
     def _log_moment(self, k: Array) -> Moments:
         shape, power, centre = self._form()
@@ -67,6 +72,13 @@ class GammaPower(Family):
         return one._replace(amplitudes=amplitude[None], count=one.count + 1)
 
 
+@in_few_numbers
+def _log_gamma_ratio(numbers: Float[Array, "5"], w: Array) -> Array:
+    a, b, power, centre, normaliser = numbers
+    v = power * (w - centre)
+    return normaliser - a * jnp.logaddexp(0.0, -v) - b * jnp.logaddexp(0.0, v)
+
+
 class GammaRatio(Family):
     """The coordinate is centre + log(A / B) / power, for Gamma variables of shapes a and b."""
 
@@ -74,19 +86,19 @@ class GammaRatio(Family):
     def _form(self) -> tuple[ArrayLike, ArrayLike, ArrayLike, ArrayLike]:
         """a, b, the power, and the centre."""
 
-    def _log_density(self, w: Array) -> Array:
+    def _formula(self) -> Partial:
         a, b, power, centre = self._form()
-        v, small, large = power * (w - centre), smaller(a, b), larger(a, b)
+        small, large = smaller(a, b), larger(a, b)
         normaliser = jnp.log(power) + log_rising(large, small) - gammaln(small)
-        return normaliser - a * jnp.logaddexp(0.0, -v) - b * jnp.logaddexp(0.0, v)
+        return Partial(_log_gamma_ratio, jnp.array([a, b, power, centre, normaliser], float))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         a, b, power, centre = map(jnp.asarray, self._form())
         return centre + jnp.log(a / b) / power, jnp.sqrt(1 / a + 1 / b) / power
 
-    def _outline(self) -> Outline:
+    def _tails(self) -> TailKinds:
         a, b, power, _ = self._form()
-        return Outline(indices(a * power, b * power))
+        return tail_kinds(a * power, b * power)
 
     def _log_moment(self, k: Array) -> Moments:
         a, b, power, centre = map(jnp.asarray, self._form())

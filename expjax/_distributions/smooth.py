@@ -4,15 +4,17 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
 
 from .._calculus.moments import Moments
-from .._calculus.outline import Outline
+from .._calculus.outline import TailKinds, tail_kinds
 from .._checks import NON_NEGATIVE, NON_ZERO, REAL, Domain
+from .._jax.derivatives import in_few_numbers
 from .._math.logspace import soft_cap
 from .._tables.support import Scalar
 from .family import Family, Parameter
-from .forms import MAX_EXPONENT, GammaPower, GammaRatio, exact, indices, log_poisson_gamma
+from .forms import MAX_EXPONENT, GammaPower, GammaRatio, exact, log_poisson_gamma
 
 
 class Gamma(GammaPower):
@@ -133,6 +135,12 @@ class LogLogistic(GammaRatio):
         return 1.0, 1.0, self.concentration, jnp.log(self.scale)
 
 
+@in_few_numbers
+def _log_normal(numbers: Float[Array, "3"], w: Array) -> Array:
+    centre, steepness, normaliser = numbers
+    return normaliser - ((w - centre) * steepness) ** 2 / 2
+
+
 class LogNormal(Family):
     """log X is normal with mean `mu`, which is any real number, and standard deviation `sigma`."""
 
@@ -140,14 +148,15 @@ class LogNormal(Family):
     sigma: Parameter = 1.0
     _domains: ClassVar[dict[str, Domain]] = {"mu": REAL}
 
-    def _log_density(self, w: Array) -> Array:
-        return -(((w - self.mu) / self.sigma) ** 2) / 2 - jnp.log(np.sqrt(2 * np.pi) * self.sigma)
+    def _formula(self) -> Partial:
+        normaliser = -jnp.log(np.sqrt(2 * np.pi) * self.sigma)
+        return Partial(_log_normal, jnp.stack([self.mu, 1 / self.sigma, normaliser]))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         return self.mu, self.sigma
 
-    def _outline(self) -> Outline:
-        return Outline(indices(np.inf, np.inf))
+    def _tails(self) -> TailKinds:
+        return tail_kinds(np.inf, np.inf)
 
     def _log_moment(self, k: Array) -> Moments:
         return exact(k * self.mu + (k * self.sigma) ** 2 / 2)
@@ -168,8 +177,8 @@ class InverseGaussian(Family):
         shape = self.concentration / self.mu
         return jnp.log(self.mu) - jnp.arcsinh(0.5 / shape), (shape**2 + 0.25) ** -0.25
 
-    def _outline(self) -> Outline:
-        return Outline(indices(np.inf, np.inf))
+    def _tails(self) -> TailKinds:
+        return tail_kinds(np.inf, np.inf, 1.0, 1.0)
 
 
 # Keeps the logarithm of a zero noncentrality, and so the derivative there, finite.
@@ -200,8 +209,8 @@ class NoncentralChiSquared(Family):
     def _bulk(self) -> tuple[Scalar, Scalar]:
         return _noncentral_bulk(self.df, self.noncentrality)
 
-    def _outline(self) -> Outline:
-        return Outline(indices(self.df / 2, np.inf))
+    def _tails(self) -> TailKinds:
+        return tail_kinds(self.df / 2, np.inf, 0.0, 1.0)
 
 
 class Rice(Family):
@@ -220,5 +229,5 @@ class Rice(Family):
         centre, width = _noncentral_bulk(2.0, (self.nu / self.sigma) ** 2)
         return centre / 2 + jnp.log(self.sigma), width / 2
 
-    def _outline(self) -> Outline:
-        return Outline(indices(2.0, np.inf))
+    def _tails(self) -> TailKinds:
+        return tail_kinds(2.0, np.inf, 0.0, 2.0)

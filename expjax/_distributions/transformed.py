@@ -1,5 +1,8 @@
 """Changes of variable that keep the exact density of what they wrap."""
 
+from dataclasses import replace
+from typing import Self
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,13 +14,15 @@ from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline
 from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE
 from .._expsums.terms import Terms
-from .._jax.batching import Shape
-from .._jax.compiling import frozen, glue, is_traced
+from .._jax.batching import Shape, common_shape, with_fields
+from .._jax.control import if_moving
 from .._jax.derivatives import off_zero
-from .._tables.table import TINY_SHARE
+from .._jax.kernels import glue
+from .._jax.pytrees import show
+from .._jax.tracing import frozen, on_host
+from .._tables.recipes import TINY_SHARE, Reach
 from .base import Distribution
-from .core import Core, Settings
-from .family import show
+from .core import Core
 from .forms import MAX_EXPONENT
 
 # Points that place a negligible shift, to within a few powers of e even in a heavy tail.
@@ -50,13 +55,17 @@ class Wrapper(Distribution):
 
     @property
     def batch_shape(self) -> Shape:
-        return self.base.batch_shape
+        shapes = (np.shape(value) for name, value in vars(self).items() if name != "base")
+        return common_shape(self.base.batch_shape, *shapes)
 
-    def _is_exact(self) -> bool:
-        return self.base._is_exact()
+    def _conformed(self) -> Self:
+        return with_fields(self, self.batch_shape, **{n: (v, 0) for n, v in vars(self).items()})
 
-    def _settings(self) -> Settings | None:
-        return self.base._settings()
+    def _results(self) -> tuple:
+        return self.base._results()
+
+    def _has_exact_tails(self) -> Bool[Array, ""]:
+        return self.base._has_exact_tails()
 
 
 class Affine(Wrapper):
@@ -77,12 +86,14 @@ class Affine(Wrapper):
     def _outline(self) -> Outline:
         base = self.base._outline()
         outline = base.affine(self.scale, self._shift())
-        if not is_traced(self.shift):
-            return outline
-        return outline._replace(indices=base.affine(self.scale, self.shift).indices)
 
-    def _density(self) -> Partial:
-        return Partial(_shifted_density, self.base._density(), self._offset())
+        def with_true_tails() -> Outline:
+            return outline._replace(tails=base.affine(self.scale, self.shift).tails)
+
+        return if_moving(self.shift, with_true_tails, outline)
+
+    def _density(self, lift: float = 0.0) -> Partial:
+        return Partial(_shifted_density, self.base._density(lift), self._offset())
 
     def _far(self) -> Array:
         return self.base._far() + lax.stop_gradient(self._offset())
@@ -90,13 +101,13 @@ class Affine(Wrapper):
     def _log_limits(self) -> Array:
         return self.base._log_limits() - jnp.log(self.scale)
 
-    def _law(self) -> laws.Law:
-        law = laws.affine(self.base._law(), self.scale, self._shift())
-        return law._replace(outline=self._outline()).spoiled_unless(self._valid())
+    def _law(self, reach: Reach) -> laws.Law:
+        law = laws.affine(self.base._law(reach), self.scale, self._shift())
+        return replace(law, outline=self._outline()).spoiled_unless(self._valid())
 
     def _valid(self) -> Bool[Array, ""]:
-        valid = self.base._valid() & POSITIVE.contains(self.scale)
-        return valid if self.shift is None else valid & NON_NEGATIVE.contains(self.shift)
+        valid = self.base._valid() & POSITIVE.contains(on_host(self.scale))
+        return valid if self.shift is None else valid & NON_NEGATIVE.contains(on_host(self.shift))
 
     def _log_moment(self, k: Array) -> Moments:
         if self.shift is not None:
@@ -122,21 +133,20 @@ class Power(Wrapper):
     def _outline(self) -> Outline:
         return self.base._outline().power(self.exponent)
 
-    def _density(self) -> Partial:
-        return laws.power_density(self.base._density(), self.base._outline(), self.exponent)
+    def _density(self, lift: float = 0.0) -> Partial:
+        return laws.power_density(self.base._density(lift), self.base._outline(), self.exponent)
 
     def _far(self) -> Array:
         far, _ = self.base._outline().support.through_power(self.base._far(), self.exponent)
         return lax.stop_gradient(jnp.sort(far))
 
-    def _law(self) -> laws.Law:
-        law = laws.power(self.base._law(), self.exponent)._replace(moments=fixed_moments(self))
+    def _law(self, reach: Reach) -> laws.Law:
+        law = laws.power(self.base._law(reach), self.exponent).with_moments(fixed_moments, self)
         return law.with_table_moments().spoiled_unless(self._valid())
 
     def _valid(self) -> Bool[Array, ""]:
-        atom = self.base._outline().atom
-        valid = self.base._valid() & NON_ZERO.contains(self.exponent)
-        return valid if atom.is_absent() else valid & ((self.exponent > 0) | ~atom.at_zero)
+        exponent, at_zero = on_host(self.exponent), self.base._outline().atoms.at_zero
+        return self.base._valid() & NON_ZERO.contains(exponent) & ((exponent > 0) | ~at_zero)
 
     def _log_moment(self, k: Array) -> Moments:
         return self.base._log_moment(k * self.exponent)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.compiling import glue
 from .._jax.control import select, undifferentiated, while_loop
+from .._jax.kernels import glue
 from .target import NOISE, Target
 from .terms import MAX_TERMS, Terms, no_terms
 from .weights import fit_amplitudes
@@ -30,6 +30,8 @@ FIRST_COMB = 1 + RETRIES.size
 LOOSENING = 6.0
 # Within this many times the noise of the samples, another attempt cannot do better.
 NOISE_MARGIN = 25.0
+# With a corner, only an attempt that came within this many tolerances is worth another.
+WITHIN_REACH = 1e3
 
 
 class Attempt(NamedTuple):
@@ -76,6 +78,7 @@ def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: A
         error > jnp.maximum(target.request.tol, NOISE_MARGIN * NOISE * target.unit)
     )
     again &= jnp.where(loosen, last.accuracy < 1 / LOOSENING, last.accuracy == target.accuracy)
+    again &= ~target.request.has_corner | (error < WITHIN_REACH * target.request.tol)
     accuracy = jnp.where(loosen, LOOSENING * last.accuracy, last.accuracy)
     return Attempt(terms, error, alphas[number], accuracy, number, again)
 

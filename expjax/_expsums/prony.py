@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._jax.compiling import kernel_for
 from .._jax.derivatives import remembered
+from .._jax.kernels import kernel_for
 from .hankel import Hankel, finite_or_zero, pencil_nodes, randomized_svd
 from .weights import linear_ridge_solve, ridge_solve
 

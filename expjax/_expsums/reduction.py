@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._jax.compiling import kernel
 from .._jax.control import select, undifferentiated, while_loop
+from .._jax.kernels import kernel
 from .hankel import finite_or_zero
 from .target import NOISE, Target
 from .terms import Terms, no_terms, place_exponents

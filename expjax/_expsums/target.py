@@ -26,6 +26,7 @@ class Request(NamedTuple):
     tilt: Float[Array, ""]
     bounds: Float[Array, "2"]
     smooth: Bool[Array, ""]
+    has_corner: Bool[Array, ""]
 
 
 class Target(NamedTuple):
@@ -34,7 +35,6 @@ class Target(NamedTuple):
     request: Request
     log_scale: Float[Array, ""]
     unit: Float[Array, ""]
-    peak: Float[Array, ""]
     accuracy: Float[Array, ""]
     span: Float[Array, "2"]
     alpha: Float[Array, ""]
@@ -81,6 +81,4 @@ def survey(request: Request) -> Target:
     # Damped by the height, the curvature is largest on the flank of a spike, not at its foot.
     sharpest = u[2:-1][jnp.argmax(curvature * jnp.exp((log_g[2:-1] - peak) / 4))]
     span = extent(matters)
-    return Target(
-        request, log_scale, unit, jnp.exp(peak), accuracy, span, alpha, curvature.max(), sharpest
-    )
+    return Target(request, log_scale, unit, accuracy, span, alpha, curvature.max(), sharpest)

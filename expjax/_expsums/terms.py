@@ -8,19 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from .._jax.control import MANY_POINTS, if_any
-
 # Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
 MAX_TERMS = 1024
 # Where a term has long since vanished, x / peak is held here so that its phase stays finite.
 _FAR = 1e10
 # Within this distance in log x, six terms of the exponential series are exact to rounding.
 _NEAR = 0.01
-# Up to this alpha, the rounding near a peak stays under 1e-13 without that series.
-_MILD_ALPHA = 20.0
-# Real terms added in one pass over many points, which would otherwise wait for memory.
-_SLOTS_PER_PASS = 4
-
 _SINE = [(-1) ** k * (2 * math.pi) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
@@ -85,36 +78,6 @@ class Terms(NamedTuple):
 
     def evaluate(self, u: Float[Array, " n"], tilt: ArrayLike = 0.0) -> Float[Array, " n"]:
         """The sum at x = exp(u). Only slots in use cost time, so it has no reverse derivative."""
-        total = jnp.zeros_like(u)
-        if u.size <= MANY_POINTS:
-            return self._added_to(total, u, tilt)
-        # Many points repay loops of their own that leave out the series, and the cosine too.
-        mild, real = self.alpha <= _MILD_ALPHA, self.twists == 0
-        for keep, waves in ((real, False), (~real, True)):
-            total = self._only(mild & keep)._mild_added_to(total, u, tilt, self.peaks[0], waves)
-        return if_any(~mild, lambda: self._only(~mild)._added_to(total, u, tilt), total)
-
-    def _mild_added_to(
-        self, total: Array, u: Array, tilt: ArrayLike, origin: Array, waves: bool
-    ) -> Array:
-        """As `_added_to` for a mild alpha. Calls with one `origin` share their roots."""
-        slot_roots, roots = _roots(self.peaks, u, origin)
-        sizes = jnp.abs(self.amplitudes) if waves else self.amplitudes.real
-        rates, turns = self.alpha * self.twists / math.tau, jnp.angle(self.amplitudes) / math.tau
-        rows = jnp.stack([sizes, self.peaks, slot_roots, rates, turns], axis=1)
-        width = 1 if waves else _SLOTS_PER_PASS
-
-        def add_slots(step: Array, total: Array) -> Array:
-            for row in rows.reshape(-1, width, 5)[step]:
-                size, peak, root, rate, turn = lax.optimization_barrier(tuple(row))
-                excess = jnp.minimum((root * roots) ** 2, _FAR) - 1
-                term = size * jnp.exp((self.alpha - tilt) * (u - peak) - self.alpha * excess)
-                total += term * cosine_of_turns(rate * excess - turn) if waves else term
-            return total
-
-        return lax.fori_loop(0, -(-self.count // width), add_slots, total)
-
-    def _added_to(self, total: Array, u: Array, tilt: ArrayLike) -> Array:
         slot_roots, point_roots = _roots(self.peaks, u, self.peaks[0])
         sizes, turns = jnp.abs(self.amplitudes), jnp.angle(self.amplitudes) / (2 * np.pi)
         rows = jnp.stack([sizes, self.peaks, slot_roots, self.twists, turns], axis=1)
@@ -126,16 +89,7 @@ class Terms(NamedTuple):
                 self.alpha, u - peak, root * point_roots, twist, turn, tilt
             )
 
-        return lax.fori_loop(0, self.count, add_slot, total)
-
-    def within(self, low: Array, high: Array, least: Array) -> "Terms":
-        """Only the slots that exceed `least` somewhere between `low` and `high` in log x."""
-        v = jnp.clip(self.peaks, low, high) - self.peaks
-        keep = jnp.abs(self.amplitudes) * jnp.exp(self.alpha * (v - jnp.expm1(v))) > least
-        return self._only(keep)
-
-    def _only(self, keep: Array) -> "Terms":
-        return no_terms(self.alpha, self.peaks[0]).appended(*self[1:4], keep & self.used)
+        return lax.fori_loop(0, self.count, add_slot, jnp.zeros_like(u))
 
     def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":
         """With the slots marked `keep` added, as far as there is room."""

@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from .._jax.compiling import glue, glue_for, kernel
 from .._jax.control import switch
+from .._jax.kernels import glue, glue_for, kernel
 from .hankel import finite_or_zero
 from .target import Target
 from .terms import MAX_TERMS, Terms, no_terms, shapes

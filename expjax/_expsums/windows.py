@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax.compiling import glue
+from .._jax.kernels import glue
 from .hankel import Hankel, finite_or_zero, pencil_nodes, randomized_svd
 from .target import Target
 from .terms import MAX_TERMS, Terms, no_terms, place_exponents, shapes

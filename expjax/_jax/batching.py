@@ -6,15 +6,14 @@ whole batch stays outside `vmap`, so that code can still see that it is trivial.
 
 import math
 from collections.abc import Callable, Sequence
-from operator import itemgetter
-from typing import Protocol, TypeVar
+from operator import is_, itemgetter
+from typing import Any, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .compiling import is_staged, is_traced, library_for
+from .tracing import is_staged, is_traced, library_for
 
 Shape = tuple[int, ...]
 # Up to this size, looping over the kernels for one element beats compiling them for a batch.
@@ -40,11 +39,66 @@ def common_shape(*shapes: Shape) -> Shape:
         raise ValueError(f"The shapes {', '.join(map(str, shapes))} do not broadcast.") from error
 
 
+def conformed(batch: B) -> B:
+    """The batch with all leaves spread over it, as they may not be after `eqx.tree_at`."""
+    return batch._conformed() if hasattr(batch, "_conformed") else batch
+
+
+def with_fields(module: B, shape: Shape, **fields: tuple[Any, int]) -> B:
+    """`module` with each field spread over `shape`. A field is a value, which may be batches, and
+    the number of its own axes. It is the same object if nothing changes."""
+
+    def spread_field(value: Any, rank: int) -> Any:
+        if isinstance(value, tuple):
+            items = tuple(spread_field(item, rank) for item in value)
+            return value if all(map(is_, items, value)) else items
+        if value is None or hasattr(value, "batch_shape"):
+            return value if value is None else broadcast(value, shape)
+        if getattr(value, "dtype", None) != np.float64:
+            value = library_for(value).asarray(value, float)
+        return spread(value, shape + value.shape[value.ndim - rank :])
+
+    new = {name: spread_field(*field) for name, field in fields.items()}
+    if all(new[name] is value for name, (value, _) in fields.items()):
+        return module
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **new)
+    return changed
+
+
 def broadcast(batch: B, shape: Shape) -> B:
+    batch = conformed(batch)
     rank = len(batch.batch_shape)
     if batch.batch_shape == shape:
         return batch
     return jax.tree.map(lambda leaf: spread(leaf, shape + leaf.shape[rank:]), batch)
+
+
+def first_axis_last(batch: B) -> B:
+    axis = len(batch.batch_shape) - 1
+    if axis == 0:
+        return batch
+    return jax.tree.map(lambda leaf: library_for(leaf).moveaxis(leaf, 0, axis), conformed(batch))
+
+
+def alike(trees: Sequence[PyTree]) -> Sequence[PyTree]:
+    """Trees of one structure, in arrays of one size. A node with `_room` can be asked for more."""
+
+    def has_room(node: Any) -> bool:
+        return hasattr(node, "_with_room")
+
+    def widen(*nodes: Any) -> _Row:
+        rooms = {node._room() for node in nodes} if has_room(nodes[0]) else set()
+        if len(rooms) <= 1:
+            return _Row(nodes)
+        return _Row([node._with_room(*map(max, *rooms)) for node in nodes])
+
+    rows = jax.tree.map(widen, *trees, is_leaf=has_room)
+    return [jax.tree.map(itemgetter(i), rows) for i in range(len(trees))]
+
+
+class _Row(list):
+    """A list that is one leaf."""
 
 
 def stack_leaves(trees: Sequence[PyTree]) -> PyTree:
@@ -53,7 +107,7 @@ def stack_leaves(trees: Sequence[PyTree]) -> PyTree:
             return spread(leaves[0], (len(leaves), *leaves[0].shape))
         return library_for(*leaves).stack(leaves)
 
-    return jax.tree.map(stack, *trees)
+    return jax.tree.map(stack, *alike(trees))
 
 
 def _vmap_once(function: Callable, size: int, *args: PyTree) -> PyTree:
@@ -80,7 +134,7 @@ def _vmap_once(function: Callable, size: int, *args: PyTree) -> PyTree:
 def _loop(function: Callable, size: int, *args: PyTree) -> PyTree:
     rows = jax.tree.map(np.asarray, args)
     results = [function(*jax.tree.map(itemgetter((i, ...)), rows)) for i in range(size)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *alike(results))
 
 
 def over_axes(function: Callable, shape: Shape, *args: PyTree, heavy: bool = False) -> PyTree:
@@ -110,20 +164,21 @@ def each(
 
 def at_points(function: Callable, batch: Batched, x: Array) -> PyTree:
     """`function(element, flat_points)`, with `x` broadcast against the batch as in SciPy."""
-    shape = common_shape(batch.batch_shape, x.shape)
+    batch, shape = conformed(batch), common_shape(batch.batch_shape, x.shape)
     padded = (1,) * (len(shape) - len(batch.batch_shape)) + batch.batch_shape
     axes = [axis for axis, size in enumerate(padded) if size != 1]
     front, sizes = range(len(axes)), tuple(padded[axis] for axis in axes)
     rank = len(batch.batch_shape)
     if rank != len(sizes):
         batch = jax.tree.map(lambda leaf: leaf.reshape(sizes + leaf.shape[rank:]), batch)
-    moved = library_for(x).moveaxis(spread(x, shape), axes, front)
+    moved = library_for(x).moveaxis(spread(x, shape), axes, front) if axes else spread(x, shape)
     count = math.prod(moved.shape[len(axes) :])
     # An empty request still runs on one harmless point, to learn the structure of the answer.
     flat = moved.reshape((*sizes, count)) if count else np.full((*sizes, 1), 0.5)
 
     def restore(leaf: Array) -> Array:
-        leaf = (leaf if count else leaf[..., :0]).reshape(moved.shape)
-        return jnp.moveaxis(leaf, front, axes) if axes else jnp.asarray(leaf)
+        leaf = leaf if count else leaf[..., :0]
+        leaf = leaf if leaf.shape == moved.shape else leaf.reshape(moved.shape)
+        return library_for(leaf).moveaxis(leaf, front, axes) if axes else leaf
 
     return jax.tree.map(restore, over_axes(function, sizes, batch, flat))

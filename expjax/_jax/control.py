@@ -1,7 +1,7 @@
 """Control flow that stays cheap in eager code, under `jit` and under `vmap`."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, wraps
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -12,21 +12,20 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .compiling import constant, frozen, is_staged, is_traced
+from .kernels import is_one_program, shared_kernel
+from .platform import on_accelerator
+from .tracing import constant, frozen, is_staged, is_traced, known_true
 
 State = TypeVar("State")
 
 # Batch elements that an accelerator works on at once; it bounds the memory of a large vmap.
 ACCELERATOR_CHUNK = 32
+# Up to this many points, a branch that spares rare work costs more than it saves.
+FEW_POINTS = 4096
 # Points that a CPU works on at once: their 16 coefficients each fill its second-level cache.
 POINT_CHUNK = 1024
 # XLA shares more points than this among its threads. For light work that outweighs the cache.
 MANY_POINTS = 32768
-
-
-def known_true(flag: ArrayLike) -> bool:
-    """Whether `flag` is a concrete value that is true everywhere."""
-    return not is_traced(flag) and bool(np.asarray(flag).all())
 
 
 @custom_vmap
@@ -53,6 +52,14 @@ def if_any(needed: Bool[ArrayLike, "..."], compute: Callable[[], State], otherwi
     return compute() if flag else otherwise
 
 
+def recomputed(function: Callable[..., State]) -> Callable[..., State]:
+    """For a cheap branch or loop body: its reverse derivative runs it again and stores nothing.
+
+    Each stored value would be a kernel to compile, in every branch.
+    """
+    return jax.checkpoint(function, prevent_cse=False) if is_one_program() else function
+
+
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
@@ -73,6 +80,7 @@ def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
 
     A CPU gains nothing from lockstep and loses its cache, so there the batch is a plain loop.
     """
+    function = jax.jit(function)  # So that it is traced once.
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
@@ -81,15 +89,35 @@ def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
             return leaf if is_batched else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
         stacked = jax.tree.map(spread, tuple(batched), args)
-        result = lax.platform_dependent(
-            cpu=lambda: lax.map(lambda row: wrapped(*row), stacked),
-            default=lambda: lax.map(
-                lambda row: function(*row), stacked, batch_size=min(size, ACCELERATOR_CHUNK)
-            ),
-        )
+        if on_accelerator():
+            width = min(size, ACCELERATOR_CHUNK)
+            result = lax.map(lambda row: function(*row), stacked, batch_size=width)
+        else:
+            result = lax.map(lambda row: wrapped(*row), stacked)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def if_moving(tree: PyTree, compute: Callable[[], State], otherwise: State) -> State:
+    """`compute()`, which only adds derivatives to `otherwise`, unless `tree` can have none."""
+    return compute() if is_traced(tree) else otherwise
+
+
+def grown_until(attempt: Callable[[int], tuple[State, Array]], sizes: Sequence[int]) -> State:
+    """The result for the first size that does not ask for more. Under `jit`, that of the first."""
+    for size in sizes:
+        result, wants_more = attempt(size)
+        if not known_true(wants_more):
+            break
+    return result
+
+
+def sizes_to_try(first: int, eager_most: int, traced_most: int, *inputs: PyTree) -> list[int]:
+    """Doubling sizes for `grown_until`; or one size, where the result cannot be looked at."""
+    if is_traced(inputs) or is_staged():
+        return [traced_most]
+    return sorted({min(first << k, eager_most) for k in range(eager_most.bit_length())})
 
 
 def select(condition: Bool[ArrayLike, ""], chosen: State, other: State) -> State:
@@ -117,17 +145,19 @@ def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
     return run
 
 
+def search_kernel(function: Callable[..., State]) -> Callable[..., State]:
+    """As `undifferentiated`, but always compiled whole, and shared among models."""
+    batched = one_by_one(function)
+    compiled = shared_kernel(wraps(function)(lambda *args: batched(*args)))
+    return lambda *args: compiled(*frozen(args))
+
+
 def _chunked(function: Callable[..., State], points: Sequence[Array], cpu_width: int) -> State:
     size = points[0].size
-
-    def chunked(width: int) -> State:
-        padded = [jnp.pad(p, (0, -size % width), mode="edge").reshape(-1, width) for p in points]
-        result = lax.map(lambda row: function(*row), padded)
-        return jax.tree.map(lambda leaf: leaf.ravel()[:size], result)
-
-    return lax.platform_dependent(
-        cpu=lambda: chunked(cpu_width), default=lambda: chunked(min(size, 256 * POINT_CHUNK))
-    )
+    width = min(size, 256 * POINT_CHUNK) if on_accelerator() else cpu_width
+    padded = [jnp.pad(p, (0, -size % width), mode="edge").reshape(-1, width) for p in points]
+    result = lax.map(lambda row: function(*row), padded)
+    return jax.tree.map(lambda leaf: leaf.ravel()[:size], result)
 
 
 def in_chunks(function: Callable[..., State], *points: Float[Array, " n"]) -> State:

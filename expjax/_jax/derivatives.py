@@ -1,15 +1,17 @@
 """Derivatives of the mathematical problem, for values that adaptive loops have found."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .compiling import is_traced
+from .tracing import is_traced
 
 Pointwise = Callable[[PyTree, Array], Array]
 
@@ -18,13 +20,18 @@ def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-def _tangent(function: Callable[[PyTree], Array], args: PyTree, tangents: PyTree) -> Array:
-    """The directional derivative, at no cost for the leaves that do not move."""
-    leaves, structure = jax.tree.flatten(args)
-    flat = jax.tree.leaves(tangents)
-    moving = {i: t for i, t in enumerate(flat) if not isinstance(t, SymbolicZero)}
+def without_zeros(tangents: PyTree) -> PyTree:
+    """The tangents that a rule was given, with None for those that are known to be 0."""
+    return jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents)
 
-    def of_moving(values: dict[int, Array]) -> Array:
+
+def derivative_along(function: Callable[[PyTree], PyTree], args: PyTree, tangents: PyTree) -> Any:
+    """The directional derivative, at no cost for the leaves whose tangent is None."""
+    leaves, structure = jax.tree.flatten(args)
+    flat = cast(Any, structure).flatten_up_to(tangents)
+    moving = {i: tangent for i, tangent in enumerate(flat) if tangent is not None}
+
+    def of_moving(values: dict[int, Array]) -> PyTree:
         return function(
             jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
         )
@@ -39,10 +46,39 @@ def remembered(function: Callable[[PyTree], Array], args: PyTree, value: Array) 
 
 
 def _remembered_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return remembered(function, *primals), _tangent(function, primals[0], tangents[0])
+    change = derivative_along(function, primals[0], without_zeros(tangents[0]))
+    return remembered(function, *primals), change
 
 
 remembered.defjvp(_remembered_jvp, symbolic_zeros=True)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def by_jacobian(function: Callable[..., Array], numbers: Array, *rest: Array) -> Array:
+    """`function(numbers, *rest)`. The reverse derivative in those few numbers is one product with
+    a Jacobian, where JAX's own would be some kernels for each."""
+    return function(numbers, *rest)
+
+
+def _by_jacobian_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (numbers, *rest), (change, *changes), parts = primals, without_zeros(tangents), []
+    if change is not None:
+        directions = np.eye(numbers.size).reshape(-1, *numbers.shape)
+        columns = jax.vmap(partial(derivative_along, lambda x: function(x, *rest), numbers))(
+            directions
+        )
+        parts.append(jnp.tensordot(change.ravel(), columns, 1))
+    if any(other is not None for other in changes):
+        parts.append(derivative_along(lambda args: function(numbers, *args), rest, changes))
+    return function(*primals), sum(parts[1:], parts[0])
+
+
+by_jacobian.defjvp(_by_jacobian_jvp, symbolic_zeros=True)
+
+
+def in_few_numbers(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A decorator that applies `by_jacobian`."""
+    return wraps(function)(lambda *args: by_jacobian(function, *args))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -59,7 +95,7 @@ def _implicit_root_jvp(
 ) -> tuple[Array, Array]:
     args, root = primals[0], implicit_root(residual, slope, *primals)
     steepness = slope(args, root)
-    change = _tangent(lambda moved: residual(moved, root), args, tangents[0])
+    change = derivative_along(lambda moved: residual(moved, root), args, without_zeros(tangents[0]))
     return root, -change / jnp.where(steepness == 0, 1.0, steepness)
 
 

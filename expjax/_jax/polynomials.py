@@ -12,14 +12,49 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from .._math.legendre import derivative, horner
-
 _values_p, _sums_p = Primitive("expjax_polynomial_values"), Primitive("expjax_power_sums")
+
+
+@jax.custom_jvp
+def horner(powers: Float[Array, "... order"], t: Float[Array, "..."]) -> Float[Array, "..."]:
+    value = powers[..., -1] + jnp.zeros_like(t)
+    for k in range(powers.shape[-1] - 2, -1, -1):
+        value = value * t + powers[..., k]
+    return value
+
+
+def monomials(t: Float[Array, "..."], size: int) -> Float[Array, "... size"]:
+    degrees, square = np.arange(size).reshape(*(1,) * jnp.ndim(t), -1), jnp.asarray(t)[..., None]
+    powers = jnp.ones_like(square)
+    for bit in range((size - 1).bit_length()):
+        powers, square = powers * jnp.where(degrees >> bit & 1 == 1, square, 1.0), square**2
+    return powers
+
+
+def _horner_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # One contraction, whose transpose compiles to a few kernels where Horner's takes fifty.
+    (powers, t), (d_powers, d_t) = primals, tangents
+    value, parts = horner(powers, t), []
+    if not isinstance(d_powers, SymbolicZero):
+        parts.append(jnp.einsum("...k,...k->...", d_powers, monomials(t, powers.shape[-1])))
+    if not isinstance(d_t, SymbolicZero):
+        parts.append(horner(derivative(powers), t) * d_t)
+    return value, sum(parts[1:], parts[0])
+
+
+horner.defjvp(_horner_jvp, symbolic_zeros=True)
+
+
+def derivative(powers: Float[Array, "... order"]) -> Float[Array, "... lower"]:
+    degrees = np.arange(1.0, powers.shape[-1])
+    return powers[..., 1:] * jnp.broadcast_to(degrees, powers[..., 1:].shape)
 
 
 def values_at(

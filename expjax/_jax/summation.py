@@ -16,19 +16,26 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-FlatTerm = Callable[..., Sequence[Array]]
+from .platform import on_accelerator
+
+# From an index and the arguments, to the parts of a term and the next values of the cursor.
+FlatTerm = Callable[..., tuple[Sequence[Array], Sequence[Array]]]
+
+# An accelerator takes this many steps of a walk before it asks whether the walk has ended.
+STEPS_PER_TEST = 32
 
 _sum_p = Primitive("expjax_dynamic_sum")
 _sum_p.multiple_results = True
 
 
-class _Sparsity(NamedTuple):
-    """What is known of where the terms are 0.
+class _Form(NamedTuple):
+    """The first `cursor` arguments change from term to term; the very first says who goes on.
 
     With `by_row`, term i fills only row i, so its transpose reads only row i of the cotangent.
     `gates` are the places of such arguments: where row i is 0 in all of them, so is term i.
     """
 
+    cursor: int = 0
     by_row: bool = False
     gates: tuple[int, ...] = ()
 
@@ -38,84 +45,93 @@ def _like(value: Any) -> jax.core.ShapedArray:
 
 
 def _bind(
-    term: FlatTerm, like: Sequence, sparsity: _Sparsity, count: ArrayLike, *args: ArrayLike
+    term: FlatTerm, like: Sequence, form: _Form, count: ArrayLike, *args: ArrayLike
 ) -> list[Array]:
-    return _sum_p.bind(count, *args, term=term, results=tuple(map(_like, like)), sparsity=sparsity)
+    return _sum_p.bind(count, *args, term=term, results=tuple(map(_like, like)), form=form)
 
 
-def _loop(
-    count: Array, *args: Array, term: FlatTerm, results: tuple, sparsity: _Sparsity
-) -> list[Array]:
-    def add(index: Array, totals: list[Array]) -> list[Array]:
-        return [total + part for total, part in zip(totals, term(index, *args), strict=True)]
+def _loop(count: Array, *args: Array, term: FlatTerm, results: tuple, form: _Form) -> list[Array]:
+    def add(index: Array, cursor: Sequence, totals: list) -> tuple[list, list]:
+        parts, cursor = term(index, *cursor, *args[form.cursor :])
+        return list(cursor), [total + part for total, part in zip(totals, parts, strict=True)]
 
-    def add_if_open(index: Array, totals: list[Array]) -> list[Array]:
-        is_open = jnp.stack([args[i][..., index, :].any() for i in sparsity.gates]).any()
-        return lax.cond(is_open, partial(add, index), lambda same: same, totals)
+    def step(state: tuple) -> tuple:
+        index, *rest = state
+        if not form.gates:
+            return index if form.cursor else index + 1, *add(*state)
+        is_open = jnp.stack([args[i][..., index, :].any() for i in form.gates]).any()
+        return index + 1, *lax.cond(is_open, partial(add, index), lambda *same: same, *rest)
 
-    zeros = [jnp.zeros(r.shape, r.dtype) for r in results]
-    return lax.fori_loop(0, count, add_if_open if sparsity.gates else add, zeros)
+    def many_steps(state: tuple) -> tuple:
+        return lax.fori_loop(0, STEPS_PER_TEST, lambda _, state: step(state), state)
+
+    def unfinished(state: tuple) -> Array:
+        index, cursor, _ = state
+        return cursor[0].any() if cursor else index < count
+
+    first = 0, list(args[: form.cursor]), [jnp.zeros(r.shape, r.dtype) for r in results]
+    body = many_steps if form.cursor and on_accelerator() else step
+    return lax.while_loop(unfinished, body, first)[2]
 
 
 def _of_some(term: FlatTerm, index: Array, args: Sequence, places: Sequence[int]) -> FlatTerm:
     """`term` as a function of the arguments at `places`."""
 
-    def restricted(*values: Array) -> list[Array]:
+    def restricted(*values: Array) -> tuple[list[Array], Sequence[Array]]:
         given = dict(zip(places, values, strict=True))
-        return list(term(index, *(given.get(i, arg) for i, arg in enumerate(args))))
+        parts, cursor = term(index, *(given.get(i, arg) for i, arg in enumerate(args)))
+        return list(parts), cursor
 
     return restricted
 
 
 def _jvp(
-    primals: Sequence, tangents: Sequence, *, term: FlatTerm, results: tuple, sparsity: _Sparsity
+    primals: Sequence, tangents: Sequence, *, term: FlatTerm, results: tuple, form: _Form
 ) -> tuple:
     count, *args = primals
     moving = [i for i, tangent in enumerate(tangents[1:]) if not isinstance(tangent, ad.Zero)]
     size = len(args)
 
-    def tangent_term(index: Array, *both: Array) -> list[Array]:
-        at = tuple(both[i] for i in moving)
-        return jax.jvp(_of_some(term, index, both[:size], moving), at, both[size:])[1]
+    def tangent_term(index: Array, *both: Array) -> tuple:
+        at, restricted = tuple(both[i] for i in moving), _of_some(term, index, both[:size], moving)
+        return jax.jvp(restricted, at, both[size:], has_aux=True)[1:]
 
     changes = [tangents[1 + i] for i in moving]
     # A gate that is 0 but moving still gives a derivative.
-    opening = tuple(size + k for k, i in enumerate(moving) if i in sparsity.gates)
-    wider = sparsity._replace(gates=sparsity.gates + opening)
-    value = _bind(term, results, sparsity, *primals)
+    opening = tuple(size + k for k, i in enumerate(moving) if i in form.gates)
+    wider = form._replace(gates=form.gates + opening)
+    value = _bind(term, results, form, *primals)
     return value, _bind(tangent_term, results, wider, count, *args, *changes)
 
 
 def _transpose(
-    cotangents: Sequence, count: Array, *args: Any, term: FlatTerm, sparsity: _Sparsity, **_: Any
+    cotangents: Sequence, count: Array, *args: Any, term: FlatTerm, form: _Form, **_: Any
 ) -> list:
     linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
     fixed = [i for i in range(len(args)) if i not in linear]
     like, size = [_like(args[i].aval) for i in linear], len(args)
 
-    def transposed_term(index: Array, *both: Array) -> Sequence[Array]:
+    def transposed_term(index: Array, *both: Array) -> tuple:
         known = dict(zip(fixed, both, strict=False))
         restricted = _of_some(term, index, [known.get(i) for i in range(size)], linear)
-        pullback = jax.vjp(restricted, *(jnp.zeros(a.shape, a.dtype) for a in like))[1]
-        return pullback(list(both[len(fixed) :]))
+        zeros = (jnp.zeros(a.shape, a.dtype) for a in like)
+        _, pullback, cursor = jax.vjp(restricted, *zeros, has_aux=True)
+        return pullback(list(both[len(fixed) :])), cursor
 
     given = [args[i] for i in fixed] + [ad.instantiate_zeros(c) for c in cotangents]
-    gated = _Sparsity(gates=(len(fixed),) if sparsity.by_row else ())
+    gated = _Form(form.cursor, gates=(len(fixed),) if form.by_row else ())
     sums = dict(zip(linear, _bind(transposed_term, like, gated, count, *given), strict=True))
     return [None, *(sums.get(i) for i in range(size))]
 
 
-def _batch(
-    args: Sequence, axes: Sequence, *, term: FlatTerm, results: tuple, sparsity: _Sparsity
-) -> tuple:
+def _batch(args: Sequence, axes: Sequence, *, term: FlatTerm, results: tuple, form: _Form) -> tuple:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     (count, *rest), axes = args, list(axes[1:])
-    for i in sparsity.gates:
-        if axes[i] is not None:
-            rest[i], axes[i] = jnp.moveaxis(rest[i], axes[i], 0), 0
+    for i in (*range(form.cursor), *(i for i in form.gates if axes[i] is not None)):
+        rest[i], axes[i] = batching.bdim_at_front(rest[i], axes[i], size), 0
     batched = jax.vmap(term, (None, *axes), axis_size=size)
     like = [jax.core.ShapedArray((size, *r.shape), r.dtype) for r in results]
-    return _bind(batched, like, sparsity, jnp.max(count, initial=0), *rest), [0] * len(like)
+    return _bind(batched, like, form, jnp.max(count, initial=0), *rest), [0] * len(like)
 
 
 _sum_p.def_impl(_loop)
@@ -144,8 +160,31 @@ def dynamic_sum(
     """
     leaves, structure = jax.tree.flatten(args)
 
-    def flat_term(index: Array, *values: Array) -> list[Array]:
-        return [term(index, jax.tree.unflatten(structure, values))]
+    def flat_term(index: Array, *values: Array) -> tuple:
+        return [term(index, jax.tree.unflatten(structure, values))], []
 
     arrays = map(jnp.asarray, leaves)
-    return _bind(flat_term, [like], _Sparsity(by_row), jnp.asarray(count, int), *arrays)[0]
+    return _bind(flat_term, [like], _Form(by_row=by_row), jnp.asarray(count, int), *arrays)[0]
+
+
+def walking_sum(
+    step: Callable[[PyTree, PyTree], tuple[Array, PyTree]],
+    cursor: PyTree,
+    args: PyTree,
+    like: Array,
+) -> Array:
+    """As `dynamic_sum`, for `term, cursor = step(cursor, args)`.
+
+    The cursor has no derivative. Its first leaf says which entries of the sum go on, and the
+    walk ends when none does; the terms of the others must be zero. `step` must see to it that it
+    ends.
+    """
+    first = jax.tree.leaves(lax.stop_gradient(cursor))
+    leaves, structure = jax.tree.flatten((cursor, args))
+
+    def flat_term(_: Array, *values: Array) -> tuple:
+        term, cursor = step(*jax.tree.unflatten(structure, values))
+        return [term], jax.tree.leaves(lax.stop_gradient(cursor))
+
+    arrays = map(jnp.asarray, first + leaves[len(first) :])
+    return _bind(flat_term, [like], _Form(len(first)), jnp.zeros((), int), *arrays)[0]

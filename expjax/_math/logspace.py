@@ -1,14 +1,23 @@
 """Arithmetic on logarithms whose derivatives stay finite at zero."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 # Stands for log(0). Unlike -inf it can be subtracted from itself and differentiated.
 LOG_ZERO = -1e30
-# From here on five terms of Stirling's series are exact to rounding.
-STIRLING_FROM = 15.0
+# From here on the terms of Stirling's series below are exact to rounding.
+STIRLING_FROM = 8
+_STIRLING = np.array(
+    [-3617 / 122400, 1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]
+)
+
+
+# a (a + 1) ... (a + STIRLING_FROM - 1), as a polynomial.
+_RISING = np.poly(-np.arange(float(STIRLING_FROM)))
 
 
 def is_log_zero(value: Array) -> Bool[Array, "..."]:
@@ -43,16 +52,38 @@ def log_affine(constant: ArrayLike, slope: ArrayLike, w: Array) -> Float[Array, 
     return log_difference(gain, loss)
 
 
+def _raised(a: Array) -> tuple[Array, Array, Array]:
+    """Whether `a` is too small for the series, `a` if so, and the inverse of one that is not."""
+    small = a < STIRLING_FROM
+    return small, jnp.where(small, a, 1.0), 1 / jnp.where(small, a + STIRLING_FROM, a)
+
+
+def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients.tolist())
+
+
+@jax.custom_jvp
 def stirling_remainder(a: Array) -> Float[Array, "..."]:
-    """log Gamma(a) - (a log a - a), without the cancellation that large `a` brings."""
-    large = a > STIRLING_FROM
-    big, small = jnp.where(large, a, STIRLING_FROM), jnp.where(large, 1.0, a)
-    series = jnp.polyval(jnp.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), big**-2)
-    return jnp.where(
-        large,
-        0.5 * jnp.log(2 * jnp.pi / big) + series / big,
-        gammaln(small) - small * jnp.log(small) + small,
-    )
+    """log Gamma(a) - (a log a - a), without the cancellation that large `a` brings.
+
+    A small `a` is raised by the recurrence. `gammaln` would compile ten times as many kernels.
+    """
+    small, low, inverse = _raised(a)
+    factors = _polynomial(_RISING, low) * inverse**STIRLING_FROM
+    recurrence = -low * jnp.log(low * inverse) - jnp.log(jnp.where(small, factors, 1.0))
+    series = 0.5 * jnp.log(2 * np.pi * inverse) + _polynomial(_STIRLING, inverse**2) * inverse
+    return series + jnp.where(small, recurrence - STIRLING_FROM, 0.0)
+
+
+def _stirling_slope(a: Array) -> Array:
+    small, low, inverse = _raised(a)
+    poles = _polynomial(np.polyder(_RISING), low) / _polynomial(_RISING, low)
+    powers = np.arange(2 * _STIRLING.size - 1, 0, -2)
+    series = -inverse / 2 - _polynomial(powers * _STIRLING, inverse**2) * inverse**2
+    return series - jnp.where(small, jnp.log(low * inverse) + poles, 0.0)
+
+
+stirling_remainder.defjvps(lambda tangent, _, a: tangent * _stirling_slope(a))
 
 
 def log_rising(a: Array, k: Array) -> Float[Array, "..."]:
@@ -93,3 +124,10 @@ def larger(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
 
 def smaller(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
     return -larger(jnp.negative(a), jnp.negative(b))
+
+
+def log_complement(log_p: Array) -> Float[Array, "..."]:
+    """log(1 - p), finite even where p rounds to 1."""
+    large, tiny = log_p > -1, np.finfo(float).tiny
+    near_one = jnp.log(-jnp.expm1(jnp.where(large, smaller(log_p, -tiny), -1.0)))
+    return jnp.where(large, near_one, jnp.log1p(-jnp.exp(jnp.where(large, -1.0, log_p))))

@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from .._jax.compiling import glue, kernel
 from .._jax.control import running_total, while_loop
-from .._tables.panels import following
+from .._jax.kernels import glue, kernel
+from .._jax.tracing import frozen
 from . import legendre
 
-# Room for a full table, some jumps (40 halvings each) or about 200 waves of an oscillation.
-MAX_PANELS = 384
+# Panels beyond those given: room for some jumps (40 halvings each) or about 120 more waves.
+SPARE_PANELS = 242
 MAX_ROUNDS = 60
 # Both are relative to the integral of the absolute value. The estimate is the roughness of the
 # integrand, which is far above the error of a Gauss rule wherever the integrand is smooth.
@@ -25,6 +25,9 @@ _UNSEEN_SHARE = (1 - legendre.NODES[-1]) / 2
 _OUTSIDE = np.concatenate([[-2.0, -1.0, 0.0], 2.0 ** np.arange(1, 12)])
 # Looking further than this invites overflow inside a harmless integrand.
 MAX_LOOKOUT = 69.0
+
+# An edge this close to a kink, relative to its size, lies on it.
+ON_KINK = 1e-12
 
 Integrand = Callable[[Float[Array, " n"]], Inexact[Array, "n ..."]]
 
@@ -37,6 +40,13 @@ class _Mesh(NamedTuple):
     again: Bool[Array, ""]
 
 
+def motion_of_edges(edges: Array, kinks: Array, shifts: Array) -> Array:
+    """The `shifts` of the kinks, for the edges that lie on them; so a jump has a derivative."""
+    edges, kinks = lax.stop_gradient((edges[:, None], kinks[None, :]))
+    on = (jnp.abs(edges - kinks) <= ON_KINK * (1 + jnp.abs(edges))).astype(float)
+    return on @ jnp.where(jnp.isfinite(kinks[0]), shifts, 0.0) / jnp.maximum(on.sum(axis=1), 1)
+
+
 @kernel
 def _nodes(edges: Array) -> Array:
     return (edges[:-1, None] + jnp.diff(edges)[:, None] * _OFFSETS[None, :]).ravel()
@@ -45,7 +55,7 @@ def _nodes(edges: Array) -> Array:
 def _by_panel(edges: Array, values: Array) -> tuple[Array, Array]:
     """Widths, and values as (component, panel, node), without those of empty panels."""
     widths = jnp.diff(edges)[None, :]
-    values = jnp.moveaxis(values.reshape(MAX_PANELS, _OFFSETS.size, -1), -1, 0)
+    values = jnp.moveaxis(values.reshape(widths.size, _OFFSETS.size, -1), -1, 0)
     return widths, jnp.where(widths[..., None] > 0, values, 0)
 
 
@@ -55,7 +65,7 @@ def _gauss(widths: Array, values: Array) -> Array:
 
 @glue
 def _start(breaks: Array) -> _Mesh:
-    edges = jnp.pad(jnp.sort(breaks), (0, MAX_PANELS + 1 - breaks.size), mode="edge")
+    edges = jnp.pad(jnp.sort(breaks), (0, SPARE_PANELS), mode="edge")
     return _Mesh(edges, _nodes(edges), jnp.ones((), float), jnp.zeros((), int), jnp.array(True))
 
 
@@ -67,8 +77,8 @@ def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     errors = widths * (legendre.roughness(inner @ legendre.TO_LEGENDRE) + unseen)
     errors = jnp.max(errors / (_gauss(widths, jnp.abs(values)) + floor)[:, None], axis=0)
     error, real = jnp.sum(errors), widths[0] > 0
-    split = errors > jnp.maximum(AIM / MAX_PANELS, jnp.max(errors) * 1e-4)
-    split &= jnp.sum(real) + running_total(split) <= MAX_PANELS
+    split = errors > jnp.maximum(AIM / errors.size, jnp.max(errors) * 1e-4)
+    split &= jnp.sum(real) + running_total(split) <= errors.size
     again = (error > AIM) & split.any() & (mesh.rounds < MAX_ROUNDS)
     split &= again
     taken = real.astype(int) + split
@@ -82,7 +92,7 @@ def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
 
 @glue
 def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
-    edges = following(edges, movable)
+    edges += motion_of_edges(edges, movable, movable - lax.stop_gradient(movable))
     distances = jnp.minimum(steps[:, None] * _OUTSIDE[None, :], MAX_LOOKOUT)
     return edges, jnp.concatenate(
         [_nodes(edges), edges[0] - distances[0], edges[-1] + distances[1]]
@@ -92,8 +102,9 @@ def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Ar
 @kernel
 def _total(
     edges: Array, values: Array, steps: Array, error: Array, floor: ArrayLike
-) -> tuple[Array, Array]:
-    shape, count = values.shape[1:], MAX_PANELS * _OFFSETS.size
+) -> tuple[Array, Array, Array]:
+    """The integral, that of the absolute value, and whether they converged."""
+    shape, count = values.shape[1:], (edges.size - 1) * _OFFSETS.size
     widths, inside = _by_panel(edges, values[:count])
     outside = values[count:].reshape(2, _OUTSIDE.size, -1)
     size = lax.stop_gradient(_gauss(widths, jnp.abs(inside)) + floor)[None, :]
@@ -111,7 +122,7 @@ def _total(
     rises = (beyond > jnp.abs(end)) & (beyond * step > ACCEPT * size)
     value = _gauss(widths, inside) + jnp.sum(remainder, axis=0)
     converged = (error + jnp.max(doubt / size) <= ACCEPT) & ~rises.any() & jnp.isfinite(value).all()
-    return value.reshape(shape), converged
+    return value.reshape(shape), size.reshape(shape), converged
 
 
 def integrate(
@@ -120,12 +131,14 @@ def integrate(
     movable: Float[Array, " movable"],
     steps: Float[Array, "2"],
     floor: ArrayLike = 0.0,
+    rival: Integrand | None = None,
 ) -> tuple[Inexact[Array, "..."], Bool[Array, ""]]:
     """The integral over the whole line, and whether it converged.
 
     `breaks` span the part that is sampled; `movable` are further breaks, with derivatives.
     `steps` are lengths over which the integrand falls visibly at either end.
     An integral smaller than `floor` is asked for an absolute accuracy only.
+    `rival` is another estimate of the integrand, whose integral must agree.
     """
     breaks, steps = lax.stop_gradient((breaks, steps))
     floor = lax.stop_gradient(floor) + np.finfo(float).tiny
@@ -136,4 +149,8 @@ def integrate(
     first = _start(jnp.append(breaks, lax.stop_gradient(movable)))
     mesh = while_loop(lambda mesh: mesh.again, step, first)
     edges, points = _final_points(mesh.edges, movable, steps)
-    return _total(edges, integrand(points), steps, mesh.error, floor)
+    value, size, converged = _total(edges, integrand(points), steps, mesh.error, floor)
+    if rival is not None:
+        other = _total(*frozen((edges, rival(points))), steps, mesh.error, floor)[0]
+        converged &= jnp.all(jnp.abs(frozen(value) - other) <= ACCEPT * size)
+    return value, converged

@@ -4,22 +4,30 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from .._calculus import arithmetic, expectation, extremes, given, probabilities
 from .._calculus.law import Law, reciprocal
+from .._calculus.outline import Outline
 from .._calculus.summaries import DEEP_FLOOR
 from .._checks import require, require_float64
 from .._distributions.base import Distribution
 from .._distributions.core import Core, integral
 from .._distributions.expsum import ExpSum, require_normalised
-from .._jax.compiling import is_traced, kernel
+from .._jax.kernels import kernel
+from .._math.logspace import safe_log
+from .._tables.recipes import Reach
+from .._tables.table import least_trusted
+from .._tables.tails import Extended
 from .options import Interval, build, require_distributions
 
+ZERO_DIVISOR = "The divisor has an atom at zero; divide by Y + c instead"
 
-def _combined(is_sum: bool, x: Law, y: Law) -> Law:
-    return arithmetic.combine(arithmetic.operation(is_sum, x.outline, y.outline), x, y)
+
+def _combined(is_sum: bool, reach: Reach, x: Core, y: Core, inverse: bool = False) -> Law:
+    first, second = x._law(reach), reciprocal(y._law(reach)) if inverse else y._law(reach)
+    op = arithmetic.operation(is_sum, first.outline, second.outline)
+    return arithmetic.combine(op, first, second, steadies_mass=bool(x._results() and y._results()))
 
 
 def approximate(
@@ -40,7 +48,7 @@ def approximate(
             With `interval` or `max_terms`, the sum is also reduced as by `reduce_terms`.
     """
     require_distributions(X=X)
-    return build(lambda x: x._law(), [X], tol, max_terms, interval)
+    return build(lambda reach, x: x._law(reach), [X], tol, max_terms, interval)
 
 
 def add(
@@ -53,7 +61,7 @@ def add(
 ) -> ExpSum:
     """`X + Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(lambda x, y: _combined(True, x._law(), y._law()), [X, Y], tol, max_terms, interval)
+    return build(partial(_combined, True), [X, Y], tol, max_terms, interval)
 
 
 def multiply(
@@ -66,15 +74,7 @@ def multiply(
 ) -> ExpSum:
     """`X * Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(
-        lambda x, y: _combined(False, x._law(), y._law()), [X, Y], tol, max_terms, interval
-    )
-
-
-def require_no_atom_at_zero(divisor: Core) -> None:
-    atom = divisor._outline().atom
-    if not atom.is_absent():
-        require(~atom.at_zero, "The divisor has an atom at zero; divide by Y + c instead")
+    return build(partial(_combined, False), [X, Y], tol, max_terms, interval)
 
 
 def divide(
@@ -88,19 +88,15 @@ def divide(
     """`X / Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
 
-    def quotient(x: Core, y: Core) -> Law:
-        require_no_atom_at_zero(y)
-        return _combined(False, x._law(), reciprocal(y._law()))
+    def quotient(reach: Reach, x: Core, y: Core) -> Law:
+        require(~y._outline().atoms.at_zero, ZERO_DIVISOR)
+        return _combined(False, reach, x, y, inverse=True)
 
     return build(quotient, [X, Y], tol, max_terms, interval)
 
 
-def _extreme(is_max: bool, x: Core, y: Core) -> Law:
-    first, second = x._law(), y._law()
-    law = extremes.extreme(is_max, first, second)
-    if not is_traced(law.table.error) and x._valid() & y._valid():
-        require(law.table.error >= 0, "The result would have atoms at two points; only one is held")
-    return law
+def _extreme(is_max: bool, reach: Reach, x: Core, y: Core) -> Law:
+    return extremes.extreme(is_max, x._law(reach), y._law(reach))
 
 
 def minimum(
@@ -130,12 +126,16 @@ def maximum(
 
 
 @kernel
-def _greater(x: Law, x_density: Partial, y: Law, y_density: Partial) -> expectation.Converged:
+def _greater(x: Outline, extended: Extended, y: expectation.Measure) -> expectation.Converged:
     def survival(level: Array) -> Array:
-        return probabilities.probability(x, x_density, level[None], above=True, log=False)[0]
+        frame = probabilities.Frame(x.support, x.atoms)
+        return probabilities.probability(frame, extended, level[None], above=True, log=False)[0][0]
 
-    points = jnp.append(x.outline.corners().at, x.outline.atom.at)
-    return expectation.expect(y, y_density, survival, points, deep=True, floor=DEEP_FLOOR)
+    points, deepest = jnp.append(x.corners().at, x.atoms.at), expectation.DEEPEST_LEVEL
+    value, converged = expectation.expect(y, survival, points, level=deepest, floor=DEEP_FLOOR)
+    # The guesses beyond the table of X are all under the last tail that it holds.
+    held = safe_log(value) > least_trusted(extended.table.depth) - probabilities.NEGLIGIBLE_SHARE
+    return value, converged & (held | extended.is_exact | (x.support.high <= y.outline.support.low))
 
 
 def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batch"]:
@@ -143,7 +143,7 @@ def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batc
     require_distributions(X=X, Y=Y)
 
     def compute(x: Core, y: Core) -> expectation.Converged:
-        value, converged = _greater(x._law(), x._tail_density(), y._law(), y._density())
+        value, converged = _greater(x._outline(), x._extended(), y._measure())
         return jnp.where(value > 1, 1.0, value), converged
 
     return integral("P(X > Y)", compute, X, Y)
@@ -172,5 +172,9 @@ def from_logpdf(
         return value
 
     return build(
-        lambda: require_normalised(*given.from_log_pdf(log_pdf), "fn"), [], tol, max_terms, interval
+        lambda reach: require_normalised(given.from_log_pdf(log_pdf, reach), "fn"),
+        [],
+        tol,
+        max_terms,
+        interval,
     )

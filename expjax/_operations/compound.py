@@ -10,17 +10,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._calculus import moments
 from .._calculus.arithmetic import Operation, operation
+from .._calculus.atoms import NO_ATOMS
 from .._calculus.law import Law
-from .._calculus.outline import NO_ATOM
-from .._calculus.repetition import logarithmic_sum, poisson_sum
-from .._checks import Domain, require
+from .._calculus.repetition import logarithmic_sum, poisson_sum, with_room_for_multiples
+from .._checks import Domain
 from .._distributions.base import Distribution
 from .._distributions.core import Core
 from .._distributions.expsum import ExpSum
 from .._distributions.family import Parameter, Parametric
 from .._jax.derivatives import off_zero
-from .._math.logspace import safe_log
-from .._tables.table import TINY_SHARE
+from .._jax.tracing import is_constant, on_host
+from .._math.logspace import LOG_ZERO, safe_log
+from .._tables.recipes import TINY_SHARE, Reach
 from .many import COUNT, repeated
 from .options import Interval, build, require_distributions
 
@@ -32,7 +33,7 @@ class Count(Parametric):
 
     @abstractmethod
     def _sum(self, op: Operation, law: Law, share: Array) -> Law:
-        """The sum, if each term is drawn from the atomless `law` with probability `share`."""
+        """The sum, if each term is drawn from `law`, which is never 0, with probability `share`."""
 
     @abstractmethod
     def _factorial_ratios(self) -> Float[Array, " highest"]:
@@ -81,7 +82,7 @@ class Binomial(Count):
         p = self.p * share
         return repeated(
             True,
-            law.with_atom_odds(safe_log(off_zero(1 - p, lambda: TINY_SHARE)) - jnp.log(p)),
+            law.with_odds_of_zero(safe_log(off_zero(1 - p, lambda: TINY_SHARE)) - jnp.log(p)),
             self.n,
         )
 
@@ -89,16 +90,27 @@ class Binomial(Count):
         return self.p * (self.n - jnp.asarray(_STEPS))
 
 
-def _compound(count: Count, severity: Core) -> Law:
-    law = severity._law()
-    atom = law.outline.atom
-    require(atom.at == 0, "The terms of a compound sum may have an atom only at zero")
+def _compound(reach: Reach, count: Count, severity: Core) -> Law:
+    law = severity._law(reach)
+    atoms = law.outline.atoms
+    if atoms.room > 1 or is_constant([on_host(atoms.at)], [0.0]) is False:
+        terms = with_room_for_multiples(law).with_odds_of_zero(LOG_ZERO)
+        share = jnp.exp(jnp.logaddexp(atoms.log_rest, atoms.log_mass_where(atoms.at > 0)))
+    else:
+        terms = law.with_outline(atoms=NO_ATOMS).spoiled_unless(on_host(atoms.at)[0] == 0)
+        share = jnp.exp(atoms.log_rest)
     # Terms that are zero only thin the count.
-    bare = law._replace(outline=law.outline._replace(atom=NO_ATOM))
-    op = replace(operation(True, bare.outline), atoms=True)
-    total = count._sum(op, bare, jnp.exp(atom.log_rest))
-    exact = moments.of_random_sum(law.moments, safe_log(count._factorial_ratios()))
-    return total._replace(moments=exact).spoiled_unless(count._valid() & (atom.at == 0))
+    total = count._sum(replace(operation(True, terms.outline), atoms=True), terms, share)
+    total = total.with_moments(
+        moments.of_random_sum, law.later_moments, safe_log(count._factorial_ratios())
+    )
+    # Even bounded terms give a sum whose tail is only about exponential, if their count is not.
+    tails = (
+        total.outline.tails
+        if isinstance(count, Binomial)
+        else jnp.asarray(total.outline.tails).at[1, 1].min(1.0)
+    )
+    return total.with_outline(tails=tails).spoiled_unless(count._valid())
 
 
 def compound(

@@ -8,20 +8,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._calculus.arithmetic import Operation, combine, operation
 from .._calculus.law import Law
 from .._calculus.repetition import MAX_BITS, repeat
-from .._calculus.series import Settings
 from .._checks import Domain, require
 from .._distributions.base import Distribution
-from .._distributions.core import Core, inherited
+from .._distributions.core import Core
 from .._distributions.expsum import ExpSum
-from .._jax.batching import Shape, broadcast, common_shape, each, stack_leaves
-from .._jax.compiling import constant, is_traced, library_for
+from .._jax.batching import Shape, broadcast, common_shape, each, first_axis_last, stack_leaves
 from .._jax.control import fold
+from .._jax.pytrees import fingerprint
+from .._jax.tracing import constant
+from .._tables.recipes import Reach
 from .binary import approximate
 from .options import Interval, build, require_distributions
 
@@ -42,7 +42,9 @@ def repeated(is_sum: bool, law: Law, n: Array) -> Law:
 def _iid(is_sum: bool, X: Distribution, n: ArrayLike, *options: Any) -> ExpSum:
     require_distributions(X=X)
     count = COUNT.checked("n", n)
-    return build(lambda x, n: repeated(is_sum, x._law(), n), [X], *options, scalars=[count])
+    return build(
+        lambda reach, x, n: repeated(is_sum, x._law(reach), n), [X], *options, scalars=[count]
+    )
 
 
 def sum_iid(
@@ -79,16 +81,8 @@ class _Group(eqx.Module):
     def batch_shape(self) -> Shape:
         return self.members.batch_shape[:-1]
 
-    def _settings(self) -> Settings | None:
-        settings = each(inherited, self.members)
-        return settings and Settings(settings.tol.min(), settings.max_terms.max())
-
-
-def _members_last(batch: Distribution) -> Distribution:
-    axis = len(batch.batch_shape) - 1
-    if axis == 0:
-        return batch
-    return jax.tree.map(lambda a: library_for(a).moveaxis(a, 0, axis), batch)
+    def _results(self) -> tuple:
+        return self.members._results()
 
 
 def _as_list(laws: Iterable[Distribution]) -> list[Distribution]:
@@ -106,32 +100,30 @@ def _groups(laws: Distribution | Iterable[Distribution]) -> list[_Group]:
             laws.batch_shape[:1] > (0,),
             "laws must be a list, or one distribution with array parameters along its first axis",
         )
-        return [_Group(_members_last(laws), 1)]
+        return [_Group(first_axis_last(laws), 1)]
     identical: dict[tuple, list[Distribution]] = {}
     for member in _as_list(laws):
-        leaves, structure = jax.tree.flatten(member)
-        values = [id(leaf) if is_traced(leaf) else np.asarray(leaf).tobytes() for leaf in leaves]
-        identical.setdefault((structure, *values), []).append(member)
+        identical.setdefault(fingerprint(member), []).append(member)
     groups = []
     singles: dict[Any, list[Distribution]] = {}
     for (structure, *_), copies in identical.items():
         if len(copies) >= WORTH_DOUBLING:
-            groups.append(_Group(_members_last(stack_leaves(copies[:1])), len(copies)))
+            groups.append(_Group(first_axis_last(stack_leaves(copies[:1])), len(copies)))
         else:
             singles.setdefault(structure, []).extend(copies)
-    return groups + [_Group(_members_last(stack_leaves(kind)), 1) for kind in singles.values()]
+    return groups + [_Group(first_axis_last(stack_leaves(kind)), 1) for kind in singles.values()]
 
 
-def _absorb(op: Operation, total: Law, member: Core) -> Law:
-    return combine(op, total, member._law())
+def _absorb(op: Operation, reach: Reach, total: Law, member: Core) -> Law:
+    return combine(op, total, member._law(reach), steadies_mass=bool(member._results()))
 
 
-def _combine_groups(is_sum: bool, *groups: _Group) -> Law:
+def _combine_groups(is_sum: bool, reach: Reach, *groups: _Group) -> Law:
     total = None
     for group in groups:
         members, size = group.members, group.members.batch_shape[0]
         if total is None or size == 1:
-            law = jax.tree.map(itemgetter(0), members)._law()
+            law = jax.tree.map(itemgetter(0), members)._law(reach)
             if group.copies > 1:
                 law = repeated(is_sum, law, constant(group.copies))
             if total is not None:
@@ -139,7 +131,7 @@ def _combine_groups(is_sum: bool, *groups: _Group) -> Law:
             total, members, size = law, jax.tree.map(itemgetter(slice(1, None)), members), size - 1
         if size:
             op = operation(is_sum, total.outline, each(lambda one: one._outline(), members))
-            total = op.settle(fold(partial(_absorb, op), total, members))
+            total = op.settle(fold(partial(_absorb, op, reach), total, members))
     assert total is not None
     return total
 

@@ -4,14 +4,13 @@ from typing import Any
 
 from jaxtyping import Array
 
-from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, IndependenceWarning, warn
+from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, IndependenceWarning, require, warn
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
 from .._distributions.transformed import Affine, Power
 from .._jax.batching import each
-from .._jax.compiling import constant, is_traced
-from .._jax.control import known_true
-from .binary import add, approximate, divide, multiply, require_no_atom_at_zero
+from .._jax.tracing import constant, is_constant, on_host
+from .binary import ZERO_DIVISOR, add, approximate, divide, multiply
 
 
 def _warn_if_same(x: Distribution, y: Distribution, symbol: str, instead: str, name: str) -> None:
@@ -35,8 +34,7 @@ def plus(x: Distribution, other: Any) -> Distribution:
         _warn_if_same(x, other, "+", "2 * X", "add")
         return add(x, other)
     shift = NON_NEGATIVE.checked("The shift c in X + c", other)
-    # Not `known_true`, which would drop a 0 that is being differentiated.
-    if shift.ndim == 0 and not is_traced(shift) and shift == 0:
+    if shift.ndim == 0 and is_constant([shift], [0.0]):
         return x  # Python's sum starts from 0.
     return each(lambda one, shift: Affine(one, constant(1), shift), x, scalars=[shift])
 
@@ -65,8 +63,7 @@ def to_the(x: Distribution, other: Any) -> Distribution:
         raise TypeError("The exponent p in X ** p must be a number, not a distribution.")
 
     def raise_one(one: Distribution, exponent: Array) -> Power:
-        if known_true(exponent < 0):
-            require_no_atom_at_zero(one)
+        require((on_host(exponent) > 0) | ~one._outline().atoms.at_zero, ZERO_DIVISOR)
         return Power(one, exponent)
 
     power = each(raise_one, x, scalars=[NON_ZERO.checked("The exponent p in X ** p", other)])

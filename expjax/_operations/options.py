@@ -6,14 +6,16 @@ from typing import Any
 from jaxtyping import Array, ArrayLike
 
 from .._calculus.law import Law
-from .._calculus.series import Settings
+from .._calculus.series import UNFITTED, fit_series
 from .._checks import POSITIVE, as_numbers, require, whole_number
 from .._distributions.base import Distribution
-from .._distributions.core import inherited
-from .._distributions.expsum import ExpSum, from_law, reported
+from .._distributions.expsum import ExpSum
+from .._distributions.inheritance import inherited, reach_for
 from .._expsums.terms import MAX_TERMS
 from .._jax.batching import each
-from .._jax.compiling import constant, is_traced
+from .._jax.deferral import unless_waiting
+from .._jax.pytrees import is_concrete
+from .._jax.tracing import constant
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
 MIN_TOL = 1e-13
@@ -56,12 +58,16 @@ def build(
     scalars: Sequence[Array] = (),
     shortest: bool = False,
 ) -> ExpSum:
-    """For each element of the batch, the law `make_law(*operands, *scalars)` and its sum."""
+    """For each element of the batch, the result of `make_law(reach, *operands, *scalars)`."""
     given, valid = _checked(tol, max_terms, interval)
 
     def one(*args: Any) -> ExpSum:
-        sources = [arg for arg in args if hasattr(arg, "_settings")]
-        settings = (inherited(*sources) or Settings())._replace(**given)
-        return from_law(make_law(*args).spoiled_unless(valid), settings, shortest)
+        settings = inherited(*args)._replace(**given)
+        law = make_law(reach_for(settings, *args), *args).spoiled_unless(valid)
+        return ExpSum._of(law, settings, fit_series(law, settings, True) if shortest else UNFITTED)
 
-    return reported(each(one, *operands, scalars=scalars, heavy=not is_traced(given)))
+    result = each(one, *operands, scalars=scalars, heavy=is_concrete(given))
+    result._warn_of_poor_table()
+    if given or shortest:
+        unless_waiting(result._read)
+    return result

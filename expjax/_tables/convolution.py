@@ -5,121 +5,168 @@ log-densities are single polynomials, so a Gauss rule is exact to rounding, what
 peaks or jumps. All terms are positive, which keeps relative accuracy in the tails.
 """
 
-from functools import reduce
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.summation import dynamic_sum
+from .._jax.derivatives import remembered
+from .._jax.polynomials import values_at
+from .._jax.summation import dynamic_sum, walking_sum
+from .._jax.tracing import frozen
 from .._math import legendre
-from .curves import NEVER, Curve
+from .curves import NEVER, Curve, second_rises
+from .finishing import Samples
+from .panels import batch_size
 from .table import Table
 
-# Stretches integrated in one step of the loop; a typical curve has two or three such groups.
-GROUP = 8
+_IS_FIRST = np.array([True, False])[:, None, None]
+
+
+@jax.custom_jvp
+def _sum_of_pair(pair: Array) -> Array:
+    """XLA vectorises this sum, and the transpose of its derivative, but not the other way round."""
+    return pair[0] + pair[1]
+
+
+_sum_of_pair.defjvps(lambda tangent, *_: tangent.sum(axis=0))
+
+
+class _Cursor(NamedTuple):
+    """Where each curve has got to. Its cuts come from three sorted lists: the edges of the two
+    tables, and perhaps the curve's own breaks."""
+
+    running: Bool[Array, " n"]
+    # The present entry of each list, then the list that gave `left`.
+    places: Int[Array, "lists+1 n"]
+    left: Float[Array, " n"]
 
 
 class _Route(NamedTuple):
-    """For each stretch and curve: the panel in either table, and any breaks passed so far."""
+    """The panels of both tables in one list, and the curves through them."""
 
-    places: Int[Array, "stretches lists n"]
-    length: Int[Array, " n"]
-
-
-def _cuts(
-    x: Table, y: Table, curve: Curve, breaks: Array, place: Array, ahead: ArrayLike
-) -> list[Float[Array, "stretches n"]]:
-    """Where each list cuts the curves: at the start of `place` for 0 ahead, at its end for 1."""
-    curve = jax.tree.map(lambda field: field[None, :], curve)
-    cuts = [
-        curve.where_first(x.edges[place[:, 0] + ahead]),
-        curve.where_second(y.edges[jnp.maximum(place[:, 1] + 1 - ahead, 0)]),
-    ]
-    if place.shape[1] > 2:
-        cuts.append(breaks[jnp.arange(breaks.shape[0])[None, :], place[:, 2] + ahead])
-    return cuts
+    ends: Float[Array, "panels 2"]
+    powers: Float[Array, "panels order"]
+    last_places: Int[Array, "2 1"]
+    curve: Curve
+    breaks: Float[Array, "n breaks"]
+    end: Float[Array, " n"]
+    log_weight: Partial | None
+    log_unit: Float[Array, " n"]
 
 
-def _passed(cuts: Float[Array, "lists group n"]) -> Int[Array, "group+1 lists n"]:
-    """How many finite cuts of each sorted list are among the first 0, 1, ... GROUP of them all."""
-    steps, counts = np.arange(GROUP + 1, dtype=np.int32), []
-    for i, own in enumerate(cuts):
-        rank = jnp.where(own < jnp.inf, steps[:-1, None], GROUP)
-        for j, other in enumerate(cuts):
-            if j != i:
-                # Of equal cuts, that of the earlier list comes first.
-                precedes = (jnp.less_equal if j < i else jnp.less)(other[:, None], own[None])
-                rank += precedes.sum(axis=0, dtype=jnp.int32)
-        counts.append((rank[:, None] < steps[None, :, None]).sum(axis=0, dtype=jnp.int32))
-    return jnp.stack(counts, axis=1)
+def _cuts(curve: Curve, ends: Float[Array, "2 n 2"], ahead: int) -> list[Float[Array, " n"]]:
+    """Where the curves enter the two panels, for 0 ahead, or leave them, for 1."""
+    second = ahead if second_rises(curve) else 1 - ahead
+    return [curve.where_first(ends[0, :, ahead]), curve.where_second(ends[1, :, second])]
 
 
-def _plan(x: Table, y: Table, curve: Curve, breaks: Array) -> _Route:
-    """Merge the sorted lists of cuts, a group at a time and for all curves at once."""
-    begin = jnp.maximum(curve.where_first(x.edges[0]), curve.where_second(y.edges[-1]))
-    end = jnp.minimum(curve.where_first(x.edges[-1]), curve.where_second(y.edges[0]))
+def _start_of_stretch(args: tuple) -> Array:
+    curve, ends, source = args
+    first, second = _cuts(curve, ends, 0)
+    return jnp.where(source == 0, first, jnp.where(source == 1, second, 0.0))
+
+
+def _integrate_stretch(cursor: _Cursor, route: _Route) -> tuple[Array, _Cursor]:
+    running, (*places, source), left = cursor
+    panels, curve = cursor.places[:2], route.curve
+    ends = route.ends[panels]
+    cuts = list(jnp.where(panels == route.last_places, NEVER, jnp.stack(_cuts(curve, ends, 1))))
+    if len(places) > 2:
+        cuts.append(route.breaks[np.arange(left.size), places[2]])
+    # One list moves at a time, so that each of two equal cuts moves the ends next to it.
+    right, chosen = route.end, jnp.full_like(source, -1)
+    for number, cut in enumerate(cuts):
+        right, chosen = jnp.where(cut < right, cut, right), jnp.where(cut < right, number, chosen)
+    steps = np.array([1, 1 if second_rises(curve) else -1, 1], np.int32)[: len(places), None]
+    moved = jnp.where(chosen[None] == np.arange(len(places), dtype=np.int32)[:, None], steps, 0)
+    running_on = running & (chosen >= 0)
+    following = jnp.concatenate(
+        [cursor.places[:-1] + jnp.where(running_on, moved, 0), chosen[None]]
+    )
+
+    real = running & (jnp.abs(right - left) < NEVER / 2)
+    left = remembered(_start_of_stretch, (curve, ends, source), left)
+    start, stop = jnp.where(real, left, 0.0), jnp.where(real, right, 0.0)
+    by_node = jax.tree.map(lambda field: field[:, None], curve)
+    v, w, log_jacobian = by_node.at(legendre.nodes_between(start, stop))
+    if route.log_weight is not None:
+        log_jacobian += route.log_weight(v)
+    low, high = ends[..., :1], ends[..., 1:]
+    scale = 2 / jnp.where(real[None, :, None], high - low, 1.0)
+    local = jnp.where(
+        real[None, :, None], (jnp.where(_IS_FIRST, v[None], w[None]) - low) * scale - 1, 0.0
+    )
+    exponent = (
+        _sum_of_pair(values_at(route.powers[panels], local))
+        + log_jacobian
+        - route.log_unit[:, None]
+    )
+    integrand = jnp.exp(jnp.where(real[:, None], exponent, 0.0))
+    return (stop - start) / 2 * (integrand @ legendre.WEIGHTS), _Cursor(
+        running_on, following, right
+    )
+
+
+def _first_cursor(
+    edges: Float[Array, "2 edges"], counts: Array, curve: Curve, breaks: Array
+) -> tuple[_Cursor, Array]:
+    """Where the curves enter both tables, and where they leave one."""
+    spans = edges[:, None, :: edges.shape[1] - 1]
+    begin, end = jnp.maximum(*_cuts(curve, spans, 0)), jnp.minimum(*_cuts(curve, spans, 1))
     v, w, _ = curve.at(begin)
-    lists = 3 if breaks.shape[1] > 2 else 2
-    passed = jnp.sum(breaks[:, 1:-1] <= begin[:, None], axis=1)
-    start = jnp.stack([x.locate(v), y.locate(w), passed][:lists]).astype(jnp.int32)
-    direction = np.array([1, -1, 1][:lists], np.int32)[None, :, None]
-    last = jnp.array([x.count - 1, 0, breaks.shape[1] - 2][:lists], jnp.int32)[None, :, None]
-    ahead = np.arange(1, GROUP + 1, dtype=np.int32)[:, None]
-    capacity = -(-(x.edges.size + y.edges.size + breaks.shape[1]) // GROUP) * GROUP
-
-    def march(state: tuple) -> tuple:
-        step, place, running, route = state
-        cuts = jnp.stack(_cuts(x, y, curve, breaks, place, ahead))
-        room = (direction * (last - place)).swapaxes(0, 1)
-        inside = (cuts < end[None, None]) & (ahead[None] <= room)
-        # The barrier keeps XLA from finding each cut anew for each comparison.
-        cuts = lax.optimization_barrier(jnp.where(inside, cuts, jnp.inf))
-        places = place + direction * _passed(cuts)
-        count = jnp.sum(cuts < jnp.inf, axis=(0, 1), dtype=jnp.int32)
-        route = _Route(
-            lax.dynamic_update_slice_in_dim(route.places, places[:-1], step, 0),
-            route.length + running * jnp.minimum(count + 1, GROUP),
-        )
-        return step + GROUP, places[-1:], running & (count >= GROUP), route
-
-    empty = _Route(jnp.zeros((capacity, *start.shape), jnp.int32), jnp.zeros_like(start[0]))
-    state = (0, start[None], begin < end, empty)
-    return lax.while_loop(lambda s: jnp.any(s[2]) & (s[0] < capacity), march, state)[3]
-
-
-def _integrate_group(group: Array, args: tuple) -> Float[Array, " n"]:
-    x, y, curve, log_weight, breaks, route = args
-    by_node = jax.tree.map(lambda field: field[None, :, None], curve)
-    place = lax.dynamic_slice_in_dim(route.places, group * GROUP, GROUP)
-    starts, stops = (_cuts(x, y, curve, breaks, place, ahead) for ahead in (0, 1))
-    # Equal cuts are taken in the order of the route, so that each moves the ends next to it.
-    left = reduce(lambda a, b: jnp.where(b >= a, b, a), starts)
-    right = reduce(lambda a, b: jnp.where(b < a, b, a), stops)
-    real = (group * GROUP + jnp.arange(GROUP))[:, None] < route.length[None, :]
-    real &= (left <= right) & (right - left < NEVER / 2)
-    left, right = jnp.where(real, left, 0.0), jnp.where(real, right, 0.0)
-    v, w, log_jacobian = by_node.at(legendre.nodes_between(left, right))
-    if log_weight is not None:
-        log_jacobian += log_weight(v)
-    first, second = place[:, 0, :, None], place[:, 1, :, None]
-    v = jnp.where(real[..., None], v, lax.stop_gradient(x.edges)[first])
-    w = jnp.where(real[..., None], w, lax.stop_gradient(y.edges)[second])
-    exponent = x.across_panel(place[:, 0], v) + y.across_panel(place[:, 1], w) + log_jacobian
-    integrand = jnp.exp(jnp.where(real[..., None], exponent, 0.0))
-    return jnp.sum((right - left) / 2 * (integrand @ legendre.WEIGHTS), axis=0)
+    passed = edges[:, None, 1:] <= jnp.where(_IS_FIRST, v[None, :, None], w[None, :, None])
+    panels = (passed.astype(float) @ np.ones(passed.shape[2])).astype(int)
+    places = [jnp.minimum(panels, counts - 1) + np.array([[0], [passed.shape[2]]])]
+    if breaks.shape[1] > 1:
+        places.append(jnp.sum(breaks <= begin[:, None], axis=1)[None])
+    table = jnp.concatenate(places).astype(jnp.int32)
+    return _Cursor(begin < end, jnp.pad(table, ((0, 1), (0, 0)), constant_values=-1), begin), end
 
 
 def convolve(
-    x: Table, y: Table, curve: Curve, log_weight: Partial | None = None
+    x: Table, y: Table, curve: Curve, log_unit: Array, log_weight: Partial | None = None
 ) -> Float[Array, " n"]:
-    """The density of the result at `curve.z`. `log_weight(v)` multiplies the integrand."""
-    breaks = lax.stop_gradient(curve).breaks()
-    breaks = jnp.pad(breaks, ((0, 0), (1, 1)), constant_values=((0, 0), (-NEVER, NEVER)))
-    route = _plan(*lax.stop_gradient((x, y, curve)), breaks)
-    groups = -(-jnp.max(route.length) // GROUP)
-    return dynamic_sum(_integrate_group, groups, (x, y, curve, log_weight, breaks, route), curve.z)
+    """The density of the result at `curve.z`, in units of exp(`log_unit`).
+
+    `log_weight(v)` multiplies the integrand.
+    """
+    x, y = (table.padded(max(x.capacity, y.capacity)) for table in (x, y))
+    edges, counts = jnp.stack([x.edges, y.edges]), jnp.stack([x.count, y.count])[:, None]
+    breaks = jnp.pad(frozen(curve).breaks(), ((0, 0), (0, 1)), constant_values=NEVER)
+    cursor, end = _first_cursor(frozen(edges), counts, frozen(curve), breaks)
+    last = (counts - 1) * np.array([[1], [second_rises(curve)]]) + np.array([[0], [len(x.powers)]])
+    route = _Route(
+        jnp.stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()], axis=1),
+        jnp.concatenate([x.powers, y.powers]),
+        last.astype(jnp.int32),
+        curve,
+        breaks,
+        end,
+        log_weight,
+        jnp.broadcast_to(log_unit, end.shape),
+    )
+    return walking_sum(_integrate_stretch, cursor, route, end)
+
+
+def relative_density(
+    density: Callable[[PyTree, Array, Array], Array], args: PyTree, samples: Samples
+) -> Float[Array, "panels order"]:
+    """`density(args, nodes, log_unit)` in units of its known values, a few panels at a time.
+
+    Its derivative is that of the log-density. A reverse one skips panels that nothing has read.
+    """
+
+    def one_block(block: Array, held: tuple) -> Array:
+        args, nodes, values = held
+        return jnp.zeros_like(nodes).at[block].set(density(args, nodes[block], values[block]))
+
+    nodes, values = (field.reshape(-1, batch_size() * legendre.ORDER) for field in samples[:2])
+    places = np.arange(samples.live.size)[:, None] // batch_size()
+    needed = jnp.max(jnp.where(samples.live, places + 1, 0))
+    blocks = dynamic_sum(one_block, needed, (args, nodes, values), nodes, by_row=True)
+    return blocks.reshape(samples.nodes.shape)

@@ -1,7 +1,8 @@
 """The curves along which two densities are integrated to give a sum or a product.
 
 For each coordinate z of the result, a curve runs through the pairs (v, w) of coordinates of the
-operands that give z. Its parameter s covers the whole line, with v rising and w falling.
+operands that give z. Its parameter s covers the whole line. v rises with it, and w falls unless
+`second_rises`.
 """
 
 from typing import NamedTuple
@@ -45,7 +46,7 @@ class SumCurve(NamedTuple):
     z: Float[Array, "..."]
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        larger = self.z - jnp.log1p(jnp.exp(-jnp.abs(s)))
+        larger = self.z - jnp.log(1 + jnp.exp(-jnp.abs(s)))
         v, w = jnp.where(s < 0, larger + s, larger), jnp.where(s < 0, larger, larger - s)
         return v, w, jnp.zeros_like(s)
 
@@ -145,6 +146,10 @@ def general_curve(rule: Rule, z: Array) -> GeneralCurve:
     d = jnp.logaddexp(g + width, h + inverse_stop)
     rule = Rule(*(jnp.broadcast_to(field, z.shape) for field in rule))
     return GeneralCurve(rule, z, start, inverse_stop, width, a, f, h, d)
+
+
+def second_rises(curve: "Curve") -> bool:
+    return False
 
 
 Curve = ProductCurve | SumCurve | GeneralCurve

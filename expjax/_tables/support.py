@@ -1,15 +1,16 @@
 """The interval on which a density lives, and the coordinate that opens it to the whole line."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import register_static
 from jaxtyping import Array, Bool, Float
 
-from .._jax.compiling import FEW_POINTS, constant, is_traced
-from .._jax.control import if_any
+from .._jax.tracing import constant, is_constant
 from .._math.logspace import is_log_zero, log_affine, log_difference, safe_log
 
 Scalar = Float[Array, ""]
@@ -50,10 +51,7 @@ class Support(NamedTuple):
 
     def is_full(self) -> bool | None:
         """Whether this is (0, inf), or None if tracing hides the answer."""
-        ends = ((self.low, 0.0), (self.high, np.inf))
-        if any(not is_traced(end) and np.any(np.asarray(end) != full) for end, full in ends):
-            return False
-        return None if is_traced(self) else True
+        return is_constant(self, (0.0, np.inf))
 
     @property
     def inverse_high(self) -> Scalar:
@@ -69,26 +67,24 @@ class Support(NamedTuple):
     def contains(self, x: Array) -> Bool[Array, "..."]:
         return (x > self.low) & (x < self.high)
 
-    def log_above(self, x: Array) -> Array:
-        return jnp.log(jnp.where(self.contains(x), x - self.low, 1.0))
-
     def coordinate(self, x: Array) -> tuple[Array, Array]:
         """w and log(dw/dx) inside the interval; harmless finite values outside."""
         inside, finite = self.contains(x), jnp.isfinite(self.high)
         high = jnp.where(finite, self.high, 1.0)
         below = _share_left(jnp.where(inside & finite, x, 0.0), high)
-        log_above = self.log_above(x)
-        if below.size <= FEW_POINTS:
-            log_below = jnp.log(below)
-        else:
-            log_below = if_any(finite, lambda: jnp.log(below), jnp.zeros_like(below))
+        log_above = jnp.log(jnp.where(inside, x - self.low, 1.0))
+        log_below = jnp.log(below)
         return log_above - log_below, jnp.log(self.openness) - log_above - log_below
 
     def _log_squeeze(self, w: Array) -> Array:
         return jnp.logaddexp(0.0, w + safe_log(self.inverse_high))
 
+    def distance(self, w: Array) -> Array:
+        """x - low."""
+        return self.openness * jnp.exp(w - self._log_squeeze(w))
+
     def point(self, w: Array) -> Array:
-        return self.low + self.openness * jnp.exp(w - self._log_squeeze(w))
+        return self.low + self.distance(w)
 
     def log_point(self, w: Array) -> Array:
         return jnp.logaddexp(safe_log(self.low), w) - self._log_squeeze(w)
@@ -137,6 +133,24 @@ class Support(NamedTuple):
         upper = log_gap(spread - log_x - safe_log(self.inverse_high), jnp.isfinite(self.high))
         slope = jnp.log(size * target.openness) - lower - upper - log_x - self.log_stretch(w)
         return exponent * log_x + jnp.sign(exponent) * (lower - upper), slope
+
+
+@register_static
+@dataclass(frozen=True)
+class HalfLine:
+    """The support (0, inf), as a type of its own so that queries compile no edges for it."""
+
+    low, high = 0.0, np.inf
+
+    def contains(self, x: Array) -> Bool[Array, "..."]:
+        return (x > 0) & (x < np.inf)
+
+    def coordinate(self, x: Array) -> tuple[Array, Array]:
+        w = jnp.log(jnp.where(self.contains(x), x, 1.0))
+        return w, -w
+
+    def point(self, w: Array) -> Array:
+        return jnp.exp(w)
 
 
 FULL = Support(constant(0.0), constant(np.inf))

@@ -1,102 +1,215 @@
 """The continuation of a log-density beyond the range that is tabulated."""
 
-from collections.abc import Callable
+from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax.compiling import constant
+from .._jax.control import FEW_POINTS, if_any, recomputed
+from .._jax.derivatives import by_jacobian, remembered, slope_of
+from .._jax.kernels import shared_glue
+from .._jax.polynomials import monomials
+from .._jax.tracing import constant, frozen
 from .._math import legendre
-from .._math.logspace import clamp, larger, soft_cap
-from .panels import Layout
+from .._math.logspace import clamp
+from .table import OUTWARD, SPARE_DEPTH, Table, level_at
 
-# The continuation starts where the log-density falls to the first of these levels, a tail
-# probability near 1e-30. Levels, unlike panel edges, move smoothly with the parameters.
-LEVELS = np.array([-70.0, -58.0, -46.0])
-# From a linear interpolation between nodes, this many Newton steps reach rounding error.
-NEWTON_STEPS = 4
-# Before its last step, a search that converges is far closer to its level than this.
+# The continuation starts where the log-density is the first of these above the depth: by default
+# at a tail probability near 1e-30. The second shows how its curvature grows. Levels, unlike panel
+# edges, move smoothly with the parameters.
+HEIGHTS = SPARE_DEPTH + np.array([0.0, 18.0])
+# From the nearest node, this many Newton steps reach rounding error.
+NEWTON_STEPS = 5
+# The next node may lie in the next panel, but by less than this share of this one.
+MOST_OVERHANG = 0.01
+# A search that converges ends far closer to its level than this.
 MISSED_LEVEL = 0.1
-# Curvature below this share of the slope is noise on a power law, and must not set the growth.
-CURVATURE_NOISE = 1e-4
-# Past exp(300) the continuation grows only slowly, so that it stays finite and ordered.
-MAX_GROWTH = 300.0
-OUTWARD = constant([-1.0, 1.0])
+# Curvature below this share of the squared slope is noise on a power law, and sets no growth.
+CURVATURE_NOISE = 1e-8
+# The growth over the distance between two levels is at least this, so that it can be divided by.
+LEAST_GROWTH = 1e-7
+# Past exp(600) the continuation falls only linearly, so that it stays finite.
+MAX_GROWTH = 600.0
+# A short Gauss-Laguerre rule integrates a formula's tail to about 1e-10, since past the table
+# the density is within a few percent of an exponential over its decay length.
+_LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(10)
+# Below this log-density the rule's correction is under 1e-8, and so is the rounding that swamps it.
+LEADING_ORDER_BELOW = -1e8
 
 
-class Tails(NamedTuple):
-    """Left and right: at distance d past `start`, the log-density has the outward slope
-    -(slope + curvature * expm1(growth * d) / growth), as power, lognormal and Gamma tails do."""
+# From a power series to those of its first derivatives.
+_DERIVATIVES = np.array(
+    [np.linalg.matrix_power(np.diag(np.arange(1.0, legendre.ORDER), -1), k) for k in range(4)]
+)
 
+
+class Extended(NamedTuple):
+    """A table between the two points `start`, and the log-density `far` outside them.
+
+    `far_mass(w, upper)` gives `far(w)`, and the log of the ratio of the mass beyond w to that.
+    `is_exact` says that `far` is a formula, and not a guess from the table.
+    """
+
+    table: Table
     start: Float[Array, "2"]
-    level: Float[Array, "2"]
-    slope: Float[Array, "2"]
-    curvature: Float[Array, "2"]
-    growth: Float[Array, "2"]
+    far: Partial
+    far_mass: Partial
+    is_exact: Bool[Array, ""]
+
+    def beyond(self, w: Array) -> Bool[Array, "..."]:
+        return (w < self.start[0]) | (w > self.start[1])
 
     def log_density(self, w: Array) -> Array:
-        right = w > jnp.mean(self.start)
-        start, level, slope, curvature, growth = (jnp.where(right, f[1], f[0]) for f in self)
-        distance = jnp.where(right, w - start, start - w)
-        distance = jnp.where(distance < 0, 0.0, distance)
-        z = soft_cap(growth * distance, MAX_GROWTH)
-        small = jnp.abs(z) < 1e-3
-        safe = jnp.where(small, 1.0, z)
-        series = 1 / 2 + z * (1 / 6 + z * (1 / 24 + z / 120))
-        bend = jnp.where(small, series, (jnp.expm1(safe) - safe) / safe**2)
-        return level - distance * (slope + curvature * distance * bend)
+        beyond, inner = self.beyond(w), self.table.inner(w)
 
-    def affine(self, factor: Array, offset: Array) -> "Tails":
-        size = jnp.abs(factor)
-        moved = Tails(
-            factor * self.start + offset,
-            self.level - jnp.log(size),
-            self.slope / size,
-            self.curvature / size**2,
-            self.growth / size,
-        )
-        return Tails(*(jnp.where(factor > 0, field, field[::-1]) for field in moved))
+        def far() -> Array:
+            return jnp.where(beyond, self.far(w), inner)
+
+        return far() if w.size <= FEW_POINTS else if_any(beyond, recomputed(far), inner)
 
 
-def least_slope(layout: Layout, ends: Float[Array, "2 *n"]) -> Float[Array, "2 *n"]:
-    """A floor on the decay at `ends`, for tables that stop at a cliff or in noise."""
-    nodes = legendre.nodes_between(layout.edges[:-1], layout.edges[1:]).ravel()
-    return lax.stop_gradient(1 / jnp.abs(ends - nodes[jnp.argmax(layout.values)]))
+def _continuation_terms(tails: Float[Array, "2 5"], w: Array, upper: Array) -> tuple[Array, ...]:
+    """The log-density, and how fast it falls and how fast that grows, going outwards.
+
+    At the distance d past its start it is level - line * d - bend * expm1(growth * d). That is
+    the form of Gamma tails, and in the limit of power and lognormal ones.
+    """
+    start, level, line, bend, growth = jnp.moveaxis(tails[upper.astype(int)], -1, 0)
+    distance = clamp(jnp.where(upper, w - start, start - w), 0.0, np.inf)
+    excess = jnp.expm1(clamp(growth * distance, -np.inf, MAX_GROWTH))
+    rate = bend * growth * (1 + excess)
+    return level - line * distance - bend * excess, line + rate, rate * growth
 
 
-def fit_tails(
-    layout: Layout, edges: Array, value_and_slope: Callable[[Array], tuple[Array, Array]]
-) -> Tails:
-    """Match the continuation to the slopes of the table at `LEVELS`."""
-    nodes = lax.stop_gradient(legendre.nodes_between(layout.edges[:-1], layout.edges[1:])).ravel()
-    above = layout.values.ravel()[None, :] > LEVELS[:, None]
-    first, last = jnp.argmax(above, axis=1), nodes.size - 1 - jnp.argmax(above[:, ::-1], axis=1)
-    inner = jnp.stack([nodes[first], nodes[last]])
-    padded = jnp.concatenate([edges[:1], nodes, edges[-1:]])
-    outer = lax.stop_gradient(jnp.stack([padded[first], padded[last + 2]]))
-    floor, outward = least_slope(layout, outer), OUTWARD[:, None]
+def _continuation(tails: Float[Array, "2 5"], w: Array) -> Array:
+    return _continuation_terms(tails, w, w > (tails[0, 0] + tails[1, 0]) / 2)[0]
 
-    def newton(state: tuple, last: Array) -> tuple[tuple, None]:
-        w = state[0]
-        value, slope = value_and_slope(w)
-        decay = larger(-outward * slope, floor)
-        step = (value - LEVELS[None, :]) / decay
-        reach = jnp.abs(outer - inner)
-        moved = clamp(w + outward * step, inner - 2 * reach, inner + 2 * reach)
-        # No point has the level where the density jumps past it. The node beyond stands in.
-        moved = jnp.where(last & (jnp.abs(value - LEVELS[None, :]) > MISSED_LEVEL), outer, moved)
-        return (moved, w, value, decay), None
 
-    middle = (inner + outer) / 2
-    is_last = np.arange(NEWTON_STEPS + 1) == NEWTON_STEPS - 1
-    _, w, value, decay = lax.scan(newton, (middle,) * 4, is_last)[0]
-    gaps = larger(outward * (w[:, :-1] - w[:, 1:]), 1e-3 / decay[:, :1])
-    curvature = larger(decay[:, :-1] - decay[:, 1:], 0.0) / gaps
-    noise = CURVATURE_NOISE * decay[:, 0] / gaps[:, 0]
-    ratio = (curvature[:, 0] + noise) / (curvature[:, 1] + noise)
-    growth = jnp.log(ratio) / gaps.mean(axis=1)
-    at_start = curvature[:, 0] * jnp.exp(growth * gaps[:, 0] / 2)
-    return Tails(w[:, 0], value[:, 0], decay[:, 0], at_start, growth)
+def _continued_mass(tails: Float[Array, "2 5"], w: Array, upper: Array) -> tuple[Array, Array]:
+    level, decay, steepening = _continuation_terms(tails, w, upper)
+    # Two terms of the asymptotic series are closer than the continuation itself is.
+    return level, -jnp.log(decay + steepening / decay)
+
+
+def _formula_mass(density: Partial, w: Array, upper: Array) -> tuple[Array, Array]:
+    slope = slope_of(density, w)
+    decay = jnp.where(jnp.isfinite(slope) & (slope != 0), jnp.abs(slope), 1.0)
+    steps = (jnp.where(upper, 1.0, -1.0) / decay)[:, None] * np.append(0.0, _LAGUERRE_NODES)[None]
+    values = density((w[:, None] + steps).ravel()).reshape(steps.shape)
+    level, excess = values[:, 0], values[:, 1:] - values[:, :1] + _LAGUERRE_NODES[None]
+    deep = ~(level > LEADING_ORDER_BELOW)
+    correction = jnp.exp(jnp.where(deep[:, None], 0.0, excess)) @ _LAGUERRE_WEIGHTS
+    return level, jnp.log(correction / decay)
+
+
+class _Crossings(NamedTuple):
+    """On either side, the outermost points with some levels of the log-density.
+
+    No point has a level where the density jumps past it. The node beyond stands in.
+    """
+
+    w: Float[Array, "2 levels"]
+    level: Float[Array, "2 levels"]
+    panel: Int[Array, "2 levels"]
+    found: Bool[Array, "2 levels"]
+
+
+def _taylor(table: Table, panel: Array, w: Array, terms: int) -> Float[Array, "2 levels terms"]:
+    """The polynomial of each panel and its first derivatives, taken outwards."""
+    t, scale = table.local(panel, w)
+    rows = jnp.einsum("slk,tkj->sltj", table.powers[panel], _DERIVATIVES[:terms])
+    step, order = (scale * OUTWARD[:, None])[..., None], np.arange(terms)[None, None]
+    factors = reduce(mul, [jnp.where(order > k, step, 1.0) for k in range(terms - 1)])
+    return jnp.sum(rows * (factors[..., None] * monomials(t[..., None], legendre.ORDER)), axis=-1)
+
+
+def _crossings(table: Table, heights: ArrayLike) -> _Crossings:
+    levels, outward = level_at(table.depth, heights)[None, :], np.array([[-1], [1]])
+    nodes, values = table.samples()
+    place = outward[..., None, None] * np.arange(nodes.size).reshape(1, 1, *nodes.shape)
+    last = outward * jnp.max(
+        jnp.where(values[None, None] > levels[..., None, None], place, -nodes.size), axis=(2, 3)
+    )
+    pair = jnp.clip(last[None] + outward * np.arange(2)[:, None, None], 0, nodes.size - 1)
+    inner, outer = nodes.ravel()[pair]
+    panel = pair[0] // legendre.ORDER
+    width = jnp.diff(table.ends(panel))[..., 0]
+    low, high = (
+        table.ends(panel)[..., 0] - MOST_OVERHANG * width,
+        table.ends(panel)[..., 1] + MOST_OVERHANG * width,
+    )
+
+    def newton(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, slope = jnp.moveaxis(_taylor(table, panel, state[0], 2), -1, 0)
+        return jnp.clip(state[0] - OUTWARD[:, None] * (value - levels) / slope, low, high), value
+
+    root, value = lax.fori_loop(0, NEWTON_STEPS, newton, (inner, inner))
+    found = jnp.abs(value - levels) < MISSED_LEVEL
+    w = jnp.where(found, root, outer)
+    return _Crossings(w, jnp.where(found, levels, values.ravel()[pair[1]]), panel, found)
+
+
+@shared_glue
+def _start_of_tails(table: Table) -> Float[Array, "2"]:
+    return _crossings(table, HEIGHTS[:1]).w[:, 0]
+
+
+def _moved_crossings(args: tuple) -> Float[Array, "2 levels 3"]:
+    """Something with the derivatives of the crossings, and of the slope and curvature there."""
+    table, crossings, known = args
+    terms = _taylor(table, crossings.panel, crossings.w, 3)
+    outwards = -terms[..., :1] / jnp.where(crossings.found[..., None], known[..., 1:2], 1.0)
+    first = np.arange(3)[None, None] == 0
+    moved = jnp.where(first, OUTWARD[:, None, None] * outwards, terms + known[..., 1:] * outwards)
+    return jnp.where(crossings.found[..., None], moved, 0.0)
+
+
+def _shape_of_tails(points: Float[Array, "2 levels 3"], level: Array) -> Float[Array, "2 5"]:
+    """The numbers for `_continuation_terms`, from the place, slope and curvature of the
+    crossings."""
+    (start, slope, outer), (inside, _, inner) = jnp.moveaxis(points, 0, -1)
+    # A table that stops at a cliff or in noise still falls by a power of e over its length.
+    decay = clamp(-slope, frozen(1 / (start[1] - start[0])), np.inf)
+    outer, inner = (clamp(-curvature, 0.0, np.inf) for curvature in (outer, inner))
+    noise = CURVATURE_NOISE * decay**2
+    change = jnp.log((outer + noise) / (inner + noise))
+    change = jnp.where(jnp.abs(change) > LEAST_GROWTH, change, LEAST_GROWTH)
+    gap = OUTWARD * (start - inside)
+    growth = change / jnp.where(gap > 0, gap, 1.0)
+    rate = outer / growth
+    return jnp.stack([start, level, decay - rate, rate / growth, growth], axis=1)
+
+
+@shared_glue
+def _fit_tails(table: Table, lift: Array) -> tuple[Float[Array, "2"], Float[Array, "2 5"]]:
+    crossings = _crossings(frozen(table), HEIGHTS + lift)
+    known = _taylor(frozen(table), crossings.panel, crossings.w, 4)
+    known = jnp.where(crossings.found[..., None], known, 0.0)
+    points = jnp.where(np.arange(3)[None, None] == 0, crossings.w[..., None], known[..., :3])
+    points = remembered(_moved_crossings, (table, crossings, known), points)
+    tails = by_jacobian(_shape_of_tails, points, crossings.level[:, 0])
+    return tails[:, 0], tails
+
+
+def continued(table: Table, lift: float = 0.0) -> Extended:
+    """A table with tails that match its slopes, starting `lift` higher than they need to."""
+    start, tails = _fit_tails(table, constant(lift))
+    return Extended(
+        table,
+        start,
+        Partial(_continuation, tails),
+        Partial(_continued_mass, tails),
+        constant(False, bool),
+    )
+
+
+def with_formula(table: Table, density: Partial, is_exact: Array) -> Extended:
+    """A table whose tails are those of the `density` that it was made from."""
+    return Extended(
+        table, _start_of_tails(frozen(table)), density, Partial(_formula_mass, density), is_exact
+    )

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._calculus import expectation, series
+from .._calculus.probabilities import Covered
 from .._checks import (
     NON_NEGATIVE,
     REAL,
@@ -13,15 +14,16 @@ from .._checks import (
     as_numbers,
     nan_unless,
     require,
-    warn,
+    warn_if,
     whole_number,
 )
 from .._distributions.base import Distribution
 from .._distributions.core import Core, pointwise
-from .._distributions.expsum import ExpSum, from_law, reported
+from .._distributions.expsum import ExpSum
+from .._expsums import closed_forms
 from .._expsums.terms import Terms
 from .._jax.batching import each
-from .._jax.compiling import is_traced
+from .._jax.tracing import constant, on_host
 from .._operations.binary import approximate
 from .._operations.options import Interval, build, require_distributions
 
@@ -31,13 +33,18 @@ MAX_DEGREE = 11
 UNSEEN_MASS = 1e-6
 
 
+def with_terms(X: Distribution) -> Distribution:
+    """`X`, after a warning if its sum missed. A whole batch is fitted here, before it is mapped."""
+    return X._read() if isinstance(X, ExpSum) else X
+
+
 def terms_of(one: Distribution) -> Terms:
     terms = one._exact_terms()
-    return approximate(one)._exact_terms() if terms is None else terms
+    return approximate(one)._read()._exact_terms() if terms is None else terms
 
 
 def _transforms(terms: Terms, k: Array, s: Array) -> Array:
-    return lax.map(lambda pair: series.transform(terms, *pair), jnp.broadcast_arrays(k, s))
+    return lax.map(lambda pair: closed_forms.transform(terms, *pair), jnp.broadcast_arrays(k, s))
 
 
 def reduce_terms(
@@ -54,8 +61,13 @@ def reduce_terms(
     """
     require_distributions(X=X)
     if isinstance(X, ExpSum) and tol is None and max_terms is None and interval is None:
-        return reported(each(lambda one: from_law(one._law(), one._asked, True), X, heavy=True))
-    return build(lambda x: x._law(), [X], tol, max_terms, interval, shortest=True)
+
+        def shorten(one: ExpSum) -> ExpSum:
+            law = one._own_law()
+            return ExpSum._of(law, one._asked, series.fit_series(law, one._asked, shortest=True))
+
+        return each(shorten, X, heavy=True)._read()
+    return build(lambda reach, x: x._law(reach), [X], tol, max_terms, interval, shortest=True)
 
 
 def normalize_terms(X: Distribution) -> ExpSum:
@@ -63,11 +75,29 @@ def normalize_terms(X: Distribution) -> ExpSum:
     require_distributions(X=X)
 
     def normalise(one: ExpSum) -> ExpSum:
-        return ExpSum(
-            one._law(), series.normalised(one._law(), one._series, one._asked), one._asked
-        )
+        law = one._own_law()
+        return ExpSum._of(law, one._asked, series.normalised(law, one._stored, one._asked))
 
-    return reported(each(normalise, X if isinstance(X, ExpSum) else approximate(X)))
+    return each(normalise, (X if isinstance(X, ExpSum) else approximate(X))._fitted())._read()
+
+
+def terms_pdf(X: Distribution, x: Numbers) -> Float[Array, "..."]:
+    """The exponential sum itself at `x`: `x**(alpha - 1) * sum(weights * exp(-exponents * x))`.
+
+    It meets `tol`, which is an absolute measure, so in the tails it has no digits and may be
+    negative. `X.pdf` reads the table, and is both faster and closer.
+
+    Example:
+        >>> Z = ej.Gamma(2, 2) * ej.Gamma(3, 2)
+        >>> bool(abs(ej.terms_pdf(Z, 1.0) - Z.pdf(1.0)) < 1e-10)
+        True
+    """
+    require_distributions(X=X)
+
+    def compute(one: Distribution, x: Array) -> Covered:
+        return closed_forms.density(terms_of(one), x), constant(np.ones(x.shape), bool)
+
+    return pointwise(compute, with_terms(X), as_numbers("x", x))
 
 
 def terms_moment(X: Distribution, k: Numbers) -> Float[Array, "..."]:
@@ -78,13 +108,13 @@ def terms_moment(X: Distribution, k: Numbers) -> Float[Array, "..."]:
     """
     require_distributions(X=X)
 
-    def compute(one: Distribution, k: Array) -> Array:
+    def compute(one: Distribution, k: Array) -> Covered:
         terms = terms_of(one)
         exists = terms.alpha + k > 0
         value = _transforms(terms, jnp.where(exists, k, 0.0), jnp.zeros(1)).real
-        return jnp.where(exists, value, jnp.inf)
+        return jnp.where(exists, value, jnp.inf), constant(np.ones(k.shape), bool)
 
-    return pointwise(compute, X, REAL.checked("k", k))
+    return pointwise(compute, with_terms(X), REAL.checked("k", k))
 
 
 def expect_exponentials(
@@ -106,12 +136,11 @@ def expect_exponentials(
     require(bounded, "exponents must have real parts of at least 0; for others use expect", rates)
 
     def compute(one: Distribution) -> Array:
-        atom = one._outline().atom
         values = _transforms(terms_of(one), jnp.zeros(1), rates)
-        values += jnp.exp(atom.log_mass - rates * atom.at)
-        return nan_unless(one._valid() & bounded.all(), values @ factors)
+        values += one._outline().atoms.transform(rates.astype(complex))
+        return nan_unless(one._valid() & bounded.all(), values @ factors.astype(complex))
 
-    return each(compute, X)
+    return each(compute, with_terms(X))
 
 
 def quadrature_weights(
@@ -133,13 +162,15 @@ def quadrature_weights(
     order = min(whole_number("degree", degree, MAX_DEGREE) + 1, points.size)
 
     def compute(one: Core) -> tuple[Array, Array]:
-        weights, outside = expectation.interpolation_weights(one._law(), points, order)
+        weights, outside = expectation.interpolation_weights(one._own_law(), points, order)
         return nan_unless(one._valid() & increasing.all(), weights), outside
 
     weights, outside = each(compute, X)
-    if not is_traced(outside) and np.any(outside > UNSEEN_MASS):
-        warn(
-            f"A probability of {np.max(outside):.1e} lies outside the nodes, where u is taken as "
-            "constant. Add nodes there."
-        )
+    warn_if(
+        outside > UNSEEN_MASS,
+        lambda: (
+            f"A probability of {np.max(on_host(outside)):.1e} lies outside the nodes, where u is "
+            "taken as constant. Add nodes there."
+        ),
+    )
     return weights

@@ -7,7 +7,7 @@ from jaxtyping import Array, Inexact
 
 from .._checks import POSITIVE, REAL, Numbers, as_numbers, nan_unless, require
 from .._expsums.special import log_bessel_k, log_euler_integral
-from .._jax.compiling import kernel
+from .._jax.kernels import kernel
 
 
 def _like(z: Array, log_value: Array) -> Array:

@@ -15,10 +15,10 @@ from .._distributions.base import Distribution
 from .._expsums.special import log_bessel_k, log_euler_integral
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, broadcast, common_shape
-from .._jax.compiling import kernel_for
+from .._jax.kernels import kernel_for
 from .._jax.summation import dynamic_sum
 from .._operations.options import require_distributions
-from .closed_forms import terms_of
+from .closed_forms import terms_of, with_terms
 
 # A density with a finite limit at zero has reached it this far under its shortest scale, in log x.
 NEAR_ZERO = -40.0
@@ -96,13 +96,15 @@ def _apply(lemma: Callable, X: Distribution, Y: Distribution, t: Numbers) -> Arr
     require_distributions(X=X, Y=Y)
 
     def compute(pair: _Pair, t: Array) -> Array:
-        atomless = ~pair.x._outline().atom.exists & ~pair.y._outline().atom.exists
+        atomless = ~pair.x._outline().atoms.exist & ~pair.y._outline().atoms.exist
         require(atomless, "The lemmas hold for operands without an atom; use the operators")
         value = _density(lemma, terms_of(pair.x), terms_of(pair.y), t)
         return nan_unless(atomless & pair.x._valid() & pair.y._valid(), value)
 
     shape = common_shape(X.batch_shape, Y.batch_shape)
-    return at_points(compute, _Pair(broadcast(X, shape), broadcast(Y, shape)), as_numbers("t", t))
+    return at_points(
+        compute, _Pair(*(broadcast(with_terms(one), shape) for one in (X, Y))), as_numbers("t", t)
+    )
 
 
 def sum_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]:

@@ -7,9 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn, whole_number
+from .._checks import (
+    POSITIVE,
+    Numbers,
+    as_numbers,
+    nan_unless,
+    require,
+    warn_if,
+    whole_number,
+)
 from .._expsums.prony import fit_signal
-from .._jax.compiling import constant, is_staged, is_traced
+from .._jax.control import grown_until, sizes_to_try
+from .._jax.pytrees import is_concrete
+from .._jax.tracing import constant
 
 FIRST_RANK = 16
 # The defaults of `max_terms`. Traced code pays for its whole rank at once, so it gets less.
@@ -80,27 +90,28 @@ def fit_exponentials(
         method == "pencil" or values.size <= MAX_ROOT_SAMPLES,
         f'method="roots" takes at most {MAX_ROOT_SAMPLES} samples; use "pencil"',
     )
-    traced = is_traced(values, cut) or is_staged()
-    most = TRACED_TERMS if traced else EAGER_TERMS
+    limits = EAGER_TERMS, TRACED_TERMS
     if max_terms is not None:
-        most = whole_number("max_terms", max_terms, 4 * EAGER_TERMS + 4)
-    highest = min(most + 1, (values.size + 1) // 2)
-    rank = highest if traced else min(FIRST_RANK, highest)
-    while True:
-        weights, logs, count, error, enough = fit_signal(
-            values, cut, constant(most, int), rank, method
-        )
-        if rank == highest or (enough and count < rank - 2):
-            break
-        rank = min(2 * rank, highest)
+        limits = (whole_number("max_terms", max_terms, 4 * EAGER_TERMS + 4),) * 2
+    eager_rank, traced_rank = (min(most + 1, (values.size + 1) // 2) for most in limits)
+
+    def attempt(rank: int) -> tuple[tuple, Array]:
+        *found, enough = fit_signal(values, cut, constant(limits[0], int), rank, method)
+        return tuple(found), ~enough | (found[2] >= rank - 2)
+
+    ranks = sizes_to_try(FIRST_RANK, eager_rank, traced_rank, values, cut)
+    weights, logs, count, error = grown_until(attempt, ranks)
     valid = jnp.isfinite(values).all() & POSITIVE.contains(spacing) & (cut > 0)
     ok = valid & (error <= ERROR_SLACK * cut * jnp.max(jnp.abs(values)))
-    if not is_traced(ok, error) and not ok:
-        warn(
+    warn_if(
+        ~ok,
+        lambda: (
             f"The fit with {count} terms is off by {error:.1e}, which misses tol. If the samples "
             "are noisy, raise tol to the noise level; if not, raise max_terms or sample finer."
-        )
-    size = rank - 1 if traced else int(count)
+        ),
+        error,
+    )
+    size = int(count) if is_concrete((weights, count)) else weights.size - 1
     return ExponentialFit(
         nan_unless(valid, weights[:size]),
         nan_unless(valid, -logs[:size] / spacing),

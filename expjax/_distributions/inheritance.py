@@ -1,0 +1,30 @@
+"""What an operation takes over from the results among its operands."""
+
+from typing import Any
+
+from .._calculus.series import DEFAULT_TAIL, DEFAULT_TOL, Settings
+from .._jax.tracing import greatest, least, log_constant, on_host, where_constant
+from .._tables.panels import CAPACITY, DEPTH
+from .._tables.recipes import Reach
+
+
+def _results_in(operands: tuple[Any, ...]) -> list[Any]:
+    return [result for one in operands if hasattr(one, "_results") for result in one._results()]
+
+
+def inherited(*operands: Any) -> Settings:
+    """The most demanding settings among the operands, and among the elements of their batches."""
+    found = [Settings(*map(on_host, result._asked)) for result in _results_in(operands)]
+    if not found:
+        return Settings()
+    # A tolerance on an interval is in other units, and does not carry over.
+    tols = [where_constant(s.has_interval, DEFAULT_TOL, s.tol) for s in found]
+    return Settings(
+        least(tols), greatest([s.max_terms for s in found]), tail=least([s.tail for s in found])
+    )
+
+
+def reach_for(settings: Settings, *operands: Any, capacity: int = CAPACITY) -> Reach:
+    capacities = [result._capacity() for result in _results_in(operands)]
+    depth = DEPTH + log_constant(settings.tail / DEFAULT_TAIL)
+    return Reach(depth, max([capacity, *capacities]))

@@ -1,0 +1,90 @@
+"""Work that waits until something reads it, and answers that are kept."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Generic, TypeVar
+
+import jax
+from jax.extend.core import get_opaque_trace_state, set_current_trace, take_current_trace
+from jaxtyping import PyTree
+
+from .kernels import is_one_program
+from .tracing import is_traced, is_transformed
+
+T = TypeVar("T")
+
+# Deferred work that waits for more than this much would overflow Python's stack when it is read.
+LONGEST_CHAIN = 32
+
+
+class Scope:
+    """The transformation in which this object was made.
+
+    Work that was put off is recorded there, so a loop that first reads it does not repeat it.
+    """
+
+    def __init__(self) -> None:
+        with take_current_trace() as trace:
+            self._trace = trace
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scope) and self._trace is other._trace
+
+    def entered(self) -> AbstractContextManager:
+        # Constants may outlive an eager transformation, in a cache of the user's.
+        return set_current_trace(self._trace) if self._trace.is_valid() else jax.core.eval_context()
+
+
+def can_wait() -> bool:
+    """Eager code gains nothing by waiting, and should warn at the line that has the fault."""
+    return is_one_program()
+
+
+def unless_waiting(check: Callable[[], None]) -> None:
+    """Run a check that could learn nothing under `jit`, where it would only start pending work."""
+    if not can_wait():
+        check()
+
+
+class Deferred(Generic[T]):
+    """`function(*args)`, which under a transformation waits until `value` is first read.
+
+    An argument that is itself deferred stands for its value.
+    """
+
+    def __init__(self, function: Callable[..., T], *args: Any) -> None:
+        self._waiting: tuple | None = function, args, Scope()
+        self._chain: int = 1 + max((a._chain for a in args if isinstance(a, Deferred)), default=0)
+        if not is_transformed() or self._chain > LONGEST_CHAIN:
+            self._compute()
+
+    def _compute(self) -> None:
+        if self._waiting is not None:
+            function, args, scope = self._waiting
+            with scope.entered():
+                self._value = function(*map(value_of, args))
+            self._waiting, self._chain = None, 0
+
+    @property
+    def value(self) -> T:
+        self._compute()
+        return self._value
+
+
+def value_of(value: Deferred[T] | T) -> T:
+    return value.value if isinstance(value, Deferred) else value
+
+
+def memoised(notes: dict[str, Any], key: str, inputs: PyTree, compute: Callable[[], T]) -> T:
+    """`compute()`, kept in `notes`. It may read only `inputs`, which must never change.
+
+    An answer from constants holds for ever, and one from tracers within its transformation.
+    """
+    state = get_opaque_trace_state() if is_traced(inputs) else None
+    if key not in notes or notes[key][0] != state:
+        if state is None:
+            with jax.core.eval_context():
+                notes[key] = None, compute()
+        else:
+            notes[key] = state, compute()
+    return notes[key][1]

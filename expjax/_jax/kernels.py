@@ -1,0 +1,236 @@
+"""`jax.jit` with a short wait for the first eager call, and programs that all models share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, lru_cache, partial, wraps
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .opaque import Program
+from .tracing import is_staged, is_traced, library_for, on_device
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# On a CPU, XLA's loop emitter compiles these kernels a third faster, and they run as fast. They
+# are too small to repay splitting among threads, which adds a quarter to the work.
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+# Points are padded to one of these lengths, or else to a power of two, so that few programs serve
+# all data. Up to each, a query takes about as long as the call itself.
+PADDED_LENGTHS = (64, 2048)
+# Models whose traced gradient `stepwise` keeps.
+KEPT_MODELS = 64
+
+_stepwise = ContextVar("stepwise", default=False)
+
+
+def is_one_program() -> bool:
+    """Whether what runs now will be compiled together with the caller's own code."""
+    return is_staged() and not _stepwise.get()
+
+
+@contextmanager
+def _tracing_stepwise(on: bool) -> Iterator[None]:
+    token = _stepwise.set(on)
+    try:
+        yield
+    finally:
+        _stepwise.reset(token)
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA has."""
+    if _accepts(_QUICK):
+        return _QUICK
+    return {name: value for name, value in _QUICK.items() if _accepts({name: value})}
+
+
+def _outermost(level: int, function: Callable, **settings: Any) -> Callable:
+    """The compiled function for eager calls. JAX allows compiler options only there."""
+
+    @cache
+    def compiled() -> Callable:
+        options = None
+        if jax.default_backend() == "cpu":
+            options = {**_known_options(), "xla_backend_optimization_level": level}
+        return jax.jit(function, compiler_options=options, **settings)
+
+    return lambda *args, **kwargs: compiled()(*args, **kwargs)
+
+
+def _opaque_call(level: int, function: Callable, static: tuple[str, ...]) -> Callable:
+    @cache
+    def program_for(structure: Any, fixed: tuple) -> tuple[Program, list]:
+        results_structure: list = []
+
+        def flat(*leaves: Array) -> list[Array]:
+            args, kwargs = jax.tree.unflatten(structure, leaves)
+            with _tracing_stepwise(False):
+                results, shape = jax.tree.flatten(function(*args, **kwargs, **dict(fixed)))
+            results_structure[:] = [shape]
+            return results
+
+        flat.__name__ = function.__name__
+        return Program(flat, partial(_outermost, level)), results_structure
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        fixed = tuple((name, kwargs.pop(name)) for name in static if name in kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        program, results_structure = program_for(structure, fixed)
+        results = (program if is_traced(leaves) or is_staged() else program.compiled)(*leaves)
+        return jax.tree.unflatten(results_structure[0], results)
+
+    return call
+
+
+def _jit(level: int, function: F, static: tuple[str, ...] = (), shared: bool = False) -> F:
+    nested = jax.jit(function, static_argnames=static)
+    if shared:
+        alone, is_inside = _opaque_call(level, function, static), lambda _: is_one_program()
+    else:
+        alone = _outermost(level, function, static_argnames=static)
+        is_inside = lambda args: is_traced(args) or is_staged()  # noqa: E731
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (nested if is_inside((args, kwargs)) else alone)(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def kernel(function: F) -> F:
+    """Compile a function whose running time matters."""
+    return _jit(1, function)
+
+
+def glue(function: F) -> F:
+    """Compile a function that would take a hundred calls or more to repay optimisation."""
+    return _jit(0, function)
+
+
+def kernel_for(*static: str) -> Callable[[F], F]:
+    """As `kernel`, compiled anew for each value of the named arguments."""
+    return partial(_jit, 1, static=static)
+
+
+def glue_for(*static: str) -> Callable[[F], F]:
+    """As `glue`, compiled anew for each value of the named arguments."""
+    return partial(_jit, 0, static=static)
+
+
+def shared_kernel(function: F) -> F:
+    """A `kernel` that eager derivatives and `stepwise` reuse; see `opaque.py`.
+
+    Its derivative runs it again, so it should hold no adaptive search that the derivative needs.
+    """
+    return _jit(1, function, shared=True)
+
+
+def shared_glue(function: F) -> F:
+    """As `shared_kernel`, for `glue`."""
+    return _jit(0, function, shared=True)
+
+
+def shared_kernel_for(*static: str) -> Callable[[F], F]:
+    """As `shared_kernel`, compiled anew for each value of the named keyword arguments."""
+    return partial(_jit, 1, static=static, shared=True)
+
+
+def by_points(*static: str, shared: bool = True) -> Callable[[F], F]:
+    """`glue` for the fewest padded points in the last argument, and a `kernel` for more."""
+
+    def decorate(function: F) -> F:
+        few, many = (_jit(level, function, static, shared) for level in (0, 1))
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return (few if args[-1].size <= PADDED_LENGTHS[0] else many)(*args, **kwargs)
+
+        return cast(F, call)
+
+    return decorate
+
+
+@kernel
+def evaluate(function: Partial, points: Array) -> Array:
+    """Call a function that is a pytree, compiling it once for all values of its leaves."""
+    return function(points)
+
+
+def padded_flat(points: Array) -> Array:
+    """The points, with the first repeated up to one of few lengths. Not under `jit`."""
+    size, library = points.size, library_for(points)
+    length = next((n for n in PADDED_LENGTHS if n >= size), 1 << (size - 1).bit_length())
+    points = points if points.ndim == 1 else points.ravel()
+    if length == size or is_one_program():
+        return points
+    return library.concatenate([points, library.full(length - size, points[0])])
+
+
+def at_padded_points(function: Callable[[Array], PyTree], points: Array) -> PyTree:
+    """A pointwise function, called at `padded_flat` points."""
+    padded = padded_flat(points)
+    results = function(padded)
+    return results if padded is points else jax.tree.map(partial(_first, size=points.size), results)
+
+
+def _first(values: Array, size: int) -> ArrayLike:
+    if is_traced(values):
+        return lax.slice(values, (0,), (size,))
+    # A slice on the device would compile for each length.
+    first = np.asarray(values)[:size]
+    return jax.device_put(first, values.sharding) if getattr(values, "committed", False) else first
+
+
+@lru_cache(KEPT_MODELS)
+def _traced(function: Callable, fixed: tuple, structure: Any, shapes: tuple) -> tuple:
+    def flat(*arrays: Array) -> PyTree:
+        given = iter(arrays)
+        leaves = [next(given) if leaf is None else leaf for leaf in fixed]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    with _tracing_stepwise(True):
+        traced, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
+    needed = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
+    return jaxpr_as_fun(ClosedJaxpr(needed, traced.consts)), jax.tree.structure(results)
+
+
+def stepwise(function: F) -> F:
+    """`eqx.filter_jit`, except that the trace is run step by step and never compiled as a whole.
+
+    Nearly all the work of a model lies in shared kernels, so a new model compiles almost nothing.
+    """
+    whole = eqx.filter_jit(function)
+
+    def call(*args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        if is_traced(leaves) or is_staged():
+            return whole(*args)
+        arrays = [on_device(leaf) for leaf in leaves if eqx.is_array(leaf)]
+        fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
+        run, results_structure = _traced(function, fixed, structure, shapes)
+        return jax.tree.unflatten(results_structure, run(*arrays))
+
+    return cast(F, call)

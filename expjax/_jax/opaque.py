@@ -1,0 +1,154 @@
+"""A compiled call that stays one call under `grad` and `vmap`.
+
+JAX differentiates an eager `jit` by splitting it in two programs with hundreds of residuals, and
+compiles both anew. Here the value comes from the program that undifferentiated code uses, and the
+derivative is one more program, which takes the same arguments.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+Flags = tuple[bool, ...]
+FlatFunction = Callable[..., Sequence[Array]]
+
+# Eager derivatives ask for the shapes of results at every call.
+KEPT_SHAPES = 1024
+
+_call_p = Primitive("expjax_call")
+_call_p.multiple_results = True
+
+
+def marked(values: Sequence, flags: Sequence[bool]) -> list:
+    return [value for value, flag in zip(values, flags, strict=True) if flag]
+
+
+def merged(flags: Sequence[bool], chosen: Sequence, others: Sequence) -> list:
+    """One list again, from the entries where `flags` is true and those where it is false."""
+    sources = iter(others), iter(chosen)
+    return [next(sources[flag]) for flag in flags]
+
+
+def _inverted(flags: Flags) -> Flags:
+    return tuple(not flag for flag in flags)
+
+
+def _noting_motion(values: Sequence[Array], note: Callable[[Flags], None]) -> Sequence[Array]:
+    """`values`, with a note of those that have a derivative."""
+    identity: Any = jax.custom_jvp(lambda *same: same)
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        note(tuple(not isinstance(tangent, SymbolicZero) for tangent in tangents))
+        return primals, tangents
+
+    identity.defjvp(rule, symbolic_zeros=True)
+    note((False,) * len(values))
+    return identity(*values)
+
+
+class Program:
+    """A function of arrays, its compiled form, and the programs derived from it."""
+
+    def __init__(self, function: FlatFunction, compile: Callable[[Callable], Callable]) -> None:
+        self.function, self.compile = function, compile
+        self.nested, self.compiled = jax.jit(function), compile(function)
+        self.results_move: Flags = ()
+        self._derived: dict[tuple, Program] = {}
+
+    def __call__(self, *args: Any) -> list[Array]:
+        return _call_p.bind(*args, program=self)
+
+    def __repr__(self) -> str:
+        return self.function.__name__
+
+    def _derive(self, function: FlatFunction, *key: Any) -> "Program":
+        if key not in self._derived:
+            function.__name__ = f"{function.__name__}_{self.function.__name__}"
+            self._derived[key] = Program(function, self.compile)
+        return self._derived[key]
+
+    def tangent(self, moving: Flags) -> "Program":
+        """From the arguments and the moving ones' tangents, to those of the results that move."""
+
+        def jvp(*both: Array) -> Sequence[Array]:
+            args, changes = both[: len(moving)], both[len(moving) :]
+
+            def of_moving(*values: Array) -> Sequence[Array]:
+                results = self.nested(*merged(moving, values, marked(args, _inverted(moving))))
+                return _noting_motion(results, lambda new: setattr(program, "results_move", new))
+
+            tangents = jax.jvp(of_moving, tuple(marked(args, moving)), changes)[1]
+            return marked(tangents, program.results_move)
+
+        program = self._derive(jvp, "jvp", moving)
+        return program
+
+    def transposed(self, linear: Flags, read: Flags, like: tuple) -> "Program":
+        """From the fixed arguments and the cotangents that are `read`, to the linear ones'."""
+
+        def transpose(*both: Array) -> Sequence[Array]:
+            fixed, cotangents = both[: linear.count(False)], both[linear.count(False) :]
+
+            def of_linear(*values: Array) -> list[Array]:
+                return marked(self.nested(*merged(linear, values, fixed)), read)
+
+            return jax.linear_transpose(of_linear, *like)(list(cotangents))
+
+        return self._derive(transpose, "transpose", linear, read, like)
+
+    def mapped(self, axes: tuple) -> "Program":
+        def vmap(*args: Array) -> Sequence[Array]:
+            return jax.vmap(self.nested, axes)(*args)
+
+        return self._derive(vmap, "vmap", axes)
+
+
+@lru_cache(KEPT_SHAPES)
+def _shapes(*args: jax.core.ShapedArray, program: Program) -> list:
+    return list(program.nested.trace(*args).jaxpr.out_avals)
+
+
+def _zero_tangent(value: Array) -> ad.Zero:
+    return ad.Zero(jax.typeof(value).to_tangent_aval())
+
+
+def _jvp(primals: Sequence, tangents: Sequence, *, program: Program) -> tuple[list, list]:
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    results, tangent = program(*primals), program.tangent(moving)
+    changes = tangent(*primals, *marked(tangents, moving))
+    still = marked(results, _inverted(tangent.results_move))
+    return results, merged(tangent.results_move, changes, list(map(_zero_tangent, still)))
+
+
+def _transpose(cotangents: Sequence, *args: Any, program: Program) -> list:
+    linear = tuple(map(ad.is_undefined_primal, args))
+    read = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    if not any(read):
+        return [None] * len(args)
+    like = tuple(jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in marked(args, linear))
+    given = *marked(args, _inverted(linear)), *marked(cotangents, read)
+    return merged(linear, program.transposed(linear, read, like)(*given), [None] * len(args))
+
+
+def _batch(args: Sequence, axes: Sequence, *, program: Program) -> tuple[list, list]:
+    results = program.mapped(tuple(axes))(*args)
+    return results, [0] * len(results)
+
+
+def _inline(*args: Array, program: Program) -> Sequence[Array]:
+    return program.nested(*map(jnp.asarray, args))
+
+
+_call_p.def_impl(lambda *args, program: program.compiled(*args))
+_call_p.def_abstract_eval(_shapes)
+mlir.register_lowering(_call_p, mlir.lower_fun(_inline, multiple_results=True))
+ad.primitive_jvps[_call_p] = _jvp
+ad.primitive_transposes[_call_p] = _transpose
+batching.primitive_batchers[_call_p] = _batch

@@ -1,0 +1,109 @@
+"""What is known now, and what only the running program will know."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, ArrayLike, PyTree
+
+T = TypeVar("T")
+
+_probe = jax.jit(lambda flag: ~flag)
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+# The last state that was probed, and the answer: a probe costs as much as a small kernel.
+_last_probe: tuple[Any, bool] = (_UNTRANSFORMED, False)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_transformed() -> bool:
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, and not run at once."""
+    global _last_probe
+    state = get_opaque_trace_state()
+    if state == _UNTRANSFORMED:
+        return False
+    probed, staged = _last_probe
+    if state != probed:
+        staged = isinstance(_probe(np.False_), Tracer)
+        _last_probe = state, staged
+    return staged
+
+
+def constant(value: object, dtype: type = float) -> Array:
+    """An array that stays concrete under `jit`, so that code can still branch on it."""
+    return cast(Array, np.asarray(value, dtype))
+
+
+def library_for(*values: PyTree) -> Any:
+    """NumPy if it can do the work, which keeps constants concrete; else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def _frozen_leaf(leaf: Any) -> Any:
+    if not isinstance(leaf, Tracer):
+        return leaf
+    value = leaf.to_concrete_value()
+    return lax.stop_gradient(leaf) if value is None else value
+
+
+def frozen(tree: T) -> T:
+    """`lax.stop_gradient`, at no cost for values that are known, as under an eager `grad`."""
+    return jax.tree.map(_frozen_leaf, tree) if is_traced(tree) else tree
+
+
+def on_host(value: Any) -> Array:
+    """`value` without derivatives, and in NumPy if it is known, where tests on it cost nothing."""
+    value = _frozen_leaf(value)
+    return value if isinstance(value, Tracer) else cast(Array, np.asarray(value))
+
+
+def on_device(value: Any) -> Array:
+    """`jnp.asarray`, without the program that it would compile for each shape."""
+    return value if isinstance(value, jax.Array) else jax.device_put(value)
+
+
+def known_true(flag: ArrayLike) -> bool:
+    """Whether `flag` is a concrete value that is true everywhere."""
+    return not isinstance(flag, Tracer) and bool(np.asarray(flag).all())
+
+
+def is_constant(values: Sequence[Array], constants: Sequence[ArrayLike]) -> bool | None:
+    """Whether each value is its constant, or None if that is hidden or the value may move.
+
+    Code that handles edges or atoms is left out of a program whose inputs provably have none.
+    """
+    for value, wanted in zip(values, constants, strict=True):
+        if not isinstance(value, Tracer) and np.any(np.asarray(value) != wanted):
+            return False
+    return None if is_traced(values) else True
+
+
+def least(values: Sequence[Array]) -> Array:
+    """The smallest entry of some settings. Like the next three, it keeps constants constant."""
+    library = library_for(values)
+    return library.asarray(reduce(library.minimum, [value.min() for value in values]))
+
+
+def greatest(values: Sequence[Array]) -> Array:
+    return library_for(values).asarray(-least([-value for value in values]))
+
+
+def where_constant(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Array:
+    return library_for(condition, chosen, other).where(condition, chosen, other)
+
+
+def log_constant(value: Array) -> Array:
+    return library_for(value).log(value)

@@ -1,0 +1,177 @@
+"""Making a table: at once in eager code, and under `jit` together with those that it needs."""
+
+from typing import NamedTuple
+
+import jax
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from .._jax.control import grown_until, if_moving, search_kernel
+from .._jax.deferral import Scope, can_wait
+from .._jax.derivatives import without_zeros
+from .._jax.kernels import shared_kernel, shared_kernel_for
+from .._jax.tracing import constant, frozen, on_host
+from . import one_loop, recipes
+from .finishing import samples_of
+from .recipes import Formula, Job, Operands, Plan, Reach, Start
+from .table import Table
+
+# Eager code gives a table that ran out of room this many panels, if its error is above the second.
+GROWN_CAPACITY, WORTH_GROWING = 1024, 1e-10
+# The derivative of a loop costs the square of its rows, so a longer expression takes several.
+MOST_ROWS = 64
+
+EXACT = constant(0.0)
+
+_sample = search_kernel(recipes.sample)
+_conclude = shared_kernel_for("has_unit_mass")(recipes.conclude)
+
+
+@jax.custom_jvp
+def _fields(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
+    """The moving fields of `table`, as a function of what it was made from."""
+    return {name: getattr(table, name) for name in recipes.moving_fields(inputs[0])}
+
+
+def _fields_jvp(primals: tuple, tangents: tuple) -> tuple[dict, dict]:
+    (inputs, table), fields = primals, _fields(*primals)
+    table = table._replace(**fields)
+    return fields, recipes.change(table, samples_of(table), inputs, without_zeros(tangents[0]))
+
+
+_fields.defjvp(_fields_jvp, symbolic_zeros=True)
+
+
+@shared_kernel
+def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
+    return _fields(inputs, table)
+
+
+def _run_alone(job: Job, operands: Operands) -> Table:
+    def attempt(capacity: int) -> tuple[Table, Array]:
+        sampled = _sample(job._replace(plan=Plan(capacity)), operands)
+        table, crowding = _conclude(*sampled, has_unit_mass=job.plan.has_unit_mass)
+        return table, on_host(crowding) > WORTH_GROWING
+
+    table = grown_until(
+        attempt, sorted({job.plan.capacity, max(job.plan.capacity, GROWN_CAPACITY)})
+    )
+    inputs = job, operands
+    return if_moving(inputs, lambda: table._replace(**_moving(inputs, table)), table)
+
+
+class Pending:
+    """A table that nothing has read yet."""
+
+    def __init__(self, job: Job, operands: tuple["Source", ...]) -> None:
+        self.job, self.operands, self.scope = job, operands, Scope()
+        self.capacity = job.plan.capacity
+        self.table: Table | None = None
+
+    def affine(self, factor: Array, offset: Array) -> "Mapped":
+        return Mapped(self, factor, offset)
+
+
+class Mapped(NamedTuple):
+    """The table of factor * w + offset, for a pending table of w."""
+
+    base: Pending
+    factor: Array
+    offset: Array
+
+    @property
+    def capacity(self) -> int:
+        return self.base.capacity
+
+    def affine(self, factor: Array, offset: Array) -> "Mapped":
+        return Mapped(self.base, factor * self.factor, factor * self.offset + offset)
+
+
+Source = Table | Pending | Mapped
+
+
+def _waiting_in(source: Source, root: Pending) -> Pending | None:
+    """The pending table behind `source`, if it can be a row of the loop that makes `root`."""
+    base = source.base if isinstance(source, Mapped) else source
+    if not isinstance(base, Pending) or base.table is not None:
+        return None
+    return base if base.scope == root.scope and base.capacity == root.capacity else None
+
+
+def _rows_for(root: Pending) -> list[Pending]:
+    """`root` and the tables that wait with it, each after its operands: formulas first."""
+    rows: list[Pending] = []
+
+    def visit(node: Pending | None) -> None:
+        if node is not None and node not in rows:
+            for operand in node.operands:
+                visit(_waiting_in(operand, root))
+            rows.append(node)
+
+    visit(root)
+    kinds = [one_loop.kind_of(node.job, 0) for node in rows if not node.operands]
+    return sorted(
+        rows, key=lambda n: len(kinds) if n.operands else kinds.index(one_loop.kind_of(n.job, 0))
+    )
+
+
+def _run_together(root: Pending) -> None:
+    for node in _rows_for(root):
+        for operand in node.operands:
+            if _waiting_in(operand, root) is None:
+                table_of(operand.base if isinstance(operand, Mapped) else operand)
+    rows = _rows_for(root)
+    if len(rows) == 1:
+        root.table = _run_alone(root.job, tuple(map(table_of, root.operands)))
+        return
+    ready = {id(s): s for node in rows for s in node.operands if _waiting_in(s, root) is None}
+    places = {key: place for place, key in enumerate([*ready, *map(id, rows)])}
+
+    def step(node: Pending) -> one_loop.Step:
+        bases = [_waiting_in(source, root) or source for source in node.operands]
+        maps = [
+            source[1:] if isinstance(source, Mapped) and source is not base else None
+            for source, base in zip(node.operands, bases, strict=True)
+        ]
+        return one_loop.Step(node.job, tuple(places[id(base)] for base in bases), tuple(maps))
+
+    tables = one_loop.run(list(map(step, rows)), list(map(table_of, ready.values())))
+    for node, table in zip(rows, tables, strict=True):
+        node.table, node.operands = table, ()
+
+
+def table_of(source: Source) -> Table:
+    if isinstance(source, Mapped):
+        return table_of(source.base).affine(source.factor, source.offset)
+    if not isinstance(source, Pending):
+        return source
+    if source.table is None:
+        with source.scope.entered():
+            _run_together(source)
+    assert source.table is not None
+    return source.table
+
+
+def tabulate(job: Job, *operands: Source, has_few_seeds: bool) -> Source:
+    """The table of a job, which may wait to share a loop with those that come after it."""
+    if not (can_wait() and has_few_seeds and job.pins is None and job.plan.has_unit_mass):
+        return _run_alone(job, tuple(map(table_of, operands)))
+    pending = Pending(job, operands)
+    return pending if len(_rows_for(pending)) < MOST_ROWS else table_of(pending)
+
+
+def tabulate_formula(
+    function: Partial,
+    seeds: Float[Array, " seeds"],
+    reach: Reach,
+    kinks: Float[Array, " kinks"] | None = None,
+    error: Float[Array, ""] = EXACT,
+    *,
+    has_unit_mass: bool = True,
+) -> Source:
+    """The table of a log-density that is cheap to evaluate, and has `error` already."""
+    recipe = Formula(function, frozen(Start(seeds, error, reach.depth)))
+    return tabulate(
+        Job(recipe, Plan(reach.capacity, has_unit_mass), kinks),
+        has_few_seeds=seeds.size <= one_loop.MOST_SEEDS,
+    )
