@@ -179,7 +179,7 @@ class ExpSum(Distribution):
             elif most[worst] < MAX_TERMS:
                 cause = f"max_terms={most[worst]} is too few; raise it."
             else:
-                cause = f"The density is too sharp for its range, or tol too small, for {MAX_TERMS} terms."
+                cause = f"{MAX_TERMS} terms are too few for so sharp a density or so small a tol."
             where = f" in {missed.sum()} of {missed.size} elements" if missed.ndim else ""
             return (
                 f"The exponential sum missed tol={tol[worst]:.1e}{where}: its error is "

@@ -19,7 +19,7 @@ from .._math.logspace import safe_log
 from .._tables.recipes import Reach
 from .._tables.table import least_trusted
 from .._tables.tails import Extended
-from .options import Interval, build, require_distributions
+from .options import Interval, Options, build, require_distributions
 
 ZERO_DIVISOR = "The divisor has an atom at zero; divide by Y + c instead"
 
@@ -36,8 +36,9 @@ def approximate(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
-    """The exponential sum of `X`. Every operation takes these three options.
+    """The exponential sum of `X`. Every operation takes these four options.
 
     Args:
         X: Any distribution.
@@ -46,9 +47,17 @@ def approximate(
         max_terms: The most terms to keep, up to 1024.
         interval: `(lo, hi)`. With it, `tol` bounds the plain error of the sum on that interval.
             With `interval` or `max_terms`, the sum is also reduced as by `reduce_terms`.
+        tail: The tail probability down to which the promises hold: 1e-20 unless an operand has
+            a smaller one, and at least 1e-300. An operand that is a result must have been given
+            it too, since its table is not made again.
+
+    Example:
+        >>> Z = ej.approximate(ej.Rayleigh(1), tol=1e-6)
+        >>> bool(Z.ok), bool(Z.num_terms < 20)
+        (True, True)
     """
     require_distributions(X=X)
-    return build(lambda reach, x: x._law(reach), [X], tol, max_terms, interval)
+    return build(lambda reach, x: x._law(reach), [X], Options(tol, max_terms, interval, tail))
 
 
 def add(
@@ -58,10 +67,11 @@ def add(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """`X + Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(partial(_combined, True), [X, Y], tol, max_terms, interval)
+    return build(partial(_combined, True), [X, Y], Options(tol, max_terms, interval, tail))
 
 
 def multiply(
@@ -71,10 +81,11 @@ def multiply(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """`X * Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(partial(_combined, False), [X, Y], tol, max_terms, interval)
+    return build(partial(_combined, False), [X, Y], Options(tol, max_terms, interval, tail))
 
 
 def divide(
@@ -84,6 +95,7 @@ def divide(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """`X / Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
@@ -92,7 +104,7 @@ def divide(
         require(~y._outline().atoms.at_zero, ZERO_DIVISOR)
         return _combined(False, reach, x, y, inverse=True)
 
-    return build(quotient, [X, Y], tol, max_terms, interval)
+    return build(quotient, [X, Y], Options(tol, max_terms, interval, tail))
 
 
 def _extreme(is_max: bool, reach: Reach, x: Core, y: Core) -> Law:
@@ -106,10 +118,11 @@ def minimum(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The smaller of two independent variables, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(partial(_extreme, False), [X, Y], tol, max_terms, interval)
+    return build(partial(_extreme, False), [X, Y], Options(tol, max_terms, interval, tail))
 
 
 def maximum(
@@ -119,10 +132,11 @@ def maximum(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The larger of two independent variables, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(partial(_extreme, True), [X, Y], tol, max_terms, interval)
+    return build(partial(_extreme, True), [X, Y], Options(tol, max_terms, interval, tail))
 
 
 @kernel
@@ -155,6 +169,7 @@ def from_logpdf(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The distribution with the log-density `fn`, with the options of `approximate`.
 
@@ -174,7 +189,5 @@ def from_logpdf(
     return build(
         lambda reach: require_normalised(given.from_log_pdf(log_pdf, reach), "fn"),
         [],
-        tol,
-        max_terms,
-        interval,
+        Options(tol, max_terms, interval, tail),
     )

@@ -23,7 +23,7 @@ from .._jax.tracing import is_constant, on_host
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.recipes import TINY_SHARE, Reach
 from .many import COUNT, repeated
-from .options import Interval, build, require_distributions
+from .options import Interval, Options, build, require_distributions
 
 _STEPS = np.arange(moments.HIGHEST)
 
@@ -120,6 +120,7 @@ def compound(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The sum of `count` independent copies of `X`, such as an aggregate loss.
 
@@ -134,4 +135,4 @@ def compound(
             f"count must be a Poisson, NegativeBinomial or Binomial, got {count!r:.80}."
         )
     require_distributions(X=X)
-    return build(_compound, [count, X], tol, max_terms, interval)
+    return build(_compound, [count, X], Options(tol, max_terms, interval, tail))

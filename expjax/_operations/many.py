@@ -23,7 +23,7 @@ from .._jax.pytrees import fingerprint
 from .._jax.tracing import constant
 from .._tables.recipes import Reach
 from .binary import approximate
-from .options import Interval, build, require_distributions
+from .options import Interval, Options, build, require_distributions
 
 COUNT = Domain(
     f"a whole number from 1 to {2**MAX_BITS - 1}",
@@ -39,11 +39,11 @@ def repeated(is_sum: bool, law: Law, n: Array) -> Law:
     return repeat(operation(is_sum, law.outline), law, count).spoiled_unless(valid)
 
 
-def _iid(is_sum: bool, X: Distribution, n: ArrayLike, *options: Any) -> ExpSum:
+def _iid(is_sum: bool, X: Distribution, n: ArrayLike, options: Options) -> ExpSum:
     require_distributions(X=X)
     count = COUNT.checked("n", n)
     return build(
-        lambda reach, x, n: repeated(is_sum, x._law(reach), n), [X], *options, scalars=[count]
+        lambda reach, x, n: repeated(is_sum, x._law(reach), n), [X], options, scalars=[count]
     )
 
 
@@ -54,9 +54,10 @@ def sum_iid(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The sum of `n` independent copies of `X`, in at most 2 log2(n) operations."""
-    return _iid(True, X, n, tol, max_terms, interval)
+    return _iid(True, X, n, Options(tol, max_terms, interval, tail))
 
 
 def product_iid(
@@ -66,9 +67,10 @@ def product_iid(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The product of `n` independent copies of `X`, in at most 2 log2(n) operations."""
-    return _iid(False, X, n, tol, max_terms, interval)
+    return _iid(False, X, n, Options(tol, max_terms, interval, tail))
 
 
 class _Group(eqx.Module):
@@ -142,6 +144,7 @@ def sum_of(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The sum of independent variables, with one exponential fit at the end.
 
@@ -149,7 +152,9 @@ def sum_of(
         laws: A list, or one distribution with array parameters, summed along its first axis.
             Terms of one family share one compiled loop, and identical terms are doubled.
     """
-    return build(partial(_combine_groups, True), _groups(laws), tol, max_terms, interval)
+    return build(
+        partial(_combine_groups, True), _groups(laws), Options(tol, max_terms, interval, tail)
+    )
 
 
 def product_of(
@@ -158,9 +163,12 @@ def product_of(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The product of independent variables, given as for `sum_of`."""
-    return build(partial(_combine_groups, False), _groups(laws), tol, max_terms, interval)
+    return build(
+        partial(_combine_groups, False), _groups(laws), Options(tol, max_terms, interval, tail)
+    )
 
 
 def stack(laws: Iterable[Distribution]) -> Distribution:

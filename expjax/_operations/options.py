@@ -1,13 +1,13 @@
-"""The `tol`, `max_terms` and `interval` arguments that operations share."""
+"""The options that operations share, and the building of a result."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import Array, ArrayLike
 
 from .._calculus.law import Law
-from .._calculus.series import UNFITTED, fit_series
-from .._checks import POSITIVE, as_numbers, require, whole_number
+from .._calculus.series import DEFAULT_TAIL, UNFITTED, fit_series
+from .._checks import POSITIVE, Domain, as_numbers, require, whole_number
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
 from .._distributions.inheritance import inherited, reach_for
@@ -15,12 +15,27 @@ from .._expsums.terms import MAX_TERMS
 from .._jax.batching import each
 from .._jax.deferral import unless_waiting
 from .._jax.pytrees import is_concrete
-from .._jax.tracing import constant
+from .._jax.tracing import constant, is_constant, least, on_host
+from .._tables.panels import CAPACITY
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
 MIN_TOL = 1e-13
 
+# Below this a probability leaves float64.
+MIN_TAIL = 1e-300
+# A table for a thinner tail than the first of these gets room for the second number of panels.
+DEEP_TAIL, DEEP_CAPACITY = 1e-30, 384
+
+TAIL = Domain(f"a probability of at least {MIN_TAIL:g}", lambda p: (p >= MIN_TAIL) & (p < 1))
+
 Interval = tuple[ArrayLike, ArrayLike] | None
+
+
+class Options(NamedTuple):
+    tol: ArrayLike | None = None
+    max_terms: int | None = None
+    interval: Interval = None
+    tail: ArrayLike | None = None
 
 
 def require_distributions(**operands: Any) -> None:
@@ -29,8 +44,9 @@ def require_distributions(**operands: Any) -> None:
             raise TypeError(f"{name} must be an expjax distribution, got {operand!r:.80}.")
 
 
-def _checked(tol: ArrayLike | None, max_terms: int | None, interval: Interval) -> tuple[dict, Any]:
+def _checked(options: Options) -> tuple[dict, Any]:
     """The options that were given, and whether those that are traced are valid."""
+    tol, max_terms, interval, tail = options
     given, valid = {}, constant(True, bool)
     if interval is not None:
         bounds = given["interval"] = as_numbers("interval", interval)
@@ -45,29 +61,33 @@ def _checked(tol: ArrayLike | None, max_terms: int | None, interval: Interval) -
         valid = valid & reachable
     if max_terms is not None:
         given["max_terms"] = constant(whole_number("max_terms", max_terms, MAX_TERMS), int)
+    if tail is not None:
+        value = on_host(TAIL.checked("tail", tail))
+        require(value.ndim == 0, "tail must be one number")
+        given["tail"], valid = least([value, constant(DEFAULT_TAIL)]), valid & TAIL.contains(value)
     return given, valid
 
 
 def build(
     make_law: Callable[..., Law],
     operands: Sequence[Any],
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
+    options: Options,
     *,
     scalars: Sequence[Array] = (),
     shortest: bool = False,
 ) -> ExpSum:
     """For each element of the batch, the result of `make_law(reach, *operands, *scalars)`."""
-    given, valid = _checked(tol, max_terms, interval)
+    given, valid = _checked(options)
+    is_shallow = "tail" not in given or is_constant([given["tail"] >= DEEP_TAIL], [True])
+    capacity = CAPACITY if is_shallow else DEEP_CAPACITY
 
     def one(*args: Any) -> ExpSum:
         settings = inherited(*args)._replace(**given)
-        law = make_law(reach_for(settings, *args), *args).spoiled_unless(valid)
+        law = make_law(reach_for(settings, *args, capacity=capacity), *args).spoiled_unless(valid)
         return ExpSum._of(law, settings, fit_series(law, settings, True) if shortest else UNFITTED)
 
     result = each(one, *operands, scalars=scalars, heavy=is_concrete(given))
     result._warn_of_poor_table()
-    if given or shortest:
+    if shortest or given.keys() - {"tail"}:
         unless_waiting(result._read)
     return result

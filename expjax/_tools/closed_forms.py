@@ -25,7 +25,7 @@ from .._expsums.terms import Terms
 from .._jax.batching import each
 from .._jax.tracing import constant, on_host
 from .._operations.binary import approximate
-from .._operations.options import Interval, build, require_distributions
+from .._operations.options import Interval, Options, build, require_distributions
 
 # Local interpolation of a higher degree magnifies errors in the values near the ends.
 MAX_DEGREE = 11
@@ -53,6 +53,7 @@ def reduce_terms(
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
+    tail: ArrayLike | None = None,
 ) -> ExpSum:
     """`X` with close to the fewest terms for the tolerance, by balanced truncation.
 
@@ -60,14 +61,15 @@ def reduce_terms(
     halves the terms, and costs about ten times the fit.
     """
     require_distributions(X=X)
-    if isinstance(X, ExpSum) and tol is None and max_terms is None and interval is None:
+    options = Options(tol, max_terms, interval, tail)
+    if isinstance(X, ExpSum) and all(option is None for option in options):
 
         def shorten(one: ExpSum) -> ExpSum:
             law = one._own_law()
             return ExpSum._of(law, one._asked, series.fit_series(law, one._asked, shortest=True))
 
         return each(shorten, X, heavy=True)._read()
-    return build(lambda reach, x: x._law(reach), [X], tol, max_terms, interval, shortest=True)
+    return build(lambda reach, x: x._law(reach), [X], options, shortest=True)
 
 
 def normalize_terms(X: Distribution) -> ExpSum:
