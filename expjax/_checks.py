@@ -26,7 +26,7 @@ class AccuracyWarning(UserWarning):
 
 
 class IndependenceWarning(UserWarning):
-    """One object stands on both sides of an operator, which treats them as independent copies."""
+    """One object occurs on both sides of an operator, which treats them as independent copies."""
 
 
 def require_float64() -> None:

@@ -75,6 +75,31 @@ def test_the_same_operand_twice_warns():
     assert record[0].filename == __file__
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "X / (X + Y)",
+        "X + 2 * X",
+        "(X * Y) + X ** 2",
+        "(1 + X) * sum_of([Y, X])",
+        "Mixture([0.5, 0.5], [X, Y]) * Y",
+    ],
+)
+def test_a_variable_anywhere_on_both_sides_warns(source):
+    def mean(shape):
+        return eval(source, {**vars(ej), "X": ej.Gamma(shape, 1), "Y": ej.Gamma(3, 1)}).mean()
+
+    for run in (mean, jax.jit(mean).trace):
+        with pytest.warns(ej.IndependenceWarning, match="both sides") as record:
+            run(2.0)
+        assert len(record) == 1
+
+
+def test_named_functions_and_equal_objects_are_silent():
+    x = ej.Gamma(2, 1)
+    assert_allclose([ej.add(x, 2 * x).var(), (x + ej.Gamma(2, 1)).var()], [10, 4], rtol=1e-12)
+
+
 def test_an_unreachable_tolerance_warns():
     with pytest.warns(ej.AccuracyWarning, match="missed tol=1.0e-18"):
         assert not ej.approximate(ej.Rayleigh(1), tol=1e-18, interval=(0.1, 5)).ok

@@ -1,11 +1,13 @@
-"""What an operation takes over from the results among its operands."""
+"""What an operation takes over from its operands."""
 
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from .._calculus.series import DEFAULT_TAIL, DEFAULT_TOL, Settings
 from .._jax.tracing import greatest, least, log_constant, on_host, where_constant
 from .._tables.panels import CAPACITY, DEPTH
 from .._tables.recipes import Reach
+
+T = TypeVar("T")
 
 
 def _results_in(operands: tuple[Any, ...]) -> list[Any]:
@@ -28,3 +30,16 @@ def reach_for(settings: Settings, *operands: Any, capacity: int = CAPACITY) -> R
     capacities = [result._capacity() for result in _results_in(operands)]
     depth = DEPTH + log_constant(settings.tail / DEFAULT_TAIL)
     return Reach(depth, max([capacity, *capacities]))
+
+
+def origins(one: Any) -> frozenset:
+    """A token for this object, and one for each that it was computed from."""
+    if not hasattr(one, "_notes"):
+        return frozenset()
+    return one._notes.setdefault("origins", frozenset([object()]))
+
+
+def made_from(result: T, *operands: Any) -> T:
+    """`result`, which now knows its `origins`."""
+    cast(Any, result)._notes["origins"] = origins(result).union(*map(origins, operands))
+    return result

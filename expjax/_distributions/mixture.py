@@ -31,6 +31,7 @@ from .._tables.recipes import TINY_SHARE, Reach
 from .._tables.support import Support
 from .._tables.tabulation import tabulate_formula
 from .base import Distribution
+from .inheritance import made_from
 from .transformed import fixed_moments
 
 # Weights that were rounded to float32 still pass.
@@ -114,6 +115,7 @@ class Mixture(Distribution):
         shape = common_shape(array.shape[:-1], *(c.batch_shape for c in components))
         self.weights = spread(array, (*shape, count))
         self.components = tuple(broadcast(component, shape) for component in components)
+        made_from(self, *components)
 
     @property
     def batch_shape(self) -> Shape:

@@ -56,7 +56,7 @@ class Value(eqx.Module):
 
     @property
     def _notes(self) -> dict[str, Any]:
-        """What has been worked out about this very object. A copy starts without them."""
+        """What has been worked out about this very object. A copy starts without it."""
         try:
             return self._kept_notes  # type: ignore[attr-defined]
         except AttributeError:

@@ -17,6 +17,7 @@ from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
 from .._distributions.expsum import ExpSum
+from .._distributions.inheritance import made_from
 from .._jax.batching import Shape, broadcast, common_shape, each, first_axis_last, stack_leaves
 from .._jax.control import fold
 from .._jax.pytrees import fingerprint
@@ -138,6 +139,12 @@ def _combine_groups(is_sum: bool, reach: Reach, *groups: _Group) -> Law:
     return total
 
 
+def _of_many(is_sum: bool, laws: Distribution | Iterable[Distribution], options: Options) -> ExpSum:
+    given = [laws] if isinstance(laws, Distribution) else list(laws)
+    groups = _groups(laws if isinstance(laws, Distribution) else given)
+    return made_from(build(partial(_combine_groups, is_sum), groups, options), *given)
+
+
 def sum_of(
     laws: Distribution | Iterable[Distribution],
     *,
@@ -152,9 +159,7 @@ def sum_of(
         laws: A list, or one distribution with array parameters, summed along its first axis.
             Terms of one family share one compiled loop, and identical terms are doubled.
     """
-    return build(
-        partial(_combine_groups, True), _groups(laws), Options(tol, max_terms, interval, tail)
-    )
+    return _of_many(True, laws, Options(tol, max_terms, interval, tail))
 
 
 def product_of(
@@ -166,14 +171,12 @@ def product_of(
     tail: ArrayLike | None = None,
 ) -> ExpSum:
     """The product of independent variables, given as for `sum_of`."""
-    return build(
-        partial(_combine_groups, False), _groups(laws), Options(tol, max_terms, interval, tail)
-    )
+    return _of_many(False, laws, Options(tol, max_terms, interval, tail))
 
 
 def stack(laws: Iterable[Distribution]) -> Distribution:
     """One batch along a new first axis. Unless all are of one kind, they become `ExpSum`s."""
-    members = _as_list(laws)
+    members = _as_list(given := list(laws))
     if len({jax.tree.structure(member) for member in members}) > 1:
         members = [m if isinstance(m, ExpSum) else approximate(m) for m in members]
-    return stack_leaves(members)
+    return made_from(stack_leaves(members), *given)

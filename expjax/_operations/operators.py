@@ -7,6 +7,7 @@ from jaxtyping import Array
 from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, IndependenceWarning, require, warn
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
+from .._distributions.inheritance import made_from, origins
 from .._distributions.transformed import Affine, Power
 from .._jax.batching import each
 from .._jax.tracing import constant, is_constant, on_host
@@ -14,10 +15,13 @@ from .binary import ZERO_DIVISOR, add, approximate, divide, multiply
 
 
 def _warn_if_same(x: Distribution, y: Distribution, symbol: str, instead: str, name: str) -> None:
-    if x is y:
+    if origins(x) & origins(y):
+        start = f"X {symbol} X combines two independent copies of X, which is not {instead}"
+        if x is not y:
+            start = f"One variable occurs on both sides of {symbol}, and counts as two independent copies"
         warn(
-            f"X {symbol} X combines two independent copies of X, which is not {instead}. If two "
-            f"copies are meant, {name}(X, X) gives the same result without this warning.",
+            f"{start}. If copies are meant, the function {name} gives the same result without "
+            f"this warning.",
             IndependenceWarning,
         )
 
@@ -26,7 +30,7 @@ def _scaled(x: Distribution, factor: Array) -> Distribution:
     def scale(one: Distribution, factor: Array) -> Distribution:
         return one._scaled(factor) if isinstance(one, ExpSum) else Affine(one, factor, None)
 
-    return each(scale, x, scalars=[factor])
+    return made_from(each(scale, x, scalars=[factor]), x)
 
 
 def plus(x: Distribution, other: Any) -> Distribution:
@@ -36,7 +40,9 @@ def plus(x: Distribution, other: Any) -> Distribution:
     shift = NON_NEGATIVE.checked("The shift c in X + c", other)
     if shift.ndim == 0 and is_constant([shift], [0.0]):
         return x  # Python's sum starts from 0.
-    return each(lambda one, shift: Affine(one, constant(1), shift), x, scalars=[shift])
+    return made_from(
+        each(lambda one, shift: Affine(one, constant(1), shift), x, scalars=[shift]), x
+    )
 
 
 def times(x: Distribution, other: Any) -> Distribution:
@@ -67,4 +73,4 @@ def to_the(x: Distribution, other: Any) -> Distribution:
         return Power(one, exponent)
 
     power = each(raise_one, x, scalars=[NON_ZERO.checked("The exponent p in X ** p", other)])
-    return approximate(power) if isinstance(x, ExpSum) else power
+    return made_from(approximate(power) if isinstance(x, ExpSum) else power, x)

@@ -10,7 +10,7 @@ from .._calculus.series import DEFAULT_TAIL, UNFITTED, fit_series
 from .._checks import POSITIVE, Domain, as_numbers, require, whole_number
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
-from .._distributions.inheritance import inherited, reach_for
+from .._distributions.inheritance import inherited, made_from, reach_for
 from .._expsums.terms import MAX_TERMS
 from .._jax.batching import each
 from .._jax.deferral import unless_waiting
@@ -90,4 +90,4 @@ def build(
     result._warn_of_poor_table()
     if shortest or given.keys() - {"tail"}:
         unless_waiting(result._read)
-    return result
+    return made_from(result, *operands)

@@ -20,6 +20,7 @@ from .._checks import (
 from .._distributions.base import Distribution
 from .._distributions.core import Core, pointwise
 from .._distributions.expsum import ExpSum
+from .._distributions.inheritance import made_from
 from .._expsums import closed_forms
 from .._expsums.terms import Terms
 from .._jax.batching import each
@@ -68,7 +69,7 @@ def reduce_terms(
             law = one._own_law()
             return ExpSum._of(law, one._asked, series.fit_series(law, one._asked, shortest=True))
 
-        return each(shorten, X, heavy=True)._read()
+        return made_from(each(shorten, X, heavy=True)._read(), X)
     return build(lambda reach, x: x._law(reach), [X], options, shortest=True)
 
 
@@ -80,7 +81,8 @@ def normalize_terms(X: Distribution) -> ExpSum:
         law = one._own_law()
         return ExpSum._of(law, one._asked, series.normalised(law, one._stored, one._asked))
 
-    return each(normalise, (X if isinstance(X, ExpSum) else approximate(X))._fitted())._read()
+    fitted = (X if isinstance(X, ExpSum) else approximate(X))._fitted()
+    return made_from(each(normalise, fitted)._read(), X)
 
 
 def terms_pdf(X: Distribution, x: Numbers) -> Float[Array, "..."]:
