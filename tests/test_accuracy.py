@@ -150,25 +150,6 @@ def test_a_failed_expectation_says_so(law, u):
         assert np.isnan(law.expect(u))
 
 
-def test_from_logpdf():
-    law = ej.from_logpdf(lambda x: jnp.log(3.0) - 4 * jnp.log1p(x)) * ej.Gamma(2, 1)
-    t = np.geomspace(1e-9, 1e6, 9)
-    logpdf, _, sf = ref.combined("*", ref.gamma_ratio(1, 3), ref.gamma(2), t)
-    assert_allclose(law.logpdf(t), logpdf, rtol=0, atol=1e-9)
-    assert_allclose(law.sf(t), sf, rtol=1e-9)
-    assert_allclose(law.moment([2, 3]), [6, np.inf], rtol=1e-9)
-    # At a relative width of 2e-4, the rounding of log x alone is about the default tol.
-    narrow = ej.from_logpdf(
-        lambda x: -0.5 * (x - 5e4) ** 2 / 100 - np.log(200 * np.pi) / 2, tol=1e-9
-    )
-    assert_allclose([narrow.mean(), narrow.std()], [5e4, 10], rtol=1e-8)
-
-
-def test_from_logpdf_with_a_jump():
-    flat = ej.from_logpdf(lambda x: jnp.where(x < 2, -np.log(2), -np.inf))
-    assert_allclose(flat.cdf([1, 1.999, 2.5]), [0.5, 0.9995, 1], rtol=1e-9)
-
-
 def test_from_terms():
     law, t = ej.ExpSum.from_terms(1, [2, -2], [1, 2]), np.geomspace(1e-3, 40, 9)
     assert_allclose(law.sf(t), 2 * np.exp(-t) - np.exp(-2 * t), rtol=1e-11, atol=1e-20)

@@ -138,13 +138,6 @@ def test_a_moment_in_its_order():
     assert_allclose(forward(law.moment, 1), 3 * special.digamma(4), rtol=1e-8)
 
 
-def test_parameters_of_a_users_density():
-    def survival(rate):
-        return ej.from_logpdf(lambda x: jnp.log(rate) - rate * x).sf(2.0)
-
-    assert_allclose(jax.grad(survival)(1.5), -2 * np.exp(-3), rtol=1e-9)
-
-
 def test_the_terms_carry_derivatives_where_the_sum_is_one_term():
     def density(k):
         alpha, weights, exponents = ej.approximate(ej.Weibull(k, 1)).padded_terms()

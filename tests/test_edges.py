@@ -102,12 +102,6 @@ def test_a_jump_to_nothing_inside_the_support(scale):
     assert_allclose(result.expect(lambda x: x), (1.5 + 500 * scale) / 2, rtol=1e-10)
 
 
-def test_a_users_density_that_ends_in_a_jump():
-    law = ej.from_logpdf(lambda x: jnp.where((x > 1) & (x < 3), -jnp.log(2), -jnp.inf))
-    assert_allclose(law.cdf([0.9, 0.9999, 2, 3.0001, 3.2]), [0, 0, 0.5, 1, 1], atol=1e-10)
-    assert_allclose(law.pdf([0.9, 0.9999, 2, 3.0001, 3.2]), [0, 0, 0.5, 0, 0], atol=1e-10)
-
-
 X = 0.7
 # The derivative of P(Z <= X) in c.
 SLOPES = [

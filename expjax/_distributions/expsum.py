@@ -12,7 +12,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._calculus import given, series
+from .._calculus import given_terms, series
 from .._calculus import law as laws
 from .._calculus.expectation import Converged
 from .._calculus.moments import Moments
@@ -89,7 +89,7 @@ class ExpSum(Distribution):
         finite, decays = abs(factors) < np.inf, (rates.real > 0) & (abs(rates) < np.inf)
         require(finite, "weights must be finite", factors)
         require(decays, "exponents must be finite with a positive real part", rates)
-        law, terms, (lobe, imaginary) = given.from_terms(power, factors, rates)
+        law, terms, (lobe, imaginary) = given_terms.from_terms(power, factors, rates)
         real, positive = ~(imaginary > GIVEN_SLACK), ~(lobe > GIVEN_SLACK)
         require(real, "weights and exponents must come in conjugate pairs: the sum is not real")
         require(positive, "weights must give a density, but the sum is negative in places")

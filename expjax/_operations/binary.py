@@ -1,22 +1,25 @@
 """Operations on one or two distributions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._calculus import arithmetic, expectation, extremes, given, probabilities
+from .._calculus import arithmetic, expectation, extremes, given_density, probabilities
 from .._calculus.law import Law, reciprocal
 from .._calculus.outline import Outline
 from .._calculus.summaries import DEEP_FLOOR
-from .._checks import require, require_float64
+from .._checks import as_numbers, require, require_float64
 from .._distributions.base import Distribution
 from .._distributions.core import Core, integral
 from .._distributions.expsum import ExpSum, require_normalised
 from .._jax.kernels import kernel
 from .._math.logspace import safe_log
 from .._tables.recipes import Reach
+from .._tables.support import FULL, Support
 from .._tables.table import least_trusted
 from .._tables.tails import Extended
 from .options import Interval, Options, build, require_distributions
@@ -163,9 +166,21 @@ def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batc
     return integral("P(X > Y)", compute, X, Y)
 
 
+def checked_support(support: Any) -> tuple[Array, Array]:
+    is_pair = np.ndim(support) == 1 if hasattr(support, "shape") else isinstance(support, Sequence)
+    require(
+        is_pair and len(support) == 2, f"support must be a pair (low, high), got {support!r:.80}"
+    )
+    low, high = (as_numbers("support", end) for end in support)
+    require(low.ndim == high.ndim == 0, "support must be two numbers; use vmap for a batch")
+    require((low >= 0) & (high > low), f"support must have 0 <= low < high, got {support!r:.80}")
+    return low, high
+
+
 def from_logpdf(
     fn: Callable[[Array], ArrayLike],
     *,
+    support: tuple[ArrayLike, ArrayLike] | None = None,
     tol: ArrayLike | None = None,
     max_terms: int | None = None,
     interval: Interval = None,
@@ -174,8 +189,16 @@ def from_logpdf(
     """The distribution with the log-density `fn`, with the options of `approximate`.
 
     Args:
-        fn: A JAX function of one positive number, normalised over (0, inf). Parameters that it
-            closes over have derivatives, unless they move a jump.
+        fn: A JAX function of one number, normalised over the support. Parameters that it closes
+            over have derivatives, unless they move a jump. A peak narrower than about 1e-3 of its
+            place is found only if it is the highest.
+        support: `(low, high)`, by default `(0, inf)`. Edges inside it, past which `fn` is `-inf`
+            or NaN, are found; but only those that are given here have derivatives.
+
+    Example:
+        >>> Z = ej.from_logpdf(lambda x: jnp.log(3 / 7 * x**2), support=(1, 2))
+        >>> print(f"{Z.mean():.6f}")  # 45 / 28
+        1.607143
     """
     require_float64()
     if not callable(fn):
@@ -186,8 +209,10 @@ def from_logpdf(
         require(value.ndim == 0, f"fn must return one number for each x, got shape {value.shape}")
         return value
 
-    return build(
-        lambda reach: require_normalised(given.from_log_pdf(log_pdf, reach), "fn"),
-        [],
-        Options(tol, max_terms, interval, tail),
-    )
+    low, high = FULL if support is None else checked_support(support)
+
+    def law(reach: Reach) -> Law:
+        found = given_density.from_log_pdf(log_pdf, Support(low, high), reach)
+        return require_normalised(found, "fn").spoiled_unless((low >= 0) & (high > low))
+
+    return build(law, [], Options(tol, max_terms, interval, tail))

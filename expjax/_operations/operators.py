@@ -18,7 +18,7 @@ def _warn_if_same(x: Distribution, y: Distribution, symbol: str, instead: str, n
     if origins(x) & origins(y):
         start = f"X {symbol} X combines two independent copies of X, which is not {instead}"
         if x is not y:
-            start = f"One variable occurs on both sides of {symbol}, and counts as two independent copies"
+            start = f"A variable on both sides of {symbol} counts as two independent copies"
         warn(
             f"{start}. If copies are meant, the function {name} gives the same result without "
             f"this warning.",

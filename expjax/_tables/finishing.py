@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.kernels import glue_for
+from .._jax.control import if_moving
+from .._jax.kernels import glue, glue_for
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, is_log_zero
@@ -119,6 +120,9 @@ def samples_of(table: Table) -> Samples:
     return Samples(nodes[rows], values[rows], live[:, None])
 
 
+_samples_of = glue(samples_of)
+
+
 def log_mass_after(table: Table, changes: Float[Array, "panels order"]) -> Float[Array, ""]:
     """The log of the mass, when `changes` are added to the samples."""
     return jnp.log(_mass(table.edges[1:-1], table.samples()[1][1:-1] + changes))
@@ -129,10 +133,17 @@ def as_powers(changes: Float[Array, "panels order"]) -> Float[Array, "panels+2 o
     return jnp.pad(legendre.power_series(changes @ legendre.TO_LEGENDRE), ((1, 1), (0, 0)))
 
 
-def following(table: Table, function: panels.LogFunction) -> Table:
-    """The table of `function`, now with its derivatives."""
-    nodes, _, live = samples_of(table)
-    values = function(nodes.ravel()).reshape(nodes.shape)
+@glue
+def _with_changes(table: Table, live: Array, values: Array) -> Array:
     changes = jnp.where(live & jnp.isfinite(values), values - frozen(values), 0.0)
     log_mass = log_mass_after(table, changes)
-    return table._replace(powers=table.powers + as_powers(changes - (log_mass - frozen(log_mass))))
+    return table.powers + as_powers(changes - (log_mass - frozen(log_mass)))
+
+
+def following(table: Table, function: panels.LogFunction) -> Table:
+    """The table of a function that is not a pytree, now with its derivatives."""
+    nodes, _, live = _samples_of(table)
+    values = function(nodes.ravel()).reshape(nodes.shape)
+    return if_moving(
+        values, lambda: table._replace(powers=_with_changes(table, live, values)), table
+    )

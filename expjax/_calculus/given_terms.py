@@ -1,8 +1,5 @@
-"""Laws from what a user supplies: a log-density, or the terms of an exponential sum."""
+"""The law of an exponential sum whose terms a user supplies."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,77 +9,23 @@ from .._expsums.terms import Terms, no_terms
 from .._expsums.weights import flanks
 from .._jax.kernels import kernel
 from .._jax.tracing import constant, frozen
-from .._math.logspace import clamp, safe_log, smaller
+from .._math.logspace import safe_log, smaller
 from .._tables import panels
 from .._tables.finishing import finish, following
-from .._tables.recipes import LADDER, Reach
+from .._tables.recipes import LADDER
 from .._tables.support import Scalar
 from .law import Law
 from .moments import UNKNOWN
 from .outline import Outline, tail_kinds
 
-# A user's function is called for log x up to this size, and continued as a power beyond.
+# The exponential of a larger number leaves float64.
 LOG_RANGE = 700.0
-_SCAN = np.linspace(-LOG_RANGE, LOG_RANGE, 5601)
-_ZOOM = np.linspace(-1.0, 1.0, 65)
-_WIDTHS = 2.0 ** np.arange(-30.0, 8.0)
-# Tail indices are rounded, so that a moment on the very edge of existing counts as infinite.
-INDEX_DECIMALS = 7
-# A log-density this low is a stand-in for zero, not a tail whose slope means anything.
-MEANINGLESS = -1e6
 # Points that look for the range, the rounding error and the negative lobes of a given sum.
 SUM_PROBES = 2048
 # Rounding in a sum matters where it exceeds this share of the value.
 SUM_NOISE = 1e-13
 # Enough of the exponential series for arguments up to 1, after a dozen powers have cancelled.
 SERIES_TERMS = 32
-
-
-def _law(layout: panels.Layout, function: panels.LogFunction, tails: Array, depth: Array) -> Law:
-    """The table's `log_mass` is that which the density was found to have."""
-    table = following(finish(layout, constant(0.0), depth, has_unit_mass=False), function)
-    return Law(Outline(frozen(tails)), table, UNKNOWN).with_table_moments()
-
-
-@kernel
-def _tail_indices(values: Array) -> Array:
-    """The slopes over the last quarter of the range in which the function still has values."""
-    alive, top = values > MEANINGLESS, jnp.argmax(values)
-    ends = jnp.stack([jnp.argmax(alive), alive.size - 1 - jnp.argmax(alive[::-1])])
-    near, far = top + 3 * (ends - top) // 4, top + 15 * (ends - top) // 16
-    scan = jnp.asarray(_SCAN)
-    slopes = (values[near] - values[far]) / jnp.abs(scan[far] - scan[near])
-    # What vanishes before it has fallen far has an edge, and so all moments on that side.
-    has_tail = (values[ends] < panels.DEPTH) | (jnp.abs(scan[ends]) > LOG_RANGE / 4)
-    return jnp.where(has_tail & (slopes > 0), jnp.round(slopes, INDEX_DECIMALS), jnp.inf)
-
-
-def from_log_pdf(log_pdf: Callable[[Array], Array], reach: Reach) -> Law:
-
-    def in_range(u: Array) -> Array:
-        return jax.vmap(log_pdf)(jnp.exp(u)) + u
-
-    def look(u: Array) -> Array:
-        values = lax.stop_gradient(in_range(jnp.clip(u, -LOG_RANGE, LOG_RANGE)))
-        return jnp.where(jnp.isfinite(values), values, -jnp.inf)
-
-    scanned = look(jnp.asarray(_SCAN))
-    centre, step = jnp.asarray(_SCAN)[jnp.argmax(scanned)], _SCAN[1] - _SCAN[0]
-    for _ in range(3):
-        around = centre + step * _ZOOM
-        centre, step = around[jnp.argmax(look(around))], step * (_ZOOM[1] - _ZOOM[0])
-    sides = jnp.maximum(look(centre + _WIDTHS), look(centre - _WIDTHS))
-    width = jnp.asarray(_WIDTHS)[jnp.sum(sides > sides[0] - 0.5) - 1]
-    indices = _tail_indices(scanned)
-
-    def log_density(u: Array) -> Array:
-        clipped = clamp(u, -LOG_RANGE, LOG_RANGE)
-        slope = smaller(jnp.where(u < 0, indices[0], indices[1]), -MEANINGLESS)
-        return in_range(clipped) - slope * jnp.abs(u - clipped)
-
-    layout = panels.refine(log_density, centre + width * LADDER, *reach, may_jump=True)
-    tails = jnp.stack([indices, jnp.where(indices < jnp.inf, 0.0, 1.0)])
-    return _law(layout, log_density, tails, reach.depth)
 
 
 def _summands(
@@ -134,7 +77,10 @@ def from_terms(
     centre = probes[jnp.argmax(values.real)]
     seeds = jnp.append(centre + LADDER / jnp.sqrt(power), probes[:: SUM_PROBES // 16])
     tails = tail_kinds(power + missing.astype(float), np.inf, 0.0, 1.0)
-    law = _law(panels.refine(log_density, seeds, depth), log_density, tails, depth)
+    table = finish(
+        panels.refine(log_density, seeds, depth), constant(0.0), depth, has_unit_mass=False
+    )
+    law = Law(Outline(tails), following(table, log_density), UNKNOWN).with_table_moments()
 
     twists = rates.imag / rates.real
     log_factors = power * lax.complex(1 - peaks, twists)
