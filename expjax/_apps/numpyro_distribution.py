@@ -1,30 +1,113 @@
 """The NumPyro class behind `to_numpyro`. Importing this module imports NumPyro."""
 
+import math
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
-from numpyro.distributions import constraints
+from numpyro.distributions import constraints, transforms
 
 from .._distributions.base import Distribution
-from .._jax.batching import each
+from .._jax.batching import conformed, each
 from .._jax.tracing import is_constant
+
+# Room for the axes that the data of a wrapper have beyond those of the batch.
+_ROOM = (1,) * 6
+
+
+class _Between(constraints.Constraint):
+    """From `low` to `high`, where only the running program knows whether `high` is finite."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self.low, self.high = low, high
+
+    def __call__(self, x: Any) -> Array:
+        return (x >= self.low) & (x <= self.high)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return _Opening(self)(jnp.zeros(jnp.shape(prototype)))
+
+    def tree_flatten(self) -> tuple:
+        return (self.low, self.high), (("low", "high"), {})
+
+
+class _Opening(transforms.Transform):
+    """NumPyro's own map from the line: a logistic curve if `high` is finite, else exp."""
+
+    def __init__(self, between: _Between) -> None:
+        self.between = between
+
+    @property
+    def codomain(self) -> constraints.Constraint:  # type: ignore[override]
+        return self.between
+
+    def _ends(self) -> tuple[Array, Array, Array]:
+        low, high = self.between.low, self.between.high
+        return jnp.isfinite(high), low, jnp.where(jnp.isfinite(high), high - low, 1.0)
+
+    def __call__(self, x: Any) -> Array:
+        bounded, low, width = self._ends()
+        return low + width * jnp.exp(jnp.where(bounded, jax.nn.log_sigmoid(x), x))
+
+    def _inverse(self, y: Any) -> Array:
+        bounded, low, width = self._ends()
+        return jnp.log((y - low) / width) - jnp.log1p(jnp.where(bounded, (low - y) / width, 0.0))
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        bounded, _, width = self._ends()
+        return jnp.log(width) + x - jnp.where(bounded, 2 * jax.nn.softplus(x), 0.0)
+
+    def tree_flatten(self) -> tuple:
+        return (self.between,), (("between",), {})
+
+
+transforms.biject_to.register(_Between, _Opening)
 
 
 class ExpjaxDistribution(dist.Distribution):
-    pytree_data_fields = ("law",)
+    """NumPyro's wrappers take every leaf for a parameter, and broadcast it against their data.
+
+    So a leaf is kept with its own axes in front, and axes of length 1 between them and the batch.
+    """
+
+    pytree_data_fields = ("_leaves",)
+    pytree_aux_fields = ("_structure", "_shapes")
 
     def __init__(self, law: Distribution) -> None:
-        self.law = law
-        super().__init__(batch_shape=law.batch_shape)
+        batch, (leaves, self._structure) = law.batch_shape, jax.tree.flatten(conformed(law))
+        self._shapes = tuple(map(np.shape, leaves))
+        self._leaves = [
+            leaf
+            if np.shape(leaf) == batch
+            else leaf.reshape(math.prod(batch), -1).T.reshape(-1, *_ROOM, *batch)
+            for leaf in leaves
+        ]
+        super().__init__(batch_shape=batch)
+
+    @property
+    def law(self) -> Distribution:
+        leaves = [
+            leaf
+            if np.shape(leaf) == shape
+            else leaf.reshape(-1, math.prod(self.batch_shape)).T.reshape(shape)
+            for leaf, shape in zip(self._leaves, self._shapes, strict=True)
+        ]
+        return jax.tree.unflatten(self._structure, leaves)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
         _, (low, high), atoms, _ = each(lambda one: one._outline(), self.law)
-        if not atoms.are_absent():
+        if not (atoms.are_absent() or is_constant([atoms.exist], [True]) is None):
             return constraints.nonnegative
+        if not atoms.are_absent():
+            low, high = jnp.where(atoms.exist, 0.0, low), jnp.where(atoms.exist, np.inf, high)
         if is_constant([high < np.inf], [True]):
             return constraints.interval(low, high)
+        if not is_constant([high], [np.inf]):
+            return _Between(low, high)
         return (
             constraints.positive if is_constant([low], [0.0]) else constraints.greater_than_eq(low)
         )
