@@ -55,6 +55,20 @@ def warn_if(flag: Bool[ArrayLike, "..."], message: Callable[[], str], *shown: An
         warn(message())
 
 
+def _as_plain_array(name: str, value: Any) -> np.ndarray:
+    """What is missing, by a mask or as NaT, becomes NaN."""
+    array = np.asarray(value)
+    if array.dtype.kind == "m":
+        unit, count = np.datetime_data(array.dtype)
+        warn(
+            f"The durations in {name} are read as numbers of {count if count > 1 else ''}{unit}. "
+            "To choose the unit, divide them by one, such as np.timedelta64(1, 's').",
+            UserWarning,
+        )
+        array = np.where(np.isnat(array), np.nan, array.astype(float))
+    return np.where(np.ma.getmaskarray(value), np.nan, array) if np.ma.is_masked(value) else array
+
+
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     """`value` in double precision. Constants stay in NumPy, where `jit` cannot hide them."""
     require_float64()
@@ -64,7 +78,7 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     else:
         try:
-            array = np.asarray(value)
+            array = _as_plain_array(name, value)
             if array.dtype == object and value is not None:
                 array = array.astype(float)
         except (TypeError, ValueError) as error:
@@ -79,24 +93,33 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     return array
 
 
-def describe_entries(values: ArrayLike, bad: ArrayLike) -> str:
-    """How many entries are bad and where, for an error message."""
+def describe_entries(values: ArrayLike, bad: ArrayLike, source: Any = None) -> str:
+    """How many entries are bad and where: by their labels, if `source` is from pandas."""
     values, bad = np.broadcast_arrays(np.asarray(values), np.asarray(bad))
     if bad.ndim == 0:
         return f"got {values}"
-    where = [str(i[0] if len(i) == 1 else tuple(i)) for i in np.argwhere(bad)[:5].tolist()]
+    found, kind = np.argwhere(bad)[:5].tolist(), "index"
+    if hasattr(source, "iloc") and source.shape == bad.shape:
+        found, kind = (
+            [[axis[i] for axis, i in zip(source.axes, at, strict=True)] for at in found],
+            "label",
+        )
+    where = [str(at[0]) if len(at) == 1 else f"({', '.join(map(str, at))})" for at in found]
     places = ", ".join(where) + (", ..." if bad.sum() > len(where) else "")
-    return f"but {bad.sum()} of {bad.size} are not, at index {places} (first: {values[bad][0]})"
+    return f"but {bad.sum()} of {bad.size} are not, at {kind} {places} (first: {values[bad][0]})"
 
 
 def require(
-    good: Bool[ArrayLike, "..."], message: str | Callable[[], str], values: ArrayLike | None = None
+    good: Bool[ArrayLike, "..."],
+    message: str | Callable[[], str],
+    values: ArrayLike | None = None,
+    source: Any = None,
 ) -> None:
     """Raise if `good` is known to be false. Traced callers turn the result into NaN instead."""
     if not is_traced(good) and not np.all(good):
         message, values = message if isinstance(message, str) else message(), frozen(values)
         if values is not None and not is_traced(values):
-            message += f", {describe_entries(values, np.logical_not(good))}"
+            message += f", {describe_entries(values, np.logical_not(good), source)}"
         raise ValueError(f"{message}.")
 
 
@@ -113,7 +136,7 @@ class Domain(NamedTuple):
 
     def checked(self, name: str, value: Any) -> Array:
         array = as_numbers(name, value)
-        require(self.contains(on_host(array)), f"{name} must be {self.description}", array)
+        require(self.contains(on_host(array)), f"{name} must be {self.description}", array, value)
         return array
 
 

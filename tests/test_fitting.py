@@ -1,4 +1,6 @@
-"""Maximum likelihood against SciPy's optima, and the NumPyro adapter."""
+"""Maximum likelihood against SciPy's optima."""
+
+import warnings
 
 import jax
 import numpy as np
@@ -16,6 +18,10 @@ DATA = np.random.default_rng(0).gamma(3, 2, 200)
 
 def gamma(params):
     return ej.Gamma(*params)
+
+
+def weibull(params):
+    return ej.Weibull(*params)
 
 
 def exponential(rate):
@@ -50,15 +56,7 @@ def test_estimates_and_standard_errors_of_a_gamma(capsys):
     assert_allclose(ej.fit(gamma, (20, 0.01), DATA).params, [shape, 1 / scale], rtol=1e-6)
 
 
-@pytest.fixture
-def optimised():
-    """For a program that runs often enough to repay XLA's optimisation."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
-def test_twenty_random_starts_reach_the_optimum_of_quadrature(optimised):
+def test_twenty_random_starts_reach_the_optimum_of_quadrature():
     rng = np.random.default_rng(1)
     data = rng.gamma(3, 1, 5000) * rng.lognormal(0.5, 0.6, 5000)
     nodes, weights = special.roots_hermitenorm(100)
@@ -136,6 +134,73 @@ def test_bad_data(data, message):
         ej.fit(exponential, 1, data)
 
 
+@pytest.mark.parametrize("positive", [True, False])
+@pytest.mark.parametrize(
+    ("shape", "scale", "first"), [(1.5, 5e3, 1), (4, 5e3, 3), (8, 1e6, 1), (0.7, 1e-5, 2)]
+)
+def test_a_start_far_from_the_scale(shape, scale, first, positive):
+    data = scale * np.random.default_rng(2).weibull(shape, 300)
+    result = ej.fit(weibull, (first, 1), data, positive=positive)
+    best, _, unit = stats.weibull_min.fit(data / scale, floc=0)
+    assert result.converged
+    assert_allclose(result.params, [best, unit * scale], rtol=1e-3)
+
+
+@pytest.mark.parametrize("mean", [100, 1000, 30000])
+def test_standard_errors_where_the_parameters_are_nearly_dependent(mean):
+    data = np.random.default_rng(3).normal(mean, 1, 500)
+    result = ej.fit(gamma, (mean**2 / 2, mean / 2), data, positive=True)
+    # For a large shape a, the information gives the variance 2 a**2 / n.
+    assert result.converged
+    assert_allclose(result.standard_errors[0], result.params[0] * np.sqrt(2 / 500), rtol=0.01)
+
+
+def test_masked_entries_are_left_out():
+    data = np.ma.masked_array([1.0, -9, 3, np.nan, 8], [0, 1, 0, 1, 0])
+    assert_allclose(ej.fit(exponential, 1, data, positive=True).params, 1 / 4, rtol=1e-8)
+    weights = np.ma.masked_array(np.ones(5), [0, 0, 0, 0, 1])
+    assert_allclose(ej.fit(exponential, 1, data, weights=weights).params, 1 / 2, rtol=1e-8)
+    assert list(np.isnan(ej.Exponential(1).cdf(data))) == list(data.mask)
+
+
+def test_pandas_input_is_explained():
+    import pandas as pd
+
+    frame = pd.DataFrame({"a": [1.0, 3.0], "b": [4.0, 8.0]}, index=["oak", "elm"])
+    with pytest.warns(UserWarning, match=r"columns of data \(a, b\) are pooled"):
+        assert_allclose(ej.fit(exponential, 1, frame).params, 1 / 4, rtol=1e-8)
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(ej.fit(exponential, np.ones(2), frame).params, [1 / 2, 1 / 6], rtol=1e-7)
+    with pytest.raises(ValueError, match="at label elm"):
+        ej.fit(exponential, 1, 2 - frame["a"])
+    with pytest.raises(ValueError, match=r"no atom at zero.* at label oak"):
+        ej.fit(exponential, 1, frame["a"] - 1)
+    with pytest.warns(UserWarning, match="read as numbers of ms"):
+        result = ej.fit(exponential, 1, pd.Series([1, 3], dtype="timedelta64[ms]"), positive=True)
+    assert_allclose(result.params, 1 / 2, rtol=1e-8)
+
+
+def test_an_optimiser_sees_the_users_pytree():
+    parts = {"move": optax.adam(0.05), "hold": optax.set_to_zero()}
+    optimizer = optax.multi_transform(parts, {"shape": "hold", "rate": "move"})
+    init = {"shape": 2.0, "rate": 1.0}
+    result = ej.fit(
+        lambda p: ej.Gamma(p["shape"], p["rate"]), init, DATA, positive=True, optimizer=optimizer
+    )
+    rate = 2 / DATA.mean()
+    assert result.converged
+    assert_allclose([result.params[name] for name in init], [2, rate], rtol=1e-6)
+    assert_allclose([result.standard_errors[name] for name in init], [0, rate / 20], rtol=1e-5)
+
+
+def test_an_observation_beyond_the_table_is_reported():
+    def model(shape):
+        return ej.Gamma(shape, 1) + ej.Gamma(1, 1)
+
+    with pytest.warns(ej.AccuracyWarning, match="only an estimate"):
+        ej.fit(model, 2.0, np.append(DATA, 400), positive=True)
+
+
 def test_a_bad_start():
     with pytest.raises(ValueError, match="rate must be positive"):
         ej.fit(exponential, -1, DATA)
@@ -151,28 +216,3 @@ def test_tweedie_for_seattle_rainfall():
     assert result.converged
     assert_allclose(result.log_likelihood, top, rtol=1e-11)
     assert_allclose(result.params, best, rtol=1e-5)
-
-
-def test_numpyro_scores_samples_and_knows_the_support():
-    from numpyro.distributions import biject_to
-
-    claims, y = ej.to_numpyro(ej.Tweedie(2, 1.5, 1.7)), np.array([0, 0.5, 4])
-    assert_allclose(claims.log_prob(y), ref.tweedie_log_likelihoods(y, 2, 1.5, 1.7), rtol=1e-11)
-    assert claims.support(y).all()
-    batch = ej.to_numpyro(ej.Uniform([1, 2], 3))
-    assert batch.expand((5, 2)).sample(jax.random.key(0), (7,)).shape == (7, 5, 2)
-    assert_allclose(biject_to(batch.support)(0.0), [2, 2.5])
-
-
-def test_nuts_finds_a_conjugate_posterior():
-    import numpyro
-    from numpyro.infer import MCMC, NUTS
-
-    def model():
-        rate = numpyro.sample("rate", ej.to_numpyro(ej.Gamma(2, 1)))
-        numpyro.sample("y", ej.to_numpyro(ej.Exponential(rate)), obs=DATA[:5])
-
-    sampler = MCMC(NUTS(model), num_warmup=300, num_samples=3000, progress_bar=False)
-    sampler.run(jax.random.key(0))
-    exact = stats.gamma(7, scale=1 / (1 + DATA[:5].sum()))
-    assert stats.kstest(sampler.get_samples()["rate"][::10], exact.cdf).pvalue > 0.01

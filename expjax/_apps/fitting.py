@@ -1,6 +1,8 @@
 """Maximum likelihood by gradient."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import equinox as eqx
@@ -18,19 +20,17 @@ from .._checks import (
     nan_unless,
     require,
     require_outside_jit,
+    warn,
     warn_if,
     whole_number,
 )
 from .._distributions.base import Distribution
 from .._jax.batching import each
 from .._jax.pytrees import is_concrete
-from .._jax.tracing import is_constant, on_device
+from .._jax.tracing import is_constant, on_device, on_host
+from . import curvature
 from .likelihood import Observations, observations
 
-# `converged` means that the maximum is within this many standard errors.
-CONVERGED_DISTANCE = 0.01
-# Under this eigenvalue of the scaled Hessian, a direction is one that the data do not determine.
-FLAT = 1e-6
 MAX_STEPS = 10_000_000
 
 
@@ -75,26 +75,13 @@ class _Problem(eqx.Module):
             raise TypeError(f"model must return an expjax distribution, got {law!r:.80}.")
         return law
 
-    def __call__(self, vector: Array) -> Float[Array, ""]:
-        """The loss: minus the mean log-likelihood."""
+    def __call__(self, vector: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """The loss, which is minus the mean log-likelihood, and whether the tables hold it."""
         law = self.law(self.unflatten(self.natural(vector)))
         seen = self.seen if law.batch_shape else self.padded
-        return -seen.log_likelihood(law) / jnp.sum(seen.weights)
-
-
-@jax.jit
-def _judge(gradient: Array, information: Array) -> tuple[Bool[Array, ""], Array]:
-    """Whether the log-likelihood is at a maximum, and the standard errors of the vector."""
-    finite = jnp.isfinite(information).all()
-    information = jnp.where(finite, information, 0.0)
-    sizes = jnp.sqrt(jnp.abs(jnp.diag(information)))
-    sizes = jnp.where(sizes > 0, sizes, 1.0)
-    curvatures, axes = jnp.linalg.eigh(information / jnp.outer(sizes, sizes))
-    bounded, flat = jnp.maximum(curvatures, FLAT), curvatures < FLAT
-    distance = jnp.sqrt(jnp.sum((axes.T @ (gradient / sizes)) ** 2 / bounded))
-    concave = finite & (curvatures[0] > -FLAT)
-    errors = jnp.where(axes**2 @ flat > FLAT, jnp.inf, jnp.sqrt(axes**2 @ (~flat / bounded)))
-    return concave & (distance < CONVERGED_DISTANCE), nan_unless(concave, errors / sizes)
+        logs, covered = seen.log_likelihoods(law)
+        is_exact = reduce(and_, [result.table_ok.all() for result in law._results()], covered.all())
+        return -jnp.sum(seen.weights * logs) / jnp.sum(seen.weights), is_exact
 
 
 @eqx.filter_jit
@@ -125,10 +112,24 @@ def _problem(model: Callable, init: PyTree, positive: PyTree, seen: Observations
     )
 
 
-def _explain_bad_start(problem: _Problem) -> str:
+def _warn_if_pooled(problem: _Problem, data: Any) -> None:
+    names = list(map(str, getattr(data, "columns", ())))
+    if len(names) > 1:
+        shape = jax.eval_shape(
+            lambda init: jnp.zeros(problem.law(init).batch_shape), problem.init
+        ).shape
+        if shape[-1:] != (len(names),):
+            warn(
+                f"The columns of data ({', '.join(names):.80}) are pooled into one sample. Choose "
+                "one column, or pass data.to_numpy() if they do belong together.",
+                UserWarning,
+            )
+
+
+def _explain_bad_start(problem: _Problem, data: Any) -> str:
     # Run eagerly, the model names an invalid parameter itself.
-    logs = problem.seen.log_likelihoods(problem.law(problem.init))
-    require(np.isfinite(logs), "data must be possible under model(init)", problem.seen.lower)
+    logs = problem.seen.log_likelihoods(problem.law(problem.init))[0]
+    require(np.isfinite(logs), "data must be possible under model(init)", problem.seen.lower, data)
     return "The log-likelihood has no finite gradient at init; start elsewhere"
 
 
@@ -151,12 +152,14 @@ def fit(
         model: From parameters to a distribution, or to a batch that broadcasts against `data`.
         init: Any pytree of starting values.
         data: Non-negative observations. An exact zero needs a model with an atom there.
+            Masked entries are left out.
         positive: True, or flags shaped as `init`: these parameters are optimised as logarithms.
         weights: How often each observation counts.
         censored: True where the variable is only known to exceed `data`.
         upper: The variable is only known to lie in `(data, upper]`, or in `[0, upper]` where
             `data` is 0. An entry equal to `data` marks an exact observation.
-        optimizer: Any optax optimiser; L-BFGS by default.
+        optimizer: Any optax optimiser; L-BFGS by default. It sees a pytree shaped as `init`, with
+            the logarithms of the positive parameters. Those that it holds fixed count as known.
         max_steps: The most steps to take.
         progress: Show a bar, outside `jit`. It needs the `progress` extra.
     """
@@ -167,14 +170,15 @@ def fit(
     )
     if progress:
         require_outside_jit("progress=True cannot show a bar from inside jit")
+    _warn_if_pooled(problem, data)
     valid = seen.valid
     if not is_constant([seen.lower == 0], [False]):
         impossible = _impossible_zeros(problem)
         message = "data must be positive, or censored with upper=, as the model has no atom at zero"
-        require(~impossible, message, seen.lower)
+        require(~impossible, message, seen.lower, data)
         valid &= ~impossible.any()
     start = ravel_pytree(problem.init)[0]
-    start = jnp.where(problem.positive, jnp.log(start), start)
+    start = jnp.where(problem.positive, jnp.log(jnp.where(problem.positive, start, 1.0)), start)
     bar = import_extra("tqdm.auto", "progress").tqdm(desc="fit", unit="") if progress else None
 
     def report(search: Any) -> None:
@@ -184,16 +188,28 @@ def fit(
             bar.update()
 
     # Loaded here, since optax would slow every `import expjax`.
-    from .optimisation import curvature, minimise
+    from .optimisation import evaluate_loss, minimise
 
     total = seen.weights.sum()
     search = minimise(problem, start, optimizer, most, report)
     if bar is not None:
         bar.close()
-    require(search.steps >= 0, lambda: _explain_bad_start(problem))
+    require(search.steps >= 0, lambda: _explain_bad_start(problem, data))
     valid &= search.steps >= 0
-    vector, value, gradient = search.point
-    converged, errors = _judge(total * gradient, total * curvature(problem, vector))
+    vector, value, gradient, is_exact = search.point
+    # An optimiser with a mask leaves some parameters exactly where they were.
+    held = (on_host(vector) == on_host(start)) & (on_host(gradient) != 0)
+    held &= (on_host(search.steps) > 1) & (optimizer is not None) & ~held.all()
+    found = curvature.measure(lambda at: evaluate_loss(problem, at).gradient, vector, held)
+    converged, errors = curvature.judge(found, gradient, held, total)
+    warn_if(
+        ~is_exact,
+        lambda: (
+            "At these estimates the likelihood is itself only an estimate: an observation lies "
+            "beyond what the model's table holds, or the table is poor. See covers(data), and "
+            "give tail= to the operations."
+        ),
+    )
     warn_if(
         ~converged,
         lambda: (

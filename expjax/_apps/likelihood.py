@@ -1,15 +1,17 @@
 """Observations, their checks, and their log-likelihood under a distribution."""
 
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._calculus.probabilities import Covered
 from .._checks import NON_NEGATIVE, Numbers, as_numbers, require
 from .._distributions.base import Distribution
-from .._distributions.core import pointwise
+from .._distributions.core import Core, answers
 from .._jax.batching import common_shape, spread
 from .._jax.kernels import padded_flat
 from .._jax.tracing import where_constant
@@ -37,35 +39,63 @@ class Observations(NamedTuple):
         lower, upper, weights = jax.tree.map(padded_flat, self)
         return Observations(lower, upper, weights * (np.arange(weights.size) < self.weights.size))
 
-    def log_likelihoods(self, law: Distribution) -> Float[Array, "*shape"]:
+    def log_likelihoods(self, law: Distribution) -> Covered:
         if common_shape(law.batch_shape, self.lower.shape) != self.lower.shape:
             raise ValueError(
                 f"The model has the batch shape {law.batch_shape}, which must broadcast to the "
                 f"shape of data, {self.lower.shape}. To fit several data sets, use vmap."
             )
         # A zero that is not on an atom is censored, has no weight or has been refused.
-        value = pointwise(lambda one, x: one._log_prob(x, off_zero=True), law, self.lower)
+        value, covered = answers(lambda one, x: one._log_prob(x, off_zero=True), law, self.lower)
         if self.upper is not None:
-            value = jnp.where(self.exact, value, _log_between(law, self.lower, self.upper))
-        return jnp.where(self.weights > 0, value, 0.0)
+            between = _log_between(law, self.lower, self.upper)
+            value, covered = (
+                jnp.where(self.exact, *pair) for pair in zip((value, covered), between, strict=True)
+            )
+        return jnp.where(self.weights > 0, value, 0.0), covered | (self.weights == 0)
 
-    def log_likelihood(self, law: Distribution) -> Float[Array, ""]:
-        return jnp.sum(self.weights * self.log_likelihoods(law))
 
-
-def _log_between(law: Distribution, lower: Array, upper: Array) -> Array:
+def _log_between(law: Distribution, lower: Array, upper: Array) -> Covered:
     """log P(lower < X <= upper), from the thinner tail. A lower end of 0 takes in the atom."""
     ends = jnp.stack([jnp.where(lower > 0, lower, -1.0), upper])
-    below, above = (larger(logs, LOG_ZERO) for logs in (law.logcdf(ends), law.logsf(ends)))
-    value = jnp.where(
-        below[1] < above[0], log_difference(below[1], below[0]), log_difference(above[0], above[1])
+    (below, has_below), (above, has_above) = (
+        answers(partial(_log_side, above=side), law, ends) for side in (False, True)
     )
-    return jnp.where(is_log_zero(value), -jnp.inf, value)
+    from_below = below[1] < above[0]
+    value = jnp.where(
+        from_below, log_difference(below[1], below[0]), log_difference(above[0], above[1])
+    )
+    return jnp.where(is_log_zero(value), -jnp.inf, value), jnp.where(
+        from_below, has_below[1], has_above[0]
+    )
+
+
+def _log_side(one: Core, x: Array, above: bool) -> Covered:
+    value, covered = one._probability(x, above=above, log=True)
+    return larger(value, LOG_ZERO), covered
+
+
+def _unmasked(*columns: Any) -> tuple[list, Any]:
+    """The columns with an observation that is not masked in place of each that is, and the mask."""
+    masks = [np.ma.getmaskarray(column) for column in columns if np.ma.is_masked(column)]
+    if not masks:
+        return list(columns), False
+    mask = np.broadcast_to(reduce(np.logical_or, masks), np.shape(columns[0]))
+    require(not mask.all(), "data must hold at least one value that is not masked")
+
+    def filled(column: Any) -> Any:
+        if np.shape(column) != mask.shape:
+            return column
+        values = np.ma.getdata(column)
+        return np.where(mask, values[~mask][0], values)
+
+    return list(map(filled, columns)), mask
 
 
 def observations(
     data: Numbers, weights: Numbers | None, censored: Numbers | None, upper: Numbers | None
 ) -> Observations:
+    (data, weights, censored, upper), masked = _unmasked(data, weights, censored, upper)
     lower = NON_NEGATIVE.checked("data", data)
     require(lower.size > 0, "data must hold at least one value")
 
@@ -79,12 +109,13 @@ def observations(
     counts = matching(
         "weights", NON_NEGATIVE.checked("weights", 1.0 if weights is None else weights)
     )
+    counts = where_constant(masked, 0.0, counts)
     require(counts.sum() > 0, "weights must not all be zero")
     ends = None if upper is None else matching("upper", as_numbers("upper", upper))
     if censored is not None:
         flags = matching("censored", as_numbers("censored", censored))
-        require((flags == 0) | (flags == 1), "censored must be True or False", flags)
+        require((flags == 0) | (flags == 1), "censored must be True or False", flags, censored)
         ends = where_constant(flags == 1, np.inf, lower if ends is None else ends)
     if ends is not None:
-        require(ends >= lower, "upper must be at least data", ends)
+        require(ends >= lower, "upper must be at least data", ends, data)
     return Observations(lower, ends, counts)

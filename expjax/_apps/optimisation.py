@@ -1,4 +1,4 @@
-"""Minimisation of a loss that is slow to compile, and its curvature at the end.
+"""Minimisation of a loss that is slow to compile.
 
 A likelihood takes seconds to compile, so everything here goes through one compiled gradient.
 Optax's line search would add two more copies of it, and an exact Hessian about five.
@@ -6,36 +6,44 @@ Optax's line search would add two more copies of it, and an exact Hessian about 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._jax.control import fold, select, while_loop
+from .._jax.control import select, while_loop
 from .._jax.kernels import glue, stepwise
 from .._jax.tracing import on_host
-
-Vector = Float[Array, " size"]
-Loss = Callable[[Vector], Float[Array, ""]]
+from .curvature import Vector
 
 # A search stops at this gradient, or when a step promises less than rounding error.
 GRADIENT_TOLERANCE, LEAST_GAIN = 1e-9, 1e-17
 # The weak Wolfe conditions, with the usual constants and room for the noise of the loss.
 SUFFICIENT_DECREASE, FLATTENING, VALUE_NOISE = 1e-4, 0.9, 1e-13
 MAX_TRIALS = 40
-# Differences of the gradient span this share of the length over which the loss rises by 1/2.
-# That balances truncation against noise at about 1e-8. Each pass learns that length better.
-DIFFERENCE_STEP, PASSES = 1e-4, 3
+# A relative gain since the last fresh start that is worth another.
+WORTH_RESTARTING = 1e-10
+# A first trial changes no entry by more than this share of the largest, or of 1. A far step can
+# land where the likelihood is finite but its gradient says nothing of the way back.
+LONGEST_STEP = 3.0
+
+
+class Loss(Protocol):
+    def __call__(self, vector: Vector) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """The loss, and whether it has all its digits."""
+
+    def unflatten(self, vector: Vector) -> PyTree: ...
 
 
 class Point(NamedTuple):
     vector: Vector
     value: Float[Array, ""]
     gradient: Vector
+    is_exact: Bool[Array, ""]
 
     @property
     def usable(self) -> Bool[Array, ""]:
@@ -57,17 +65,21 @@ class Search(NamedTuple):
     steps: Int[Array, ""]
     trials: Int[Array, ""]
     going: Bool[Array, ""]
+    restarted_at: Float[Array, ""]
 
 
 @stepwise
-def _evaluate(loss: Loss, vector: Vector) -> Point:
-    return Point(vector, *jax.value_and_grad(loss)(vector))
+def evaluate_loss(loss: Loss, vector: Vector) -> Point:
+    (value, is_exact), gradient = jax.value_and_grad(loss, has_aux=True)(vector)
+    return Point(vector, value, gradient, is_exact)
 
 
 def _accepted(search: Search, point: Point, updates: Vector, state: PyTree) -> Search:
     length, bracket = jnp.ones((), float), jnp.array([0.0, jnp.inf], float)
     steps = search.steps + 1
-    return Search(point, state, updates, length, bracket, steps, 0 * steps, point.steep)
+    return Search(
+        point, state, updates, length, bracket, steps, 0 * steps, point.steep, search.restarted_at
+    )
 
 
 @glue
@@ -87,22 +99,49 @@ def _lbfgs_step(search: Search, trial: Point) -> Search:
     )
     ascent, state = optax.scale_by_lbfgs().update(trial.gradient, search.state, trial.vector)
     moved = _accepted(search, trial, -ascent, state)
-    moved = moved._replace(going=moved.going & (trial.gradient @ ascent > LEAST_GAIN))
-    return select(too_far | too_near, retried, moved)
+    longest = LONGEST_STEP * jnp.maximum(jnp.max(jnp.abs(trial.vector)), 1.0)
+    moved = moved._replace(length=jnp.minimum(longest / jnp.max(jnp.abs(ascent)), 1.0))
+    promising = trial.gradient @ ascent > LEAST_GAIN
+    new = select(too_far | too_near, retried, moved._replace(going=moved.going & promising))
+    # What was learnt of the curvature far away can stall the search. It then starts afresh, for
+    # as long as that gains something.
+    stalled = ~new.going & new.point.steep & (new.steps >= 0)
+    stalled &= new.point.value < search.restarted_at - WORTH_RESTARTING * (
+        1 + jnp.abs(new.point.value)
+    )
+    fresh = optax.scale_by_lbfgs().init(trial.vector)
+    ascent, state = optax.scale_by_lbfgs().update(new.point.gradient, fresh, new.point.vector)
+    again = _accepted(new, new.point, -ascent, state)._replace(
+        steps=new.steps, restarted_at=new.point.value
+    )
+    return select(stalled, again, new)
 
 
 @eqx.filter_jit
 def _optax_step(loss: Loss, optimizer: Any, search: Search, trial: Point) -> Search:
+    gradient = loss.unflatten(trial.gradient)
     updates, state = optax.with_extra_args_support(optimizer).update(
-        trial.gradient,
+        gradient,
         search.state,
-        trial.vector,
+        loss.unflatten(trial.vector),
         value=trial.value,
-        grad=trial.gradient,
-        value_fn=loss,
+        grad=gradient,
+        value_fn=lambda params: loss(ravel_pytree(params)[0])[0],
     )
+    updates = ravel_pytree(updates)[0]
     stopped = search._replace(going=jnp.array(False))
     return select(trial.usable, _accepted(search, trial, updates, state), stopped)
+
+
+@glue
+def _unstarted(start: Vector, state: PyTree) -> Search:
+    # Strong types, as later steps have them, so that the step compiles once.
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
+    worst, before, yes = jnp.full((), jnp.inf, float), jnp.full((), -1, int), jnp.array(True)
+    nowhere = Point(start, worst, jnp.zeros_like(start), yes)
+    return Search(
+        nowhere, state, 0 * start, jnp.zeros(()), jnp.zeros(2), before, before, yes, worst
+    )
 
 
 def minimise(
@@ -110,16 +149,16 @@ def minimise(
 ) -> Search:
     """L-BFGS, or the given optax optimiser. `steps` is -1 if the start itself is unusable."""
     advance = _lbfgs_step if optimizer is None else partial(_optax_step, loss, optimizer)
-    state = (optax.scale_by_lbfgs() if optimizer is None else optimizer).init(start)
-    # Strong types, as later steps have them, so that the step compiles once.
-    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
-    nowhere = Point(start, jnp.full((), jnp.nan, float), jnp.zeros_like(start))
-    zero, before = jnp.zeros(()), jnp.full((), -1, int)
-    first = Search(nowhere, state, 0 * start, zero, jnp.zeros(2), before, before, jnp.array(True))
+    state = (
+        optax.scale_by_lbfgs().init(start)
+        if optimizer is None
+        else optimizer.init(loss.unflatten(start))
+    )
+    first = _unstarted(start, state)
 
     def step(search: Search) -> Search:
         report(search)
-        return advance(search, _evaluate(loss, _next_trial(search)))
+        return advance(search, evaluate_loss(loss, _next_trial(search)))
 
     return while_loop(
         lambda search: on_host(search.going) & (on_host(search.steps) < max_steps), step, first
@@ -129,35 +168,3 @@ def minimise(
 @glue
 def _next_trial(search: Search) -> Vector:
     return search.point.vector + search.length * search.direction
-
-
-@glue
-def _beside(vector: Vector, steps: Vector, axis: Array, sign: Array) -> Vector:
-    return vector.at[axis].add(sign * steps[axis])
-
-
-@glue
-def _with_probe(state: tuple, row: tuple, vector: Vector, gradient: Vector) -> tuple[Array, Array]:
-    (hessian, steps), (axis, sign) = state, row
-    half = gradient / (2 * sign * steps[axis])
-    column = jnp.where(sign > 0, half, hessian[axis] + half)
-    own = jnp.abs(column[axis])
-    learnt = jnp.where(own > 0, DIFFERENCE_STEP / jnp.sqrt(own), steps[axis])
-    # A direction without curvature must not send the next probe far away.
-    largest = 10 * DIFFERENCE_STEP * (1 + jnp.abs(vector[axis]))
-    learnt = jnp.where(jnp.isfinite(own), jnp.minimum(learnt, largest), steps[axis] / 100)
-    return hessian.at[axis].set(column), jnp.where(sign > 0, steps, steps.at[axis].set(learnt))
-
-
-def curvature(loss: Loss, vector: Vector) -> Float[Array, "size size"]:
-    """The Hessian, by central differences of the exact gradient."""
-    size = vector.size
-
-    def probe(state: tuple[Array, Array], row: tuple) -> tuple[Array, Array]:
-        gradient = _evaluate(loss, _beside(vector, state[1], *row)).gradient
-        return _with_probe(state, row, vector, gradient)
-
-    steps = DIFFERENCE_STEP * jnp.where(vector == 0, 1.0, jnp.abs(vector))
-    rows = (np.tile(np.repeat(np.arange(size), 2), PASSES), np.tile([1.0, -1.0], PASSES * size))
-    hessian, _ = fold(probe, (jnp.zeros((size, size)), steps), rows)
-    return (hessian + hessian.T) / 2

@@ -103,7 +103,11 @@ def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "
 def plot_fit(X: Distribution, data: Numbers, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The density over a histogram of `data`. The legend compares the shares of exact zeros."""
     ax = _axes(X, ax)
-    values = np.asarray(NON_NEGATIVE.checked("data", data)).ravel()
+    values = np.asarray(
+        NON_NEGATIVE.checked(
+            "data", data.compressed() if isinstance(data, np.ma.MaskedArray) else data
+        )
+    ).ravel()
     positive = values[values > 0]
     require(positive.size > 0, "data must hold a positive value")
     _grid(X, ax)

@@ -193,16 +193,21 @@ def warn_of_poor_table(error: Array, tol: Array, owner: object = None) -> None:
     warn_if(poor, message)
 
 
-def pointwise(
-    function: Callable[[Any, Array], Covered], batch: Core, x: Array, name: str = "x"
-) -> Array:
-    """Apply a query to each element of a batch, and warn of the answers that are not covered."""
+def answers(function: Callable[[Any, Array], Covered], batch: Core, x: Array) -> Covered:
+    """A query of each element of a batch, and which of the answers are covered."""
 
     def answer(one: Core, points: Array) -> tuple[Array, Array]:
         (value, covered), valid = at_padded_points(lambda x: function(one, x), points), one._valid()
         return nan_unless(valid, value), on_host(covered) | ~valid
 
-    value, covered = at_points(answer, batch, x)
+    return at_points(answer, batch, x)
+
+
+def pointwise(
+    function: Callable[[Any, Array], Covered], batch: Core, x: Array, name: str = "x"
+) -> Array:
+    """The values of `answers`, with a warning of those that are not covered."""
+    value, covered = answers(function, batch, x)
     missed = ~on_host(covered)
 
     def message() -> str:
