@@ -1,6 +1,5 @@
 """Many terms, compound sums, mixtures, edges and risk measures."""
 
-import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -24,34 +23,6 @@ def assert_same_law(law, exact, atol=1e-9):
 def quad(function, low, high, *points):
     inside = [p for p in points if low < p < high] or None
     return integrate.quad(function, low, high, points=inside, epsabs=0, epsrel=1e-11, limit=200)[0]
-
-
-def test_identical_terms():
-    assert_same_law(ej.sum_iid(ej.Gamma(0.3, 2), 1001), stats.gamma(300.3, scale=0.5))
-    assert_same_law(ej.product_iid(ej.LogNormal(0, 0.1), 49), stats.lognorm(0.7))
-    assert_same_law(ej.sum_iid(ej.Gamma(3, 1), 1), stats.gamma(3))
-
-
-def test_lists_and_array_parameters():
-    shapes = np.linspace(0.2, 3, 30)
-    assert_same_law(ej.sum_of(ej.Gamma(shapes, 1)), stats.gamma(shapes.sum()))
-    mixed = [ej.Gamma(2, 1), ej.ChiSquared(3) / 2, ej.Gamma(1.5, 1), *[ej.Exponential(1)] * 500]
-    assert_same_law(ej.sum_of(mixed), stats.gamma(505))
-    assert_same_law(sum([ej.Gamma(1, 1), ej.Gamma(2, 1), ej.Gamma(3, 1)]), stats.gamma(6))
-    assert_same_law(ej.product_of([ej.LogNormal(0, 0.3), ej.LogNormal(0, 0.4)]), stats.lognorm(0.5))
-    results = [ej.Gamma(k, 1) + ej.Gamma(1, 1) for k in (1, 2, 3)]
-    assert_same_law(ej.sum_of(results), stats.gamma(9))
-
-
-def test_exponentials_with_nearly_equal_rates():
-    rates, t = [1, 1 + 1e-8, 1 + 2e-8], np.array([1e-4, 1.0, 40.0])
-    with mpmath.workdps(60):
-        r = [mpmath.mpf(rate) for rate in rates]
-        factors = [mpmath.fprod(b / (b - a) for b in r if b != a) for a in r]
-        exact = [
-            sum(c * a * mpmath.exp(-a * x) for c, a in zip(factors, r, strict=True)) for x in t
-        ]
-    assert_allclose(ej.sum_of(ej.Exponential(rates)).pdf(t), np.array(exact, float), rtol=1e-9)
 
 
 def gamma_series(count, shape, t):

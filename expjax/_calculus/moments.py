@@ -70,14 +70,14 @@ def _series_product(a: Array, b: Array) -> Array:
     return logsumexp(jnp.where(lag >= 0, a[None, :] + b[np.maximum(lag, 0)], LOG_ZERO), axis=1)
 
 
-def _from_series(series: Array, known: Array) -> Moments:
+def from_series(series: Array, known: Array) -> Moments:
     logs = jnp.zeros(ORDERS.size).at[_WHOLE].set(series + _LOG_FACTORIAL)
     return Moments(logs, jnp.zeros(ORDERS.size, bool).at[_WHOLE].set(jnp.cumsum(~known) == 0))
 
 
 def of_sum(x: Moments, y: Moments) -> Moments:
     series = _series_product(x.logs[_WHOLE] - _LOG_FACTORIAL, y.logs[_WHOLE] - _LOG_FACTORIAL)
-    return _from_series(series, (x.known & y.known)[_WHOLE])
+    return from_series(series, (x.known & y.known)[_WHOLE])
 
 
 @glue
@@ -90,7 +90,7 @@ def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
 
     one = jnp.where(_N == 0, 0.0, jnp.full(_N.size, LOG_ZERO, float))
     series = lax.scan(horner, one, log_ratios - np.log(_N[1:]), reverse=True)[0]
-    return _from_series(series, x.known[_WHOLE])
+    return from_series(series, x.known[_WHOLE])
 
 
 @kernel

@@ -145,11 +145,11 @@ class Distribution(Core):
 
     def var(self) -> PerElement:
         """The variance."""
-        return integral("The variance", partial(statistics.spread, power=2), self)
+        return integral("The variance", partial(statistics.deviation, power=2), self)
 
     def std(self) -> PerElement:
         """The standard deviation."""
-        return integral("The variance", partial(statistics.spread, power=1), self)
+        return integral("The variance", partial(statistics.deviation, power=1), self)
 
     def skewness(self) -> PerElement:
         """The third standardised moment: `inf` without a third moment, NaN without a variance."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._calculus import edges, probabilities
 from .._calculus.expectation import Measure
+from .._calculus.gamma_sums import GammaTerms
 from .._calculus.law import Law
 from .._calculus.moments import Moments
 from .._calculus.outline import Outline
@@ -30,6 +31,8 @@ from .inheritance import inherited, reach_for
 
 # A second guess at the tails starts this much higher up the table.
 RIVAL_LIFT = 12.0
+# A formula's table serves only its probabilities, in which the noise of the density averages out.
+POOR_FOR_A_FORMULA = 1e-8
 
 
 class Core(Value):
@@ -77,6 +80,15 @@ class Core(Value):
         """The density as an exponential sum with derivatives, where it is one."""
         return None
 
+    def _gamma_terms(self) -> GammaTerms | None:
+        """The same as a scaled Gamma variable, where it is one. This sees a whole batch."""
+        return None
+
+    def _as_term(self) -> tuple[Self, Bool[Array, ""]]:
+        """As a term of a sum: a valid stand-in if it is 0 times a variable, and whether it is
+        not."""
+        return self, constant(True, bool)
+
     def _fitted(self) -> Self:
         """The same distribution, or batch, ready to give its `_error`."""
         return self
@@ -91,7 +103,8 @@ class Core(Value):
     def _extended(self) -> Extended:
         def extend() -> Extended:
             table = self._own_law().table
-            warn_of_poor_table(table.error, inherited(self).tol, self)
+            tol = inherited(self).tol if self._results() else constant(POOR_FOR_A_FORMULA)
+            warn_of_poor_table(table.error, tol, self)
             return with_formula(table, self._density(), self._has_exact_tails())
 
         return self._memoised("extended", extend)

@@ -7,10 +7,12 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from .._calculus.gamma_sums import GammaTerms
 from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
 from .._checks import NON_NEGATIVE, NON_ZERO, REAL, Domain
 from .._jax.derivatives import in_few_numbers
+from .._jax.tracing import constant
 from .._math.logspace import soft_cap
 from .._tables.support import Scalar
 from .family import Family, Parameter
@@ -26,6 +28,9 @@ class Gamma(GammaPower):
     def _form(self) -> tuple:
         return self.concentration, 1, jnp.log(self.concentration / self.rate)
 
+    def _gamma_terms(self) -> GammaTerms:
+        return GammaTerms(self.concentration, 1 / self.rate)
+
 
 class Exponential(GammaPower):
     """Density `rate * exp(-rate * x)`."""
@@ -35,6 +40,9 @@ class Exponential(GammaPower):
     def _form(self) -> tuple:
         return 1.0, 1, -jnp.log(self.rate)
 
+    def _gamma_terms(self) -> GammaTerms:
+        return GammaTerms(constant(np.ones(self.batch_shape)), 1 / self.rate)
+
 
 class ChiSquared(GammaPower):
     """`Gamma(df / 2, 1 / 2)`; `df` need not be whole."""
@@ -43,6 +51,9 @@ class ChiSquared(GammaPower):
 
     def _form(self) -> tuple:
         return self.df / 2, 1, jnp.log(self.df)
+
+    def _gamma_terms(self) -> GammaTerms:
+        return GammaTerms(self.df / 2, constant(np.full(self.batch_shape, 2.0)))
 
 
 class Nakagami(GammaPower):
@@ -211,6 +222,10 @@ class NoncentralChiSquared(Family):
 
     def _tails(self) -> TailKinds:
         return tail_kinds(self.df / 2, np.inf, 0.0, 1.0)
+
+    def _gamma_terms(self) -> GammaTerms:
+        scale = constant(np.full(self.batch_shape, 2.0))
+        return GammaTerms(self.df / 2, scale, self.noncentrality / 2)
 
 
 class Rice(Family):

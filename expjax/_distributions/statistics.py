@@ -70,7 +70,7 @@ def _central(one: Core, highest: int) -> tuple[Array, Array, Array, Array]:
     return unit, central, exists, converged
 
 
-def spread(one: Core, power: int) -> Converged:
+def deviation(one: Core, power: int) -> Converged:
     """The standard deviation to the given power."""
     unit, central, exists, converged = _central(one, 2)
     return jnp.where(exists[1], (unit * jnp.sqrt(central[0])) ** power, jnp.inf), converged

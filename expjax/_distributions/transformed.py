@@ -10,16 +10,17 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._calculus import law as laws
+from .._calculus.gamma_sums import GammaTerms
 from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline
-from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE
+from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, require
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, common_shape, with_fields
 from .._jax.control import if_moving
 from .._jax.derivatives import off_zero
 from .._jax.kernels import glue
 from .._jax.pytrees import show
-from .._jax.tracing import frozen, on_host
+from .._jax.tracing import frozen, on_host, where_constant
 from .._tables.recipes import TINY_SHARE, Reach
 from .base import Distribution
 from .core import Core
@@ -48,6 +49,9 @@ def fixed_moments(one: Core) -> Moments:
     exists = one._outline().has_moment(ORDERS)
     logs, known = one._log_moment(jnp.where(exists, ORDERS, 0.0))
     return Moments(logs, exists & known)
+
+
+ZERO_FACTOR = "The factor c in c * X is 0, which makes a constant. Only sum_of takes such terms"
 
 
 class Wrapper(Distribution):
@@ -102,11 +106,18 @@ class Affine(Wrapper):
         return self.base._log_limits() - jnp.log(self.scale)
 
     def _law(self, reach: Reach) -> laws.Law:
-        law = laws.affine(self.base._law(reach), self.scale, self._shift())
-        return replace(law, outline=self._outline()).spoiled_unless(self._valid())
+        valid, law = (
+            self._own_valid(),
+            laws.affine(self.base._law(reach), self.scale, self._shift()),
+        )
+        return replace(law, outline=self._outline()).spoiled_unless(valid)
 
     def _valid(self) -> Bool[Array, ""]:
-        valid = self.base._valid() & POSITIVE.contains(on_host(self.scale))
+        return self._own_valid() & self.base._valid()
+
+    def _own_valid(self) -> Bool[Array, ""]:
+        require(on_host(self.scale) != 0, ZERO_FACTOR)
+        valid = POSITIVE.contains(on_host(self.scale))
         return valid if self.shift is None else valid & NON_NEGATIVE.contains(on_host(self.shift))
 
     def _log_moment(self, k: Array) -> Moments:
@@ -118,6 +129,16 @@ class Affine(Wrapper):
     def _exact_terms(self) -> Terms | None:
         terms = self.base._exact_terms() if self.shift is None else None
         return terms and terms._replace(peaks=terms.peaks + jnp.log(self.scale))
+
+    def _gamma_terms(self) -> GammaTerms | None:
+        terms = self.base._gamma_terms() if self.shift is None else None
+        return terms and terms._replace(scale=terms.scale * self.scale)
+
+    def _as_term(self) -> tuple["Affine", Bool[Array, ""]]:
+        if self.shift is not None:
+            return super()._as_term()
+        (base, counts), vanishes = self.base._as_term(), on_host(self.scale) == 0
+        return Affine(base, where_constant(vanishes, 1.0, self.scale), None), counts & ~vanishes
 
     def __repr__(self) -> str:
         if self.shift is None:

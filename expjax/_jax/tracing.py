@@ -92,7 +92,8 @@ def is_constant(values: Sequence[Array], constants: Sequence[ArrayLike]) -> bool
 
 
 def least(values: Sequence[Array]) -> Array:
-    """The smallest entry of some settings. Like the next three, it keeps constants constant."""
+    """The smallest entry of some settings. Like the functions below, it keeps constants
+    constant."""
     library = library_for(values)
     return library.asarray(reduce(library.minimum, [value.min() for value in values]))
 
@@ -103,6 +104,10 @@ def greatest(values: Sequence[Array]) -> Array:
 
 def where_constant(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Array:
     return library_for(condition, chosen, other).where(condition, chosen, other)
+
+
+def joined(vectors: Sequence[ArrayLike]) -> Array:
+    return library_for(vectors).concatenate(vectors)
 
 
 def log_constant(value: Array) -> Array:

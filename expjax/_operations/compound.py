@@ -22,7 +22,7 @@ from .._jax.derivatives import off_zero
 from .._jax.tracing import is_constant, on_host
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.recipes import TINY_SHARE, Reach
-from .many import COUNT, repeated
+from .grouping import COUNT, repeated
 from .options import Interval, Options, build, require_distributions
 
 _STEPS = np.arange(moments.HIGHEST)

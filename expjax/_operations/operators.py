@@ -27,8 +27,14 @@ def _warn_if_same(x: Distribution, y: Distribution, symbol: str, instead: str, n
 
 
 def _scaled(x: Distribution, factor: Array) -> Distribution:
+    has_zeros = is_constant([on_host(factor) == 0], [False]) is False
+
     def scale(one: Distribution, factor: Array) -> Distribution:
-        return one._scaled(factor) if isinstance(one, ExpSum) else Affine(one, factor, None)
+        return (
+            one._scaled(factor)
+            if isinstance(one, ExpSum) and not has_zeros
+            else Affine(one, factor, None)
+        )
 
     return made_from(each(scale, x, scalars=[factor]), x)
 
@@ -49,7 +55,7 @@ def times(x: Distribution, other: Any) -> Distribution:
     if isinstance(other, Distribution):
         _warn_if_same(x, other, "*", "X ** 2", "multiply")
         return multiply(x, other)
-    return _scaled(x, POSITIVE.checked("The factor c in c * X", other))
+    return _scaled(x, NON_NEGATIVE.checked("The factor c in c * X", other))
 
 
 def over(x: Distribution, other: Any) -> Distribution:
