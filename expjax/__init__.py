@@ -6,7 +6,15 @@ from ._apps.numpyro_adapter import to_numpyro
 from ._apps.plotting import plot_cdf, plot_exponents, plot_fit, plot_pdf, plot_tail
 from ._checks import AccuracyWarning, IndependenceWarning
 from ._distributions.base import Distribution
-from ._distributions.edged import Beta, Pareto, Tweedie, Uniform
+from ._distributions.edged import (
+    PERT,
+    Beta,
+    GeneralizedPareto,
+    LogUniform,
+    Pareto,
+    Tweedie,
+    Uniform,
+)
 from ._distributions.expsum import ExpSum
 from ._distributions.mixture import Mixture
 from ._distributions.smooth import (
@@ -34,13 +42,13 @@ from ._operations.binary import (
     approximate,
     divide,
     from_logpdf,
-    maximum,
-    minimum,
     multiply,
     probability_greater,
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
+from ._operations.limits import clip, truncate
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
+from ._operations.ranks import maximum, minimum, order_statistic
 from ._storage import format1 as _format1
 from ._storage import pickles as _pickles
 from ._storage.files import load, save
@@ -62,6 +70,7 @@ _format1.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "PERT",
     "AccuracyWarning",
     "Beta",
     "Binomial",
@@ -73,6 +82,7 @@ __all__ = [
     "FitResult",
     "Gamma",
     "GeneralizedGamma",
+    "GeneralizedPareto",
     "HalfCauchy",
     "HalfNormal",
     "Hankel",
@@ -81,6 +91,7 @@ __all__ = [
     "InverseGaussian",
     "LogLogistic",
     "LogNormal",
+    "LogUniform",
     "Lomax",
     "Mixture",
     "Nakagami",
@@ -96,6 +107,7 @@ __all__ = [
     "add",
     "approximate",
     "bessel_k",
+    "clip",
     "compound",
     "divide",
     "expect_exponentials",
@@ -109,6 +121,7 @@ __all__ = [
     "minimum",
     "multiply",
     "normalize_terms",
+    "order_statistic",
     "plot_cdf",
     "plot_exponents",
     "plot_fit",
@@ -131,4 +144,5 @@ __all__ = [
     "terms_moment",
     "terms_pdf",
     "to_numpyro",
+    "truncate",
 ]

@@ -142,6 +142,7 @@ def fit(
     weights: Numbers | None = None,
     censored: Numbers | None = None,
     upper: Numbers | None = None,
+    truncated: tuple[Numbers | None, Numbers | None] | None = None,
     optimizer: Any = None,
     max_steps: int = 1000,
     progress: bool = False,
@@ -158,12 +159,14 @@ def fit(
         censored: True where the variable is only known to exceed `data`.
         upper: The variable is only known to lie in `(data, upper]`, or in `[0, upper]` where
             `data` is 0. An entry equal to `data` marks an exact observation.
+        truncated: `(low, high)`: only values with `low < X <= high` could be observed. Each is a
+            number, an array shaped as `data`, or None.
         optimizer: Any optax optimiser; L-BFGS by default. It sees a pytree shaped as `init`, with
             the logarithms of the positive parameters. Those that it holds fixed count as known.
         max_steps: The most steps to take.
         progress: Show a bar, outside `jit`. It needs the `progress` extra.
     """
-    seen = observations(data, weights, censored, upper)
+    seen = observations(data, weights, censored, upper, truncated)
     problem, most = (
         _problem(model, init, positive, seen),
         whole_number("max_steps", max_steps, MAX_STEPS),

@@ -14,16 +14,20 @@ from .._distributions.base import Distribution
 from .._distributions.core import Core, answers
 from .._jax.batching import common_shape, spread
 from .._jax.kernels import padded_flat
-from .._jax.tracing import where_constant
+from .._jax.tracing import constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_difference
 
 
 class Observations(NamedTuple):
-    """Each lies between `lower` and `upper`; without `upper`, all are exact."""
+    """Each lies between `lower` and `upper`; without `upper`, all are exact.
+
+    With `seen_between`, each could only have been seen above the first bound and up to the second.
+    """
 
     lower: Float[Array, "*shape"]
     upper: Float[Array, "*shape"] | None
     weights: Float[Array, "*shape"]
+    seen_between: tuple[Float[Array, "*shape"], Float[Array, "*shape"]] | None = None
 
     @property
     def exact(self) -> Bool[Array, "*shape"]:
@@ -32,12 +36,29 @@ class Observations(NamedTuple):
     @property
     def valid(self) -> Bool[Array, ""]:
         good = NON_NEGATIVE.contains(self.lower) & NON_NEGATIVE.contains(self.weights)
-        return (good if self.upper is None else good & (self.upper >= self.lower)).all()
+        return (good & self.are_ordered & self.can_be_seen).all()
+
+    @property
+    def are_ordered(self) -> Bool[Array, "*shape"]:
+        return self.lower <= (self.lower if self.upper is None else self.upper)
+
+    @property
+    def can_be_seen(self) -> Bool[Array, "*shape"]:
+        if self.seen_between is None:
+            return constant(True, bool)
+        (low, high), upper = self.seen_between, self.lower if self.upper is None else self.upper
+        # A density does not mind a point on the lower bound, as rounded data have them.
+        inside = where_constant(
+            self.exact, (upper >= low) & (self.lower <= high), (upper > low) & (self.lower < high)
+        )
+        return (inside & (low < high)) | (self.weights == 0)
 
     def padded(self) -> "Observations":
         """Flat and at one of few lengths, so that new data compile nothing."""
-        lower, upper, weights = jax.tree.map(padded_flat, self)
-        return Observations(lower, upper, weights * (np.arange(weights.size) < self.weights.size))
+        padded = jax.tree.map(padded_flat, self)
+        return padded._replace(
+            weights=padded.weights * (np.arange(padded.weights.size) < self.weights.size)
+        )
 
     def log_likelihoods(self, law: Distribution) -> Covered:
         if common_shape(law.batch_shape, self.lower.shape) != self.lower.shape:
@@ -47,17 +68,27 @@ class Observations(NamedTuple):
             )
         # A zero that is not on an atom is censored, has no weight or has been refused.
         value, covered = answers(lambda one, x: one._log_prob(x, off_zero=True), law, self.lower)
+        low, high = self.seen_between or (-np.inf, np.inf)
         if self.upper is not None:
-            between = _log_between(law, self.lower, self.upper)
+            # A lower end of 0 takes in the atom.
+            start = jnp.maximum(jnp.where(self.lower > 0, self.lower, -1.0), low)
+            between = _log_between(law, start, jnp.minimum(self.upper, high))
             value, covered = (
                 jnp.where(self.exact, *pair) for pair in zip((value, covered), between, strict=True)
             )
+        if self.seen_between is not None:
+            log_seen, has_digits = _log_between(law, *self.seen_between)
+            on_atom = answers(_is_on_atom, law, self.lower)[0] > 0
+            value = jnp.where(
+                self.exact & on_atom & (self.lower == low), -jnp.inf, value - log_seen
+            )
+            covered &= has_digits
         return jnp.where(self.weights > 0, value, 0.0), covered | (self.weights == 0)
 
 
 def _log_between(law: Distribution, lower: Array, upper: Array) -> Covered:
-    """log P(lower < X <= upper), from the thinner tail. A lower end of 0 takes in the atom."""
-    ends = jnp.stack([jnp.where(lower > 0, lower, -1.0), upper])
+    """log P(lower < X <= upper), from the thinner tail."""
+    ends = jnp.stack([lower, upper])
     (below, has_below), (above, has_above) = (
         answers(partial(_log_side, above=side), law, ends) for side in (False, True)
     )
@@ -68,6 +99,12 @@ def _log_between(law: Distribution, lower: Array, upper: Array) -> Covered:
     return jnp.where(is_log_zero(value), -jnp.inf, value), jnp.where(
         from_below, has_below[1], has_above[0]
     )
+
+
+def _is_on_atom(one: Core, x: Array) -> Covered:
+    atoms = one._outline().atoms
+    on_atom = (atoms.present[None, :] & (x[:, None] == atoms.at[None, :])).any(axis=1)
+    return on_atom.astype(float), jnp.ones(x.shape, bool)
 
 
 def _log_side(one: Core, x: Array, above: bool) -> Covered:
@@ -93,9 +130,19 @@ def _unmasked(*columns: Any) -> tuple[list, Any]:
 
 
 def observations(
-    data: Numbers, weights: Numbers | None, censored: Numbers | None, upper: Numbers | None
+    data: Numbers,
+    weights: Numbers | None,
+    censored: Numbers | None,
+    upper: Numbers | None,
+    truncated: Any,
 ) -> Observations:
-    (data, weights, censored, upper), masked = _unmasked(data, weights, censored, upper)
+    is_pair = isinstance(truncated, tuple | list) and len(truncated) == 2
+    require(
+        truncated is None or is_pair, f"truncated must be a pair (low, high), got {truncated!r:.80}"
+    )
+    (data, weights, censored, upper, *bounds), masked = _unmasked(
+        data, weights, censored, upper, *(truncated or ())
+    )
     lower = NON_NEGATIVE.checked("data", data)
     require(lower.size > 0, "data must hold at least one value")
 
@@ -118,4 +165,13 @@ def observations(
         ends = where_constant(flags == 1, np.inf, lower if ends is None else ends)
     if ends is not None:
         require(ends >= lower, "upper must be at least data", ends, data)
-    return Observations(lower, ends, counts)
+    if truncated is None:
+        return Observations(lower, ends, counts)
+    low, high = (
+        matching("truncated", as_numbers("truncated", default if bound is None else bound))
+        for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    seen = Observations(lower, ends, counts, (low, high))
+    require(on_host(low) < on_host(high), "truncated must have low < high", high, data)
+    require(seen.can_be_seen, "data must lie within the bounds of truncated", lower, data)
+    return seen

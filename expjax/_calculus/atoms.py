@@ -93,13 +93,13 @@ def gathered(log_masses: Array, at: Array, log_rest: Array, room: int) -> tuple[
 
 
 def room_for_all(parts: Sequence[Atoms]) -> int:
-    """Room for the atoms of all `parts`.
+    """Room for the atoms of all `parts`, which may be batches.
 
     Single atoms that may lie together get one place, so that results keep their usual shape.
     """
     parts = [atoms for atoms in parts if not atoms.are_absent()]
     places = [on_host(atoms.at) for atoms in parts]
-    apart = any(is_constant([place - places[0]], [0.0]) is False for place in places)
+    apart = any(is_constant([place - places[0].ravel()[0]], [0.0]) is False for place in places)
     if apart or any(atoms.room > 1 for atoms in parts):
-        return min(sum(atoms.room for atoms in parts), MAX_ATOMS)
+        return min(sum(atoms.at.size for atoms in parts), MAX_ATOMS)
     return 1

@@ -51,10 +51,11 @@ class Core(Value):
     def _outline(self) -> Outline: ...
 
     @abstractmethod
-    def _density(self, lift: float = 0.0) -> Partial:
+    def _density(self, lift: float | None = 0.0) -> Partial:
         """The log-density of the support's coordinate, given that the atoms are missed.
 
-        `lift` goes to `tails.continued`, for the results that it is made from.
+        `lift` goes to `tails.continued`, for the results that it is made from. With None, they
+        give their tables down to the very ends, and nothing beyond.
         """
 
     @abstractmethod
@@ -71,6 +72,10 @@ class Core(Value):
     @abstractmethod
     def _log_moment(self, k: Float[Array, " n"]) -> Moments:
         """Those moments that are known without integration, for orders that exist."""
+
+    @abstractmethod
+    def _landmarks(self) -> Float[Array, " seeds"]:
+        """Rising coordinates from end to end of the density, with its bulk in the middle."""
 
     def _results(self) -> tuple[Any, ...]:
         """The `ExpSum`s that this is made from. Without any it is a formula, exact everywhere."""

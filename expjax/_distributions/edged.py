@@ -1,22 +1,26 @@
-"""Families with an edge or an atom."""
+"""Families with an edge or an atom. Parameters are positive unless stated."""
 
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool
 
 from .._calculus.atoms import Atoms, atom_at_zero
 from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
-from .._checks import NON_NEGATIVE, Domain, require
+from .._checks import NON_NEGATIVE, REAL, Domain, require
 from .._jax.derivatives import off_zero
-from .._jax.tracing import constant
+from .._jax.tracing import constant, is_constant, on_host
 from .._math.logspace import expm1, log_difference, log_rising, safe_log, soft_cap
 from .._tables.recipes import TINY_SHARE
 from .._tables.support import FULL, Scalar, Support
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, GammaRatio, exact, log_poisson_gamma
+
+# Below this, the few terms of a series that are used here are exact to rounding.
+SMALL_ARGUMENT = 1e-4
 
 
 class Beta(GammaRatio):
@@ -68,6 +72,159 @@ class Uniform(GammaRatio):
         n = jnp.where(pole, 1.0, n)
         integral = jnp.where(pole, -log_ratio, -expm1(n * log_ratio) / n)
         return exact(k * jnp.log(self.high) + jnp.log(integral) - jnp.log1p(-ratio))
+
+
+class PERT(GammaRatio):
+    """A Beta law from `low` to `high` with its peak at `mode`, and the mean
+    `(low + 4 mode + high) / 6`. SciPy's `beta(1 + 4 t, 5 - 4 t, low, high - low)`, where t is the
+    share of the range below `mode`.
+
+    Example:
+        >>> print(f"{ej.PERT(1, 2, 9).mean():.6f}")
+        3.000000
+    """
+
+    low: Parameter
+    # `mode` is the name of a method.
+    likeliest: Parameter
+    high: Parameter
+    _domains: ClassVar[dict[str, Domain]] = {"low": NON_NEGATIVE, "likeliest": NON_NEGATIVE}
+    _public_names: ClassVar[dict[str, str]] = {"likeliest": "mode"}
+
+    def __init__(self, low: Parameter, mode: Parameter, high: Parameter) -> None:
+        self._store(low=low, likeliest=mode, high=high)
+        require(
+            self._is_ordered(), "PERT must have low <= mode <= high and low < high", self.likeliest
+        )
+
+    def _is_ordered(self) -> Bool[Array, ""]:
+        low, mode, high = map(on_host, (self.low, self.likeliest, self.high))
+        return (low <= mode) & (mode <= high) & (low < high)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & self._is_ordered()
+
+    def _form(self) -> tuple:
+        share = (self.likeliest - self.low) / (self.high - self.low)
+        return 1 + 4 * share, 5 - 4 * share, 1.0, jnp.log(self.high)
+
+    def _tails(self) -> TailKinds:
+        has_edge = self.low > 0
+        return tail_kinds(
+            jnp.where(has_edge, np.inf, self._form()[0]),
+            np.inf,
+            jnp.where(has_edge, np.inf, 0.0),
+            np.inf,
+        )
+
+    _support = Uniform._support
+    _log_moment = Family._log_moment
+
+
+class LogUniform(Family):
+    """log X is uniform between the logs of `low` > 0 and `high`. SciPy's `loguniform(low, high)`.
+
+    Example:
+        >>> print(f"{ej.LogUniform(1, 100).median():.6f}")
+        10.000000
+    """
+
+    low: Parameter
+    high: Parameter
+
+    def __check_init__(self) -> None:
+        require(self.high > self.low, "LogUniform's high must be above its low", self.high)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & (self.high > self.low)
+
+    def _length(self) -> Array:
+        narrow = self.high < 2 * self.low
+        excess = jnp.where(narrow, self.high - self.low, 0.0) / self.low
+        return jnp.where(narrow, jnp.log1p(excess), jnp.log(self.high) - jnp.log(self.low))
+
+    def _log_density(self, w: Array) -> Array:
+        support = self._support()
+        return -support.log_point(w) - support.log_stretch(w) - jnp.log(self._length())
+
+    def _bulk(self) -> tuple[Scalar, Scalar]:
+        return jnp.log(self.low) + self._length() / 2, 1 + self._length() / 3
+
+    def _tails(self) -> TailKinds:
+        return tail_kinds(np.inf, np.inf, np.inf, np.inf)
+
+    def _support(self) -> Support:
+        return Support(self.low, self.high)
+
+    def _log_moment(self, k: Array) -> Moments:
+        half = k * self._length() / 2
+        small = jnp.abs(half) < SMALL_ARGUMENT
+        size = jnp.abs(jnp.where(small, 1.0, half))
+        log_sinhc = jnp.where(small, half**2 / 6, size + jnp.log(-expm1(-2 * size) / (2 * size)))
+        return exact(k * jnp.log(self.low) + half + log_sinhc)
+
+
+class GeneralizedPareto(Family):
+    """Survival function `(1 + concentration * x / scale)**(-1 / concentration)`.
+
+    `concentration` is any real number: at 0 this is exponential, and below 0 it ends at
+    `-scale / concentration`. SciPy's `genpareto(concentration, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.GeneralizedPareto(0.5, 2).mean():.6f}")
+        4.000000
+    """
+
+    concentration: Parameter
+    scale: Parameter = 1.0
+    _domains: ClassVar[dict[str, Domain]] = {"concentration": REAL}
+
+    def _size(self) -> Array:
+        # In the coordinate of the support, the density depends only on this.
+        return jnp.where(self.concentration < 0, -self.concentration, self.concentration)
+
+    def _log_density(self, w: Array) -> Array:
+        size, v = self._size(), w - jnp.log(self.scale)
+        small = safe_log(size) + v < np.log(SMALL_ARGUMENT)
+        y, safe = (
+            jnp.exp(soft_cap(jnp.where(small, v, 0.0), MAX_EXPONENT)),
+            jnp.where(small, 1.0, size),
+        )
+        z = size * y
+        series = y * (1 - z * (1 / 2 - z * (1 / 3 - z / 4)))
+        return v - (1 + size) * jnp.where(
+            small, series, jnp.logaddexp(0.0, jnp.log(safe) + v) / safe
+        )
+
+    def _bulk(self) -> tuple[Scalar, Scalar]:
+        return jnp.log(self.scale), jnp.sqrt(1 + self._size())
+
+    def _tails(self) -> TailKinds:
+        xi = jnp.asarray(self.concentration)
+        return tail_kinds(
+            1.0,
+            jnp.where(xi > 0, 1 / xi, np.inf),
+            0.0,
+            jnp.where(xi < 0, np.inf, jnp.where(xi == 0, 1.0, 0.0)),
+        )
+
+    def _support(self) -> Support:
+        bounded = on_host(self.concentration) < 0
+        if is_constant([bounded], [False]):
+            return FULL
+        return Support(
+            FULL.low,
+            jnp.where(bounded, -self.scale / jnp.where(bounded, self.concentration, -1.0), np.inf),
+        )
+
+    def _log_moment(self, k: Array) -> Moments:
+        xi, pairs = self.concentration, k * (k + 1) / 2
+        small = self._size() * (1 + jnp.abs(k)) < 10 * SMALL_ARGUMENT
+        series = xi * pairs * (1 + xi * ((2 * k + 1) / 6 + xi * pairs / 3))
+        order, inverse = jnp.where(small, 0.0, k), 1 / jnp.where(small, 1.0, self._size())
+        heavy = log_rising(inverse, -jnp.where(xi > 0, order, 0.0))
+        ratio = order * jnp.log(inverse) + jnp.where(xi > 0, heavy, -log_rising(inverse + 1, order))
+        return exact(k * jnp.log(self.scale) + gammaln(k + 1) + jnp.where(small, series, ratio))
 
 
 class Pareto(GammaRatio):

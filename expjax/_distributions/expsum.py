@@ -233,7 +233,9 @@ class ExpSum(Distribution):
     def _extended(self) -> Extended:
         return self._continued(0.0)
 
-    def _density(self, lift: float = 0.0) -> Partial:
+    def _density(self, lift: float | None = 0.0) -> Partial:
+        if lift is None:
+            return Partial(Table.log_density, self._sealed.content.table)
         return Partial(Extended.log_density, self._continued(lift))
 
     def _density_in_one_step(self) -> Partial:
@@ -241,6 +243,9 @@ class ExpSum(Distribution):
 
     def _far(self) -> Array:
         return frozen(self._extended().start)
+
+    def _landmarks(self) -> Array:
+        return frozen(self._sealed.content.table).landmarks()
 
     def _depth(self) -> Array:
         return self._sealed.content.table.depth

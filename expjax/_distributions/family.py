@@ -40,14 +40,22 @@ class Parametric(Value):
     """A module whose fields are parameters: positive, unless `_domains` says otherwise."""
 
     _domains: ClassVar[dict[str, Domain]] = {}
+    # Arguments whose fields have another name.
+    _public_names: ClassVar[dict[str, str]] = {}
 
     def _parameters(self) -> list[tuple[str, Any, Domain]]:
         names = [field.name for field in dataclasses.fields(self)]
         return [(name, getattr(self, name), self._domains.get(name, POSITIVE)) for name in names]
 
     def __post_init__(self) -> None:
-        owner = type(self).__name__
-        arrays = {n: domain.checked(f"{owner}'s {n}", v) for n, v, domain in self._parameters()}
+        self._store(**{name: value for name, value, _ in self._parameters()})
+
+    def _store(self, **given: Any) -> None:
+        def checked(name: str) -> Array:
+            label = f"{type(self).__name__}'s {self._public_names.get(name, name)}"
+            return self._domains.get(name, POSITIVE).checked(label, given[name])
+
+        arrays = {name: checked(name) for name in given}
         shape = common_shape(*(array.shape for array in arrays.values()))
         for name, array in arrays.items():
             object.__setattr__(self, name, spread(array, shape))
@@ -69,7 +77,10 @@ class Parametric(Value):
         return valid
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={show(value)}" for name, value, _ in self._parameters())
+        fields = ", ".join(
+            f"{self._public_names.get(name, name)}={show(value)}"
+            for name, value, _ in self._parameters()
+        )
         return f"{type(self).__name__}({fields})"
 
 
@@ -113,14 +124,17 @@ class Family(Parametric, Distribution):
     def _outline(self) -> Outline:
         return Outline(self._sketch().tails, self._support(), self._atoms())
 
-    def _density(self, lift: float = 0.0) -> Partial:
+    def _density(self, lift: float | None = 0.0) -> Partial:
         return self._sketch().density
 
     def _far(self) -> Float[Array, "2"]:
         return self._sketch().far
 
+    def _landmarks(self) -> Array:
+        return self._sketch().seeds
+
     def _law(self, reach: Reach) -> Law:
-        source = tabulate_formula(self._density(), self._sketch().seeds, reach)
+        source = tabulate_formula(self._density(), self._landmarks(), reach)
         law = Law(self._outline(), source, Deferred(_moments, self), self._valid())
         return law.with_table_moments() if type(self)._log_moment is Family._log_moment else law
 

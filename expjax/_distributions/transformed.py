@@ -31,7 +31,7 @@ SHIFT_PROBES = 257
 
 
 @glue
-def _negligible_shift(density: Partial, far: Float[Array, "2"]) -> Float[Array, ""]:
+def negligible_shift(density: Partial, far: Float[Array, "2"]) -> Float[Array, ""]:
     """`TINY_SHARE` of the peak's place, or that quantile if it is less. It is no smaller than
     that, so that tables still see the mass that crosses it."""
     w = jnp.linspace(far[0], far[1], SHIFT_PROBES)
@@ -80,7 +80,7 @@ class Affine(Wrapper):
 
     def _shift(self) -> Array | None:
         def tiny() -> Array:
-            return self.scale * _negligible_shift(*frozen((self.base._density(), self.base._far())))
+            return self.scale * negligible_shift(*frozen((self.base._density(), self.base._far())))
 
         return None if self.shift is None else off_zero(self.shift, tiny)
 
@@ -96,11 +96,14 @@ class Affine(Wrapper):
 
         return if_moving(self.shift, with_true_tails, outline)
 
-    def _density(self, lift: float = 0.0) -> Partial:
+    def _density(self, lift: float | None = 0.0) -> Partial:
         return Partial(_shifted_density, self.base._density(lift), self._offset())
 
     def _far(self) -> Array:
         return self.base._far() + lax.stop_gradient(self._offset())
+
+    def _landmarks(self) -> Array:
+        return self.base._landmarks() + frozen(self._offset())
 
     def _log_limits(self) -> Array:
         return self.base._log_limits() - jnp.log(self.scale)
@@ -154,12 +157,17 @@ class Power(Wrapper):
     def _outline(self) -> Outline:
         return self.base._outline().power(self.exponent)
 
-    def _density(self, lift: float = 0.0) -> Partial:
+    def _density(self, lift: float | None = 0.0) -> Partial:
         return laws.power_density(self.base._density(lift), self.base._outline(), self.exponent)
 
+    def _carried(self, w: Array) -> Array:
+        return frozen(jnp.sort(self.base._outline().support.through_power(w, self.exponent)[0]))
+
     def _far(self) -> Array:
-        far, _ = self.base._outline().support.through_power(self.base._far(), self.exponent)
-        return lax.stop_gradient(jnp.sort(far))
+        return self._carried(self.base._far())
+
+    def _landmarks(self) -> Array:
+        return self._carried(self.base._landmarks())
 
     def _law(self, reach: Reach) -> laws.Law:
         law = laws.power(self.base._law(reach), self.exponent).with_moments(fixed_moments, self)

@@ -162,6 +162,14 @@ def each(
     return over_axes(function, shape, *args, heavy=heavy)
 
 
+def each_of_few(function: Callable, batch: Batched, *scalars: Array) -> PyTree:
+    """`each` for a batch with one axis. One element alone uses the programs of no batch."""
+    if batch.batch_shape != (1,):
+        return each(function, batch, scalars=scalars)
+    result = function(*jax.tree.map(itemgetter((0, ...)), (batch, *scalars)))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
 def at_points(function: Callable, batch: Batched, x: Array) -> PyTree:
     """`function(element, flat_points)`, with `x` broadcast against the batch as in SciPy."""
     batch, shape = conformed(batch), common_shape(batch.batch_shape, x.shape)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._calculus import arithmetic, expectation, extremes, given_density, probabilities
+from .._calculus import arithmetic, expectation, given_density, probabilities
 from .._calculus.law import Law, reciprocal
 from .._calculus.outline import Outline
 from .._calculus.summaries import DEEP_FLOOR
@@ -108,38 +108,6 @@ def divide(
         return _combined(False, reach, x, y, inverse=True)
 
     return build(quotient, [X, Y], Options(tol, max_terms, interval, tail))
-
-
-def _extreme(is_max: bool, reach: Reach, x: Core, y: Core) -> Law:
-    return extremes.extreme(is_max, x._law(reach), y._law(reach))
-
-
-def minimum(
-    X: Distribution,
-    Y: Distribution,
-    *,
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
-    tail: ArrayLike | None = None,
-) -> ExpSum:
-    """The smaller of two independent variables, with the options of `approximate`."""
-    require_distributions(X=X, Y=Y)
-    return build(partial(_extreme, False), [X, Y], Options(tol, max_terms, interval, tail))
-
-
-def maximum(
-    X: Distribution,
-    Y: Distribution,
-    *,
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
-    tail: ArrayLike | None = None,
-) -> ExpSum:
-    """The larger of two independent variables, with the options of `approximate`."""
-    require_distributions(X=X, Y=Y)
-    return build(partial(_extreme, True), [X, Y], Options(tol, max_terms, interval, tail))
 
 
 @kernel

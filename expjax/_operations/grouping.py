@@ -50,7 +50,7 @@ def repeated(is_sum: bool, law: Law, n: Array) -> Law:
     return repeat(operation(is_sum, law.outline), law, count).spoiled_unless(valid)
 
 
-class _Group(eqx.Module):
+class Group(eqx.Module):
     """Operands of one kind along the last batch axis, which one compiled loop can combine."""
 
     members: Distribution
@@ -73,13 +73,13 @@ def as_list(laws: Iterable[Distribution]) -> list[Distribution]:
     return [spread[id(member)] for member in members]
 
 
-def groups_of(laws: Distribution | Iterable[Distribution]) -> list[_Group]:
+def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
     if isinstance(laws, Distribution):
         require(
             laws.batch_shape[:1] > (0,),
             "laws must be a list, or one distribution with array parameters along its first axis",
         )
-        return [_Group(first_axis_last(laws), 1)]
+        return [Group(first_axis_last(laws), 1)]
     identical: dict[tuple, list[Distribution]] = {}
     for member in as_list(laws):
         identical.setdefault(fingerprint(member), []).append(member)
@@ -87,10 +87,10 @@ def groups_of(laws: Distribution | Iterable[Distribution]) -> list[_Group]:
     singles: dict[Any, list[Distribution]] = {}
     for (structure, *_), copies in identical.items():
         if len(copies) >= WORTH_DOUBLING:
-            groups.append(_Group(first_axis_last(stack_leaves(copies[:1])), len(copies)))
+            groups.append(Group(first_axis_last(stack_leaves(copies[:1])), len(copies)))
         else:
             singles.setdefault(structure, []).extend(copies)
-    return groups + [_Group(first_axis_last(stack_leaves(kind)), 1) for kind in singles.values()]
+    return groups + [Group(first_axis_last(stack_leaves(kind)), 1) for kind in singles.values()]
 
 
 def _joined(op: Operation, total: Law, started: Array, law: Law, steady: bool = True) -> Law:
@@ -116,7 +116,7 @@ def _terms_of(is_sum: bool, members: Core) -> tuple[Core, Array]:
     return stand_ins, spread(counts, members.batch_shape)
 
 
-def _gamma_part(groups: Sequence[_Group], reach: Reach) -> tuple[Law, Array]:
+def _gamma_part(groups: Sequence[Group], reach: Reach) -> tuple[Law, Array]:
     """The sum of groups of Gamma variables, and whether any of them counts."""
     parts, valid = [], constant(True, bool)
     for group in groups:
@@ -134,7 +134,7 @@ def _gamma_part(groups: Sequence[_Group], reach: Reach) -> tuple[Law, Array]:
     return law.spoiled_unless(valid), counts
 
 
-def combine_groups(is_sum: bool, reach: Reach, *groups: _Group) -> Law:
+def combine_groups(is_sum: bool, reach: Reach, *groups: Group) -> Law:
     total, started = None, constant(False, bool)
     gammas = [group for group in groups if is_sum and group.members._gamma_terms() is not None]
     if sum(group.members.batch_shape[0] * group.copies for group in gammas) >= WORTH_A_CONTOUR:

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
@@ -10,7 +11,7 @@ from .._jax.kernels import by_points, kernel
 from .._jax.polynomials import values_at
 from .._math import legendre
 from .._math.logspace import clamp
-from .panels import BELOW_DEPTH
+from .panels import BELOW_DEPTH, CAPACITY
 from .table import LEAST_SPARE_DEPTH, Table
 from .tails import Extended
 
@@ -22,10 +23,13 @@ def outer_masses(table: Table) -> Float[Array, "panels 2"]:
         jnp.diff(table.edges) * (densities @ legendre.WEIGHTS) / 2,
         jnp.arange(len(densities)),
     )
-    sides = (
-        jnp.sign(place[None, None, :] - place[:, None, None]) == np.array([-1, 1])[None, :, None]
-    )
-    return sides.astype(float) @ masses + jnp.exp(table.depth - BELOW_DEPTH - table.log_unit)
+    least = jnp.exp(table.depth - BELOW_DEPTH - table.log_unit)
+    if table.capacity > CAPACITY:
+        below, above = lax.cumsum(masses)[:-1], lax.cumsum(masses, reverse=True)[1:]
+        return jnp.stack([jnp.append(0.0, below), jnp.append(above, 0.0)], axis=1) + least
+    # For few panels, one product compiles much faster than running totals do.
+    sides = jnp.sign(place[None, None] - place[:, None, None]) == np.array([-1, 1])[None, :, None]
+    return sides.astype(float) @ masses + least
 
 
 def log_mass_at(table: Table, outer: Array, index: Array, w: Array, upper: Array) -> Array:

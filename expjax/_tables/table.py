@@ -119,6 +119,14 @@ class Table(NamedTuple):
         shares = np.linspace(0, 1, number)
         return self.edges[jnp.round(shares * self.count.astype(float)).astype(int)]
 
+    def landmarks(self) -> Float[Array, " 17"]:
+        """Edges on both sides of the peak, and the peak in the middle."""
+        peak, shares = self.peak(), np.linspace(0, 1, 8)
+        panel, count = self.locate(peak).astype(float), self.count.astype(float)
+        places = jnp.round(jnp.stack([shares * panel, panel + 1 + shares * (count - panel - 1)]))
+        left, right = self.edges[places.astype(int)]
+        return jnp.concatenate([left, peak[None], right])
+
     def affine(self, factor: Array, offset: Array) -> "Table":
         """The table of factor * w + offset."""
         edges, powers = _affine(self.edges, self.powers, self.count, factor, offset)
