@@ -1,4 +1,4 @@
-"""Differentiable arithmetic on non-negative random variables, in JAX."""
+"""Differentiable arithmetic on random variables, in JAX."""
 
 from ._apps.chunks import map_in_chunks
 from ._apps.fitting import FitResult, fit
@@ -16,6 +16,7 @@ from ._distributions.edged import (
     Uniform,
 )
 from ._distributions.expsum import ExpSum
+from ._distributions.line_families import Cauchy, Gumbel, Laplace, Logistic, Normal, StudentT
 from ._distributions.mixture import Mixture
 from ._distributions.smooth import (
     ChiSquared,
@@ -44,8 +45,10 @@ from ._operations.binary import (
     from_logpdf,
     multiply,
     probability_greater,
+    subtract,
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
+from ._operations.exponentials import exp, log
 from ._operations.limits import clip, truncate
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
 from ._operations.ranks import maximum, minimum, order_statistic
@@ -74,6 +77,7 @@ __all__ = [
     "AccuracyWarning",
     "Beta",
     "Binomial",
+    "Cauchy",
     "ChiSquared",
     "Distribution",
     "ExpSum",
@@ -83,24 +87,29 @@ __all__ = [
     "Gamma",
     "GeneralizedGamma",
     "GeneralizedPareto",
+    "Gumbel",
     "HalfCauchy",
     "HalfNormal",
     "Hankel",
     "IndependenceWarning",
     "InverseGamma",
     "InverseGaussian",
+    "Laplace",
     "LogLogistic",
     "LogNormal",
     "LogUniform",
+    "Logistic",
     "Lomax",
     "Mixture",
     "Nakagami",
     "NegativeBinomial",
     "NoncentralChiSquared",
+    "Normal",
     "Pareto",
     "Poisson",
     "Rayleigh",
     "Rice",
+    "StudentT",
     "Tweedie",
     "Uniform",
     "Weibull",
@@ -110,12 +119,14 @@ __all__ = [
     "clip",
     "compound",
     "divide",
+    "exp",
     "expect_exponentials",
     "fit",
     "fit_exponentials",
     "from_logpdf",
     "hyp1f1",
     "load",
+    "log",
     "map_in_chunks",
     "maximum",
     "minimum",
@@ -138,6 +149,7 @@ __all__ = [
     "save",
     "setup",
     "stack",
+    "subtract",
     "sum_iid",
     "sum_of",
     "sum_pdf",

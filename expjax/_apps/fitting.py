@@ -1,8 +1,6 @@
 """Maximum likelihood by gradient."""
 
 from collections.abc import Callable
-from functools import reduce
-from operator import and_
 from typing import Any
 
 import equinox as eqx
@@ -25,11 +23,12 @@ from .._checks import (
     whole_number,
 )
 from .._distributions.base import Distribution
+from .._distributions.core import answers
 from .._jax.batching import each
 from .._jax.pytrees import is_concrete
-from .._jax.tracing import is_constant, on_device, on_host
+from .._jax.tracing import constant, is_constant, on_device, on_host
 from . import curvature
-from .likelihood import Observations, observations
+from .likelihood import Observations, is_on_atom, observations
 
 MAX_STEPS = 10_000_000
 
@@ -80,17 +79,18 @@ class _Problem(eqx.Module):
         law = self.law(self.unflatten(self.natural(vector)))
         seen = self.seen if law.batch_shape else self.padded
         logs, covered = seen.log_likelihoods(law)
-        is_exact = reduce(and_, [result.table_ok.all() for result in law._results()], covered.all())
+        is_exact = covered.all() & law._tables_are_ok()
         return -jnp.sum(seen.weights * logs) / jnp.sum(seen.weights), is_exact
 
 
 @eqx.filter_jit
-def _impossible_zeros(problem: _Problem) -> Bool[Array, "*shape"]:
-    seen = problem.seen
-    has_atom = each(
-        lambda one: jnp.asarray(one._outline().atoms.at_zero), problem.law(problem.init)
-    )
-    return (seen.lower == 0) & seen.exact & (seen.weights > 0) & ~has_atom
+def _impossible_data(problem: _Problem) -> tuple[Bool[Array, "*shape"], Bool[Array, "*shape"]]:
+    """The data that are negative, and those that are 0, where the model cannot be."""
+    seen, law = problem.seen, problem.law(problem.init)
+    is_signed = each(lambda one: jnp.asarray(one._for_any_sign()._can_be_negative()), law)
+    has_atom = answers(is_on_atom, law, constant(0.0))[0] > 0
+    zeros = (seen.lower == 0) & seen.exact & (seen.weights > 0) & ~has_atom
+    return (seen.lower < 0) & (seen.lower > -np.inf) & ~is_signed, zeros & ~is_signed
 
 
 def _problem(model: Callable, init: PyTree, positive: PyTree, seen: Observations) -> _Problem:
@@ -152,7 +152,7 @@ def fit(
     Args:
         model: From parameters to a distribution, or to a batch that broadcasts against `data`.
         init: Any pytree of starting values.
-        data: Non-negative observations. An exact zero needs a model with an atom there.
+        data: Observations. Under a non-negative model, an exact zero needs an atom there.
             Masked entries are left out.
         positive: True, or flags shaped as `init`: these parameters are optimised as logarithms.
         weights: How often each observation counts.
@@ -175,11 +175,12 @@ def fit(
         require_outside_jit("progress=True cannot show a bar from inside jit")
     _warn_if_pooled(problem, data)
     valid = seen.valid
-    if not is_constant([seen.lower == 0], [False]):
-        impossible = _impossible_zeros(problem)
+    if not is_constant([seen.lower <= 0], [False]):
+        negative, zero = _impossible_data(problem)
+        require(~negative, "data must be non-negative, as the model is", seen.lower, data)
         message = "data must be positive, or censored with upper=, as the model has no atom at zero"
-        require(~impossible, message, seen.lower, data)
-        valid &= ~impossible.any()
+        require(~zero, message, seen.lower, data)
+        valid &= ~(negative | zero).any()
     start = ravel_pytree(problem.init)[0]
     start = jnp.where(problem.positive, jnp.log(jnp.where(problem.positive, start, 1.0)), start)
     bar = import_extra("tqdm.auto", "progress").tqdm(desc="fit", unit="") if progress else None

@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._calculus.probabilities import Covered
-from .._checks import NON_NEGATIVE, Numbers, as_numbers, require
+from .._checks import NON_NEGATIVE, REAL, Domain, Numbers, as_numbers, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core, answers
-from .._jax.batching import common_shape, spread
+from .._jax.batching import common_shape, each, spread
 from .._jax.kernels import padded_flat
 from .._jax.tracing import constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_difference
+
+LOWER_END = Domain("finite, or -inf under an upper", lambda x: x < np.inf)
 
 
 class Observations(NamedTuple):
@@ -35,7 +37,9 @@ class Observations(NamedTuple):
 
     @property
     def valid(self) -> Bool[Array, ""]:
-        good = NON_NEGATIVE.contains(self.lower) & NON_NEGATIVE.contains(self.weights)
+        good = (
+            REAL.contains(self.lower) | ((self.lower < 0) & ~self.exact)
+        ) & NON_NEGATIVE.contains(self.weights)
         return (good & self.are_ordered & self.can_be_seen).all()
 
     @property
@@ -71,14 +75,19 @@ class Observations(NamedTuple):
         low, high = self.seen_between or (-np.inf, np.inf)
         if self.upper is not None:
             # A lower end of 0 takes in the atom.
-            start = jnp.maximum(jnp.where(self.lower > 0, self.lower, -1.0), low)
+            below_zero = jnp.where(
+                each(lambda one: one._for_any_sign()._can_be_negative(), law),
+                -np.finfo(float).tiny,
+                -1.0,
+            )
+            start = jnp.maximum(jnp.where(self.lower == 0, below_zero, self.lower), low)
             between = _log_between(law, start, jnp.minimum(self.upper, high))
             value, covered = (
                 jnp.where(self.exact, *pair) for pair in zip((value, covered), between, strict=True)
             )
         if self.seen_between is not None:
             log_seen, has_digits = _log_between(law, *self.seen_between)
-            on_atom = answers(_is_on_atom, law, self.lower)[0] > 0
+            on_atom = answers(is_on_atom, law, self.lower)[0] > 0
             value = jnp.where(
                 self.exact & on_atom & (self.lower == low), -jnp.inf, value - log_seen
             )
@@ -101,10 +110,10 @@ def _log_between(law: Distribution, lower: Array, upper: Array) -> Covered:
     )
 
 
-def _is_on_atom(one: Core, x: Array) -> Covered:
-    atoms = one._outline().atoms
-    on_atom = (atoms.present[None, :] & (x[:, None] == atoms.at[None, :])).any(axis=1)
-    return on_atom.astype(float), jnp.ones(x.shape, bool)
+def is_on_atom(one: Core, x: Array) -> Covered:
+    log_mass = one._log_mass_at(x)
+    on_atom = jnp.zeros(x.shape) if log_mass is None else (~is_log_zero(log_mass)).astype(float)
+    return on_atom, jnp.ones(x.shape, bool)
 
 
 def _log_side(one: Core, x: Array, above: bool) -> Covered:
@@ -143,7 +152,7 @@ def observations(
     (data, weights, censored, upper, *bounds), masked = _unmasked(
         data, weights, censored, upper, *(truncated or ())
     )
-    lower = NON_NEGATIVE.checked("data", data)
+    lower = (REAL if upper is None else LOWER_END).checked("data", data)
     require(lower.size > 0, "data must hold at least one value")
 
     def matching(name: str, array: Array) -> Array:
@@ -164,7 +173,7 @@ def observations(
         require((flags == 0) | (flags == 1), "censored must be True or False", flags, censored)
         ends = where_constant(flags == 1, np.inf, lower if ends is None else ends)
     if ends is not None:
-        require(ends >= lower, "upper must be at least data", ends, data)
+        require((ends >= lower) & (ends > -np.inf), "upper must be at least data", ends, data)
     if truncated is None:
         return Observations(lower, ends, counts)
     low, high = (

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import constraints, transforms
 
 from .._distributions.base import Distribution
+from .._distributions.on_line import OnLine
 from .._jax.batching import conformed, each
 from .._jax.tracing import is_constant
 
@@ -67,6 +68,19 @@ class _Opening(transforms.Transform):
 transforms.biject_to.register(_Between, _Opening)
 
 
+def _support_on_line(law: OnLine) -> constraints.Constraint:
+    """The whole line, but for the ends that are known and do not move."""
+    low, minus_high = (each(lambda one: one._view().lowest(), x) for x in (law, -law))
+    has_low, has_high = (is_constant([end > -np.inf], [True]) for end in (low, minus_high))
+    if has_low and has_high:
+        return constraints.interval(low, -minus_high)
+    if has_low or has_high:
+        return (
+            constraints.greater_than_eq(low) if has_low else constraints.less_than_eq(-minus_high)
+        )
+    return constraints.real
+
+
 class ExpjaxDistribution(dist.Distribution):
     """NumPyro's wrappers take every leaf for a parameter, and broadcast it against their data.
 
@@ -99,6 +113,8 @@ class ExpjaxDistribution(dist.Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
+        if isinstance(self.law, OnLine):
+            return _support_on_line(self.law)
         _, (low, high), atoms, _ = each(lambda one: one._outline(), self.law)
         if not (atoms.are_absent() or is_constant([atoms.exist], [True]) is None):
             return constraints.nonnegative

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import NON_NEGATIVE, Numbers, import_extra, require
+from .._checks import NON_NEGATIVE, REAL, Numbers, import_extra, require
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
+from .._jax.tracing import constant
 from .._operations.binary import approximate
 from .._operations.options import require_distributions
 
@@ -18,6 +19,8 @@ POINTS = 400
 SHOWN = (1e-3, 0.998)
 # The axis is logarithmic if the range reaches this many times past the median.
 SKEWED = 30.0
+# On the whole line, a heavy tail is drawn for this many widths of the central 80%.
+HEAVY = 2.0
 # A density that is infinite at an edge is cut at its height this far into the mass.
 SPIKE_SHARE = 0.03
 
@@ -29,16 +32,22 @@ def _axes(X: Distribution, ax: "Axes | None") -> "Axes":
 
 
 def _atom_at_zero(X: Distribution) -> float:
-    atoms = X._outline().atoms
-    return float(np.exp(atoms.log_mass_where(atoms.at == 0)))
+    log_mass = X._log_mass_at(constant([0.0]))
+    return 0.0 if log_mass is None else float(np.exp(log_mass[0]))
 
 
 def _quantiles(X: Distribution, *shares: float) -> np.ndarray:
-    return np.asarray(X.isf((1 - _atom_at_zero(X)) * (1 - np.array(shares))))
+    rest = 1.0 if X._can_be_negative() else 1 - _atom_at_zero(X)
+    return np.asarray(X.isf(rest * (1 - np.array(shares))))
 
 
 def _grid(X: Distribution, ax: "Axes") -> np.ndarray:
     low, middle, high = _quantiles(X, SHOWN[0], 0.5, SHOWN[1])
+    if X._can_be_negative():
+        near = _quantiles(X, 0.1, 0.9)
+        reach = HEAVY * (near[1] - near[0]) or high - low
+        low, high = max(low, near[0] - reach), min(high, near[1] + reach)
+        return np.linspace(low - (high - low) / 20, high + (high - low) / 20, POINTS)
     if ax.get_xscale() == "log" or (high > SKEWED * middle and not ax.has_data()):
         ax.set_xscale("log")
         return np.geomspace(low, high, POINTS)
@@ -74,11 +83,12 @@ def plot_cdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
 def plot_tail(
     X: Distribution, ax: "Axes | None" = None, *, down_to: float = 1e-12, **style: Any
 ) -> "Axes":
-    """The survival function on log-log axes, until it has fallen to `down_to`."""
+    """The survival function on a log axis, until it has fallen to `down_to`."""
     ax = _axes(X, ax)
     require(0 < down_to < 0.5, f"down_to must lie between 0 and 0.5, got {down_to}")
-    x = np.geomspace(_quantiles(X, 0.1)[0], float(X.isf(down_to * (1 - _atom_at_zero(X)))), POINTS)
-    ax.loglog(x, X.sf(x), **style)
+    spaced, draw = (np.linspace, ax.semilogy) if X._can_be_negative() else (np.geomspace, ax.loglog)
+    x = spaced(_quantiles(X, 0.1)[0], float(X.isf(down_to * (1 - _atom_at_zero(X)))), POINTS)
+    draw(x, X.sf(x), **style)
     ax.set(xlabel="x", ylabel="P(X > x)")
     return ax
 
@@ -86,6 +96,7 @@ def plot_tail(
 def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The exponents in the complex plane, on axes that are logarithmic if they spread widely."""
     ax = _axes(X, ax)
+    require(~X._can_be_negative(), "X has two exponential sums; plot X.positive or X.negative")
     terms = (X if isinstance(X, ExpSum) else approximate(X))._read()._stored.terms
     exponents = np.asarray(terms.log_form()[1])[: int(terms.count)]
     paired = exponents[exponents.imag != 0]
@@ -103,12 +114,10 @@ def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "
 def plot_fit(X: Distribution, data: Numbers, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The density over a histogram of `data`. The legend compares the shares of exact zeros."""
     ax = _axes(X, ax)
-    values = np.asarray(
-        NON_NEGATIVE.checked(
-            "data", data.compressed() if isinstance(data, np.ma.MaskedArray) else data
-        )
-    ).ravel()
-    positive = values[values > 0]
+    domain = REAL if X._can_be_negative() else NON_NEGATIVE
+    given = data.compressed() if isinstance(data, np.ma.MaskedArray) else data
+    values = np.asarray(domain.checked("data", given)).ravel()
+    positive = values if domain is REAL and not _atom_at_zero(X) else values[values != 0]
     require(positive.size > 0, "data must hold a positive value")
     _grid(X, ax)
     logarithmic = ax.get_xscale() == "log"

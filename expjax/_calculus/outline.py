@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import if_moving
 from .._jax.derivatives import without_derivative
-from .._jax.kernels import glue
+from .._jax.kernels import glue, shared_glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._tables.support import FULL, Support, keeping_infinity
+from .._tables.table import Table, least_trusted
 from .atoms import NO_ATOMS, SAME_POINT, Atoms
 
 # The sharpest kinks are kept as panel edges; refinement finds the rest at some cost in panels.
@@ -24,6 +25,8 @@ INDEX_ROUNDING = 1e-14
 LOG_FACTOR = 2e-13
 # The slope of a lower power at 1e-22 is over 4e6, and magnifies rounding past 1e-9.
 STEEP_ROOT = 0.7
+# An index that is measured is rounded, so that a moment on the edge of existing counts as infinite.
+INDEX_DECIMALS = 6
 
 # Column 0 is the tail at 0 and column 1 that at infinity. Row 0 holds the indices: the powers with
 # which the probability falls. Row 1 holds the p with which it falls like exp(-x**p), or in 1 / x.
@@ -165,6 +168,21 @@ def tail_kinds(
     left: ArrayLike, right: ArrayLike, left_decay: ArrayLike = 0.0, right_decay: ArrayLike = 0.0
 ) -> TailKinds:
     return frozen(jnp.array([[left, right], [left_decay, right_decay]], float))
+
+
+@shared_glue
+def _measured_tails(tails: TailKinds, low: Array, table: Table, unless: Array) -> TailKinds:
+    nodes, values = table.samples()
+    held = jnp.min(nodes, where=values > least_trusted(table.depth), initial=table.peak())
+    index = jnp.round(table.slope(held), INDEX_DECIMALS)
+    own = jnp.where(low > 0, jnp.inf, jnp.stack([jnp.where(index > 0, index, 1.0), 0.0]))
+    return tails.at[:, 0].set(jnp.where(unless, tails[:, 0], own))
+
+
+def with_measured_index(outline: Outline, table: Table, unless: ArrayLike = np.False_) -> Outline:
+    """With the tail at 0 that the table shows, where no rule gives it."""
+    args = frozen((outline.tails, outline.support.low, table, unless))
+    return outline._replace(tails=_measured_tails(*args))
 
 
 def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Support:

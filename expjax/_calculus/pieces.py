@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._math.logspace import LOG_ZERO, is_log_zero
 from .._tables.panels import LogFunction
 from .._tables.support import Scalar, Support
 from .outline import Kinks, hull, sharpest_kinks
+
+# Seeds this far beyond those that are known reach the end of any tail.
+_OUTER = np.array([1.0, 4.0, 16.0, 64.0, 512.0, 131072.0])
 
 
 class Piece(NamedTuple):
@@ -37,6 +41,12 @@ def all_seeds(lists: Sequence[Array]) -> Array:
     """The seeds of several pieces, with another seed for each that has no place."""
     seeds = jnp.concatenate([jnp.ravel(seeds) for seeds in lists])
     return jnp.where(jnp.isnan(seeds), jnp.nanmax(seeds), seeds)
+
+
+def with_outer_seeds(seeds: Array, fallback: Array) -> Array:
+    """Seeds that may be NaN, with more on both sides. `fallback` serves if all are NaN."""
+    seeds = jnp.where(jnp.isnan(seeds).all(), jnp.nan_to_num(fallback, posinf=0, neginf=0), seeds)
+    return all_seeds([jnp.nanmin(seeds) - _OUTER, seeds, jnp.nanmax(seeds) + _OUTER])
 
 
 def join(pieces: Sequence[Piece], corners: Sequence[Kinks], room: int) -> tuple[Support, Kinks]:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import MANY_POINTS, in_chunks, in_large_chunks
 from .._jax.kernels import by_points
-from .._jax.tracing import frozen
+from .._jax.tracing import frozen, on_host
 from .._math.logspace import is_log_zero, log_complement, safe_log
 from .._tables.cumulative import log_tail
 from .._tables.inversion import MASS_ROUNDING, invert_tail
@@ -82,17 +82,27 @@ def _coordinate(support: Support | HalfLine, start: Array, x: Array) -> Array:
     return jnp.where(support.contains(x), support.coordinate(x)[0], (start[0] + start[1]) / 2)
 
 
-def _with_atoms(atoms: Atoms, x: Array, above: bool, log_side: Array, has_side: Array) -> tuple:
+def _with_atoms(
+    atoms: Atoms, are_above: Array, above: bool, log_side: Array, has_side: Array
+) -> tuple:
     """The log of all the mass on one side of x, and whether there is any."""
-    chosen = atoms.present[None, :] & ((x[:, None] < atoms.at[None, :]) == above)
+    chosen = atoms.present[None, :] & (are_above == above)
     own, on_atoms = log_side + atoms.log_rest, atoms.log_mass_where(chosen)
     both = jnp.where(has_side, jnp.logaddexp(own, on_atoms), on_atoms)
     return jnp.where(chosen.any(axis=1), both, own), has_side | chosen.any(axis=1)
 
 
-@by_points("above", "log")
+@by_points("above", "log", "mirrored")
 def _assemble(
-    frame: Frame, x: Array, tail: Array, upper: Array, guessed: Array, *, above: bool, log: bool
+    frame: Frame,
+    x: Array,
+    tail: Array,
+    upper: Array,
+    guessed: Array,
+    *,
+    above: bool,
+    log: bool,
+    mirrored: bool,
 ) -> Covered:
     """From the `tail` of the density on its thinner side, which may be `guessed`."""
     support, atoms = frame
@@ -101,10 +111,11 @@ def _assemble(
     thin, has_thin, direct = tail, inside, upper == above
     covered = ~(inside & guessed & direct)
     if atoms is not None:
+        are_above = (jnp.less_equal if mirrored else jnp.less)(x[:, None], atoms.at[None, :])
         sides = [
             _with_atoms(
                 atoms,
-                x,
+                are_above,
                 side,
                 jnp.where(upper == side, tail, jnp.where(inside, log_complement(tail), 0.0)),
                 inside | (upper != side),
@@ -124,10 +135,12 @@ def _assemble(
     return jnp.where(jnp.isnan(x), jnp.nan, value), covered
 
 
-def probability(frame: Frame, whole: Extended, x: Points, *, above: bool, log: bool) -> Covered:
-    """P(X > x) or P(X <= x), or its logarithm."""
+def probability(
+    frame: Frame, whole: Extended, x: Points, *, above: bool, log: bool, mirrored: bool = False
+) -> Covered:
+    """P(X > x) or P(X <= x), or its logarithm. If `mirrored`, an atom at x counts as above."""
     tail, upper, guessed = log_tail(whole, _coordinate(frame.support, frozen(whole.start), x))
-    return _assemble(frame, x, tail, upper, guessed, above=above, log=log)
+    return _assemble(frame, x, tail, upper, guessed, above=above, log=log, mirrored=mirrored)
 
 
 class _Targets(NamedTuple):
@@ -140,8 +153,8 @@ class _Targets(NamedTuple):
     atom: Points
 
 
-@by_points("above", shared=False)
-def _targets(above: bool, atoms: Atoms | None, shares: Array | None, p: Array) -> _Targets:
+@by_points(shared=False)
+def _targets(above: Array, atoms: Atoms | None, shares: Array | None, p: Array) -> _Targets:
     """`shares` are those of the density below and above each atom."""
     upper, thin = (p > 0.5) != above, jnp.where(p > 0.5, 1 - p, p)
     on_atom, atom = jnp.zeros(p.shape, bool), jnp.zeros_like(p)
@@ -173,7 +186,7 @@ def _quantile_points(
     return jnp.where((p >= 0) & (p <= 1), x, jnp.nan), trusted | at_end | on_atom
 
 
-def quantile(frame: Frame, whole: Extended, p: Points, *, above: bool) -> Covered:
+def quantile(frame: Frame, whole: Extended, p: Points, *, above: Bool[ArrayLike, "..."]) -> Covered:
     """The least x with P(X <= x) >= p, or with P(X > x) <= p."""
     shares = None
     if frame.atoms is not None:
@@ -181,5 +194,5 @@ def quantile(frame: Frame, whole: Extended, p: Points, *, above: bool) -> Covere
         shares = jnp.stack(
             [probability(bare, still, at, above=side, log=False)[0] for side in (False, True)]
         )
-    targets = _targets(above, frame.atoms, shares, p)
+    targets = _targets(on_host(above), frame.atoms, shares, p)
     return _quantile_points(frame.support, targets, *invert_tail(whole, *targets[:2]), p)

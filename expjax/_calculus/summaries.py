@@ -125,14 +125,15 @@ def mode(measure: Measure) -> Converged:
 
 
 @kernel
-def layer_means(measure: Measure, levels: Float[Array, " n"], above: Array) -> Converged:
-    """E[max(X - level, 0)] if `above`, and else E[min(X, level)], for finite levels."""
+def layer_means(measure: Measure, levels: Float[Array, " n"], side: Array) -> Converged:
+    """E[max(side * (X - level), 0)], or E[min(X, level)] for a `side` of 0, at finite levels."""
 
     def one(level: Array) -> Converged:
-        origin = jnp.where(above, level, 0.0)
+        origin = jnp.where(side != 0, level, 0.0)
 
         def layer(x: Array) -> Array:
-            return jnp.where(above, jnp.where(x > 0, x, 0.0), jnp.where(x > level, level, x))
+            excess = jnp.where(side * x > 0, side * x, 0.0)
+            return jnp.where(side != 0, excess, jnp.where(x > level, level, x))
 
         return expect(
             measure, layer, level[None], origin=origin, level=DEEPEST_LEVEL, floor=DEEP_FLOOR

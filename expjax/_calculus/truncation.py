@@ -93,7 +93,7 @@ def within(
     if ends is not None:
         masses, at = (
             jnp.append(masses, ends),
-            jnp.append(at, jnp.stack([low, jnp.where(high < jnp.inf, high, 0.0)])),
+            jnp.append(at, jnp.stack([larger(low, 0.0), jnp.where(high < jnp.inf, high, 0.0)])),
         )
         room = min(2 if old.are_absent() else room + 2, MAX_ATOMS)
     total = logsumexp(jnp.append(masses, log_rest))

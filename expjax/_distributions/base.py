@@ -1,9 +1,10 @@
 """The methods and operators that every distribution has."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 from types import ModuleType
-from typing import Any, NoReturn
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._calculus import expectation, summaries
 from .._checks import PROBABILITY, REAL, Numbers, as_numbers, nan_unless, require
 from .._jax.batching import at_points, each
 from .._jax.kernels import at_padded_points
-from .._jax.tracing import on_device, on_host
+from .._jax.tracing import constant, on_device, on_host
 from . import statistics
 from .core import Core, integral, pointwise
 
@@ -30,12 +31,19 @@ def _operators() -> ModuleType:
 
 
 class Distribution(Core):
-    """The distribution of a non-negative random variable, or a batch of them, as a pytree.
+    """The distribution of a random variable, or a batch of them, as a pytree.
 
-    Arguments take any array shape and broadcast against `batch_shape`. `X + Y`, `X * Y` and
-    `X / Y` treat their operands as independent; `c * X`, `X / c`, `c / X`, `X ** p` and `X + c`
-    take numbers or arrays.
+    Arguments take any array shape and broadcast against `batch_shape`. The operators `+`, `-`,
+    `*` and `/` take numbers, arrays and distributions, which they treat as independent. There are
+    also `-X`, `abs(X)` and `X ** p`.
+
+    Example:
+        >>> Z = ej.Exponential(1) - ej.Exponential(1)  # A Laplace variable.
+        >>> print(f"{Z.pdf(0):.6f} {Z.var():.6f}")
+        0.500000 2.000000
     """
+
+    _summaries: ClassVar[Any] = statistics
 
     @property
     def error(self) -> PerElement:
@@ -63,6 +71,10 @@ class Distribution(Core):
         """
         return on_device(each(lambda one: one._table_ok(), self))
 
+    def _tables_are_ok(self) -> Bool[Array, ""]:
+        """Those of all the results in a batch. It makes no table for a formula."""
+        return reduce(and_, [one.table_ok.all() for one in self._results()], constant(True, bool))
+
     def covers(self, x: Numbers) -> Bool[Array, "..."]:
         """Whether the promises hold at `x`, for the density and for both tails.
 
@@ -72,8 +84,7 @@ class Distribution(Core):
 
         def covered(one: Core, x: Array) -> Array:
             sides = [one._probability(x, above=above, log=True)[1] for above in (False, True)]
-            in_range = one._logpdf(jnp.where(x == 0, -1.0, x), off_zero=True)[1]
-            return sides[0] & sides[1] & in_range & one._table_ok() & ~jnp.isnan(x)
+            return sides[0] & sides[1] & one._covers_density(x) & one._table_ok() & ~jnp.isnan(x)
 
         def padded(one: Core, x: Array) -> Array:
             return at_padded_points(partial(covered, one), x)
@@ -126,7 +137,7 @@ class Distribution(Core):
 
     def hazard(self, x: Numbers) -> Values:
         """`pdf(x) / sf(x)`."""
-        return pointwise(statistics.hazard, self, as_numbers("x", x))
+        return pointwise(self._summaries.hazard, self, as_numbers("x", x))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
         """Draws of shape `shape + batch_shape`, by inversion, so that they have derivatives."""
@@ -134,9 +145,12 @@ class Distribution(Core):
         return self.ppf(jax.random.uniform(key, shape, float, minval=np.finfo(float).eps / 4))
 
     def moment(self, k: Numbers) -> Values:
-        """E[X**k] for any real k; `inf` if it does not exist."""
+        """E[X**k]; `inf` if it does not exist, or NaN if infinities of both signs meet.
+
+        `k` is any real number, or a whole one if X can be negative.
+        """
         k = REAL.checked("k", k)
-        value = integral("The moment", statistics.moment, self, x=k)
+        value = integral("The moment", self._summaries.moment, self, x=k)
         return nan_unless(REAL.contains(on_host(k)), value)
 
     def mean(self) -> PerElement:
@@ -145,19 +159,19 @@ class Distribution(Core):
 
     def var(self) -> PerElement:
         """The variance."""
-        return integral("The variance", partial(statistics.deviation, power=2), self)
+        return integral("The variance", partial(self._summaries.deviation, power=2), self)
 
     def std(self) -> PerElement:
         """The standard deviation."""
-        return integral("The variance", partial(statistics.deviation, power=1), self)
+        return integral("The variance", partial(self._summaries.deviation, power=1), self)
 
     def skewness(self) -> PerElement:
         """The third standardised moment: `inf` without a third moment, NaN without a variance."""
-        return integral("The skewness", partial(statistics.standardised, order=3), self)
+        return integral("The skewness", partial(self._summaries.standardised, order=3), self)
 
     def kurtosis(self) -> PerElement:
         """The excess kurtosis, as in SciPy: 0 for a normal law. `inf` and NaN as for `skewness`."""
-        return integral("The kurtosis", partial(statistics.standardised, order=4), self) - 3
+        return integral("The kurtosis", partial(self._summaries.standardised, order=4), self) - 3
 
     def median(self) -> PerElement:
         """`ppf(0.5)`."""
@@ -165,18 +179,11 @@ class Distribution(Core):
 
     def mode(self) -> PerElement:
         """Where `pdf` is highest, which may be an edge of the support. An atom does not count."""
-        return integral("The mode", lambda one: summaries.mode(one._measure()), self)
+        return integral("The mode", self._summaries.mode, self)
 
     def entropy(self) -> PerElement:
         """The differential entropy in nats. A distribution with an atom has none."""
-
-        def compute(one: Core) -> expectation.Converged:
-            atomless = ~one._outline().atoms.exist
-            require(atomless, "A distribution with an atom has no entropy")
-            value, converged = summaries.entropy(one._measure())
-            return nan_unless(atomless, value), converged
-
-        return integral("The entropy", compute, self)
+        return integral("The entropy", self._summaries.entropy, self)
 
     def expect(self, u: Callable[[Array], Any], points: Numbers = ()) -> Inexact[Array, "..."]:
         """E[u(X)], by adaptive quadrature to about 1e-10 of E|u(X)|.
@@ -193,13 +200,7 @@ class Distribution(Core):
         breaks = as_numbers("points", points).ravel()
         most = expectation.MAX_POINTS
         require(breaks.size <= most, f"points takes at most {most} entries, got {breaks.size}")
-
-        def compute(one: Core) -> expectation.Converged:
-            # The tail of a result is extrapolated from the integrand, which knows its own error.
-            level = np.inf if one._results() else expectation.DEEP_LEVEL
-            return expectation.expect(one._measure(), u, breaks, level=level)
-
-        return integral("E[u(X)]", compute, self)
+        return integral("E[u(X)]", lambda one: self._summaries.expect(one, u, breaks), self)
 
     def _laplace(self, s: Array) -> expectation.Converged:
         return summaries.laplace(self._measure(), s)
@@ -212,17 +213,17 @@ class Distribution(Core):
     def stop_loss(self, retention: Numbers) -> Values:
         """The stop-loss premium E[max(X - retention, 0)]."""
         levels = as_numbers("retention", retention)
-        return integral("The stop-loss premium", statistics.stop_loss, self, x=levels)
+        return integral("The stop-loss premium", self._summaries.stop_loss, self, x=levels)
 
     def limited_mean(self, limit: Numbers) -> Values:
         """The limited expected value E[min(X, limit)]."""
         levels = as_numbers("limit", limit)
-        return integral("The limited mean", statistics.limited_mean, self, x=levels)
+        return integral("The limited mean", self._summaries.limited_mean, self, x=levels)
 
     def tail_value_at_risk(self, p: Numbers) -> Values:
         """The mean of the worst share `1 - p` of outcomes, also called expected shortfall."""
         p = PROBABILITY.checked("p", p)
-        return integral("The tail value at risk", statistics.tail_value_at_risk, self, x=p)
+        return integral("The tail value at risk", self._summaries.tail_value_at_risk, self, x=p)
 
     def __add__(self, other: Any) -> Any:
         return _operators().plus(self, other)
@@ -239,12 +240,17 @@ class Distribution(Core):
     def __pow__(self, exponent: Numbers) -> Any:
         return _operators().to_the(self, exponent)
 
-    def __sub__(self, other: Any = None) -> NoReturn:
-        raise ValueError(
-            "A difference or a negation can be negative, and expjax holds non-negative variables "
-            "only. For P(X > Y) use probability_greater(X, Y); for a function of X - c use expect."
-        )
+    def __sub__(self, other: Any) -> Any:
+        return _operators().minus(self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return _operators().plus(-self, other)
+
+    def __neg__(self) -> Any:
+        return _operators().times(self, -1.0)
+
+    def __abs__(self) -> Any:
+        return _operators().magnitude(self)
 
     __radd__ = __add__
     __rmul__ = __mul__
-    __rsub__ = __neg__ = __sub__

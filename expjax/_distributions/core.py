@@ -17,6 +17,7 @@ from .._calculus.law import Law
 from .._calculus.moments import Moments
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered, Frame, Points, frame_of
+from .._calculus.sides import SIGNS, OnWholeLine, Part, whole_line_of
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
@@ -25,9 +26,11 @@ from .._jax.deferral import memoised
 from .._jax.kernels import at_padded_points
 from .._jax.pytrees import Value
 from .._jax.tracing import constant, is_constant, on_device, on_host
+from .._math.logspace import is_log_zero
 from .._tables.recipes import Reach
 from .._tables.tails import Extended, with_formula
 from .inheritance import inherited, reach_for
+from .view import Side, View
 
 # A second guess at the tails starts this much higher up the table.
 RIVAL_LIFT = 12.0
@@ -160,22 +163,53 @@ class Core(Value):
         """`_density` for a kernel that calls it once, and so may as well prepare it too."""
         return self._density()
 
-    def _log_prob(self, x: Points, *, off_zero: bool = False) -> Covered:
-        """With `off_zero`, no point is 0 unless there is an atom at 0."""
+    def _covers_density(self, x: Points) -> Bool[Array, " n"]:
+        return self._logpdf(jnp.where(x == 0, -1.0, x), off_zero=True)[1]
+
+    def _log_mass_at(self, x: Points) -> Points | None:
+        """That of the atoms at the points, or None if there are no atoms."""
         atoms = self._outline().atoms
         if atoms.are_absent():
+            return None
+        return atoms.log_mass_where(on_host(x)[:, None] == on_host(atoms.at)[None, :])
+
+    def _log_prob(self, x: Points, *, off_zero: bool = False) -> Covered:
+        """With `off_zero`, no point is 0 unless there is an atom at 0."""
+        masses = self._log_mass_at(x)
+        if masses is None:
             return self._logpdf(x, off_zero=off_zero)
-        on_atoms = atoms.present[None, :] & (on_host(x)[:, None] == on_host(atoms.at)[None, :])
-        on_any = on_atoms.any(axis=1)
+        on_atom = ~is_log_zero(masses)
         # A point outside the support spares the search for a limit that nothing reads.
-        value, covered = self._logpdf(jnp.where(on_any, -1.0, x), off_zero=off_zero)
-        return jnp.where(on_any, atoms.log_mass_where(on_atoms), value), covered
+        value, covered = self._logpdf(jnp.where(on_atom, -np.inf, x), off_zero=off_zero)
+        return jnp.where(on_atom, masses, value), covered
 
-    def _probability(self, x: Points, *, above: bool, log: bool) -> Covered:
-        return probabilities.probability(self._frame(), self._extended(), x, above=above, log=log)
+    def _probability(self, x: Points, *, above: bool, log: bool, mirrored: bool = False) -> Covered:
+        frame, whole = self._frame(), self._extended()
+        return probabilities.probability(frame, whole, x, above=above, log=log, mirrored=mirrored)
 
-    def _quantile(self, p: Points, *, above: bool) -> Covered:
+    def _quantile(self, p: Points, *, above: Any) -> Covered:
         return probabilities.quantile(self._frame(), self._extended(), p, above=above)
+
+    def _view(self) -> View:
+        """How operations on the whole line see it. This also takes a batch."""
+        return View((Side(self, 1),))
+
+    def _can_be_negative(self) -> Bool[Array, ""]:
+        return constant(False, bool)
+
+    def _parts_from_zero(self, reach: Reach, signs: tuple[int, ...] = SIGNS) -> list[Part]:
+        return self._view().parts_from_zero(reach, signs)
+
+    def _line(self, reach: Reach) -> OnWholeLine:
+        return whole_line_of(self._view().parts(reach))
+
+    def _in_same_family(self, factor: Array, shift: Array | None) -> Self | None:
+        """`factor * X + shift` by a change of parameters, if there is one. It sees a batch."""
+        return None
+
+    def _for_any_sign(self) -> "Core":
+        """What answers at points. It differs where a traced parameter may reach below 0."""
+        return self
 
     def _table_error(self) -> Array:
         require_float64()
@@ -215,6 +249,7 @@ def answers(function: Callable[[Any, Array], Covered], batch: Core, x: Array) ->
     """A query of each element of a batch, and which of the answers are covered."""
 
     def answer(one: Core, points: Array) -> tuple[Array, Array]:
+        one = one._for_any_sign()
         (value, covered), valid = at_padded_points(lambda x: function(one, x), points), one._valid()
         return nan_unless(valid, value), on_host(covered) | ~valid
 

@@ -1,7 +1,9 @@
 """Families with an edge or an atom. Parameters are positive unless stated."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -16,8 +18,12 @@ from .._jax.tracing import constant, is_constant, on_host
 from .._math.logspace import expm1, log_difference, log_rising, safe_log, soft_cap
 from .._tables.recipes import TINY_SHARE
 from .._tables.support import FULL, Scalar, Support
+from .base import Distribution
+from .core import Core
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, GammaRatio, exact, log_poisson_gamma
+from .signed import Signed, SignedIfNegative, hides_its_sign, is_known_negative, moved
+from .view import ONE, Side, View
 
 # Below this, the few terms of a series that are used here are exact to rounding.
 SMALL_ARGUMENT = 1e-4
@@ -42,12 +48,56 @@ class Beta(GammaRatio):
         return exact(log_rising(self.a, k) - log_rising(self.a + self.b, k))
 
 
-class Uniform(GammaRatio):
-    """Constant density between `low` >= 0 and `high`."""
+class _Bounded(GammaRatio, metaclass=SignedIfNegative):
+    """A family from `low` to `high`. Below 0 it is a shift of the one that starts at 0."""
+
+    low: eqx.AbstractVar[Parameter]
+    high: eqx.AbstractVar[Parameter]
+
+    @classmethod
+    def _shifted(cls, **given: Any) -> Distribution | None:
+        low = REAL.checked(f"{cls.__name__}'s low", given["low"])
+        if not is_known_negative(low):
+            return None
+        rest = {
+            n: REAL.checked(f"{cls.__name__}'s {n}", v) - low
+            for n, v in given.items()
+            if n != "low"
+        }
+        require(
+            on_host(rest["high"]) > 0, f"{cls.__name__}'s high must be above its low", given["high"]
+        )
+        return moved(cls(0.0, **rest), ONE, low)
+
+    def _view(self) -> View:
+        if is_constant([self.low], [0.0]):
+            return super()._view()
+        from_zero = jax.tree.map(lambda value: value - self.low, self)
+        vars(from_zero)["low"] = constant(np.zeros(self.batch_shape))
+        return View((Side(from_zero, 1),), self.low)
+
+    def _for_any_sign(self) -> Core:
+        return Signed._of_view(self._view()) if hides_its_sign(self.low) else self
+
+    def _support(self) -> Support:
+        return Support(off_zero(self.low, lambda: TINY_SHARE * self.high), self.high)
+
+
+class Uniform(_Bounded):
+    """Constant density between `low` and `high`. SciPy's `uniform(low, high - low)`.
+
+    Example:
+        >>> print(f"{(ej.Uniform(-1, 1) + ej.Uniform(-1, 1)).pdf(1):.6f}")
+        0.250000
+    """
 
     low: Parameter = 0.0
     high: Parameter = 1.0
     _domains: ClassVar[dict[str, Domain]] = {"low": NON_NEGATIVE}
+
+    @classmethod
+    def _on_line(cls, low: Parameter = 0.0, high: Parameter = 1.0) -> Distribution | None:
+        return cls._shifted(low=low, high=high)
 
     def __check_init__(self) -> None:
         require(self.high > self.low, "Uniform's high must be above its low", self.high)
@@ -62,9 +112,6 @@ class Uniform(GammaRatio):
         left = jnp.where(self.low > 0, np.inf, np.array([1.0, 0.0]))
         return tail_kinds(left[0], np.inf, left[1], np.inf)
 
-    def _support(self) -> Support:
-        return Support(off_zero(self.low, lambda: TINY_SHARE * self.high), self.high)
-
     def _log_moment(self, k: Array) -> Moments:
         # E[X**k] = high**k (1 - r**(k + 1)) / ((k + 1) (1 - r)) with r = low / high.
         ratio, n = self._support().low / self.high, k + 1
@@ -74,7 +121,7 @@ class Uniform(GammaRatio):
         return exact(k * jnp.log(self.high) + jnp.log(integral) - jnp.log1p(-ratio))
 
 
-class PERT(GammaRatio):
+class PERT(_Bounded):
     """A Beta law from `low` to `high` with its peak at `mode`, and the mean
     `(low + 4 mode + high) / 6`. SciPy's `beta(1 + 4 t, 5 - 4 t, low, high - low)`, where t is the
     share of the range below `mode`.
@@ -91,8 +138,11 @@ class PERT(GammaRatio):
     _domains: ClassVar[dict[str, Domain]] = {"low": NON_NEGATIVE, "likeliest": NON_NEGATIVE}
     _public_names: ClassVar[dict[str, str]] = {"likeliest": "mode"}
 
-    def __init__(self, low: Parameter, mode: Parameter, high: Parameter) -> None:
-        self._store(low=low, likeliest=mode, high=high)
+    @classmethod
+    def _on_line(cls, low: Parameter, mode: Parameter, high: Parameter) -> Distribution:
+        return cls._shifted(low=low, mode=mode, high=high) or cls._made(low, mode, high)
+
+    def __check_init__(self) -> None:
         require(
             self._is_ordered(), "PERT must have low <= mode <= high and low < high", self.likeliest
         )
@@ -117,7 +167,6 @@ class PERT(GammaRatio):
             np.inf,
         )
 
-    _support = Uniform._support
     _log_moment = Family._log_moment
 
 

@@ -334,12 +334,12 @@ def _continued_density(table: Table, w: Array) -> Array:
     return continued(table).log_density(w)
 
 
-def require_normalised(law: laws.Law, name: str) -> laws.Law:
-    """For a table that was made from a user's density."""
-    miss = abs(on_host(law.table.log_mass))
+def is_normalised(log_mass: Array, name: str) -> Bool[Array, ""]:
+    """For the mass of a user's density. It raises if it can."""
+    miss = abs(on_host(log_mass))
 
     def message() -> str:
-        mass = np.exp(on_host(law.table.log_mass))
+        mass = np.exp(on_host(log_mass))
         found = f"{mass:.9g}" if mass > 0 else "nothing that could be found"
         return (
             f"The density that {name} gives is not normalised: it integrates to {found}. "
@@ -347,4 +347,9 @@ def require_normalised(law: laws.Law, name: str) -> laws.Law:
         )
 
     require(miss <= GIVEN_SLACK, message)
-    return law.with_error(miss).spoiled_unless(miss <= GIVEN_SLACK)
+    return miss <= GIVEN_SLACK
+
+
+def require_normalised(law: laws.Law, name: str) -> laws.Law:
+    log_mass = on_host(law.table.log_mass)
+    return law.with_error(abs(log_mass)).spoiled_unless(is_normalised(log_mass, name))

@@ -48,9 +48,8 @@ class Parametric(Value):
         return [(name, getattr(self, name), self._domains.get(name, POSITIVE)) for name in names]
 
     def __post_init__(self) -> None:
-        self._store(**{name: value for name, value, _ in self._parameters()})
+        given = {name: value for name, value, _ in self._parameters()}
 
-    def _store(self, **given: Any) -> None:
         def checked(name: str) -> Array:
             label = f"{type(self).__name__}'s {self._public_names.get(name, name)}"
             return self._domains.get(name, POSITIVE).checked(label, given[name])

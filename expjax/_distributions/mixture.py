@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import and_
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ from .._calculus.law import Law
 from .._calculus.moments import Moments
 from .._calculus.outline import Outline, room_for_kinks
 from .._calculus.pieces import Piece, all_seeds, join
-from .._checks import NON_NEGATIVE, Numbers, require, warn_if
+from .._checks import NON_NEGATIVE, REAL, Numbers, require, warn_if
 from .._jax.batching import (
     Shape,
     broadcast,
     common_shape,
     each_of_few,
+    over_axes,
     spread,
-    stack_leaves,
     with_fields,
 )
 from .._jax.control import if_moving
@@ -41,6 +41,9 @@ from .._tables.tabulation import tabulate_formula
 from .base import Distribution
 from .constant import Constant
 from .inheritance import made_from
+from .line_mixture import LARGE_CAPACITY, MANY_COMPONENTS, Kind, kinds_of, mixture_on_line
+from .on_line import OnLine
+from .signed import SignedIfNegative, is_known_negative
 from .transformed import fixed_moments
 
 # Weights that were rounded to float32 still pass.
@@ -48,20 +51,11 @@ WEIGHT_SLACK = 1e-6
 # Up to this many components each bring all their seeds. More bring their peak and its two flanks.
 FEW_COMPONENTS = 3
 PEAK_AND_FLANKS = (0.33, 0.5, 0.67)
-# A peak takes about eight panels. More components than the first number get a table of the second.
-MANY_COMPONENTS, LARGE_CAPACITY = 32, 2048
 MAX_COMPONENTS = 256
 # In formulas, a weight of 0 that is differentiated becomes this, whose square is still a float64.
 TINY_WEIGHT = 1e-150
 # A lighter component may lie wholly beyond the table, where tails are taken to fall steadily.
 LEAST_SEEN_WEIGHT = 1e-25
-
-
-class _Kind(NamedTuple):
-    """Components of one structure as a batch, so that their number does not enlarge a program."""
-
-    places: np.ndarray
-    members: Any
 
 
 @glue_for("room")
@@ -111,8 +105,7 @@ def _mixed_limits(pieces: list[Piece], own: list[Array], whole: Support) -> Floa
     return jnp.where(jnp.isfinite(extreme), logsumexp(shares, axis=0), extreme)
 
 
-def checked_parts(weights: Numbers, components: Sequence[Any]) -> tuple[Array, list]:
-    """The weights and the components, which may be numbers, spread over their common batch."""
+def _checked_weights(weights: Numbers, components: Sequence[Any]) -> Array:
     if not isinstance(components, Sequence) or not any(
         isinstance(c, Distribution) for c in components
     ):
@@ -127,23 +120,22 @@ def checked_parts(weights: Numbers, components: Sequence[Any]) -> tuple[Array, l
     )
     total = on_host(array).sum(axis=-1)
     require(abs(total - 1) <= WEIGHT_SLACK, "Mixture's weights must add up to 1", total)
-    parts = [c if isinstance(c, Distribution) else Constant(c) for c in components]
-    shape = common_shape(array.shape[:-1], *(part.batch_shape for part in parts))
-    return spread(array, (*shape, count)), [broadcast(part, shape) for part in parts]
+    return array
 
 
-def are_weights(weights: Array) -> Bool[Array, ""]:
+def _are_weights(weights: Array) -> Bool[Array, ""]:
     weights = on_host(weights)
     return NON_NEGATIVE.contains(weights).all() & (abs(weights.sum() - 1) <= WEIGHT_SLACK)
 
 
-class Mixture(Distribution):
+class Mixture(Distribution, metaclass=SignedIfNegative):
     """One of `components`, chosen with the probabilities `weights`.
 
     Args:
         weights: Non-negative numbers that add up to 1 along the last axis.
         components: A list of up to 256 distributions and numbers. A number is an atom, and there
-            may be 32 atoms in all.
+            may be 32 atoms in all. If one can be negative, the mixture is a result as of
+            `X - Y`, with tables in place of its components.
 
     Example:
         >>> print(f"{ej.Mixture([0.3, 0.7], [0.0, ej.Gamma(2, 1)]).cdf(0):.6f}")
@@ -154,9 +146,39 @@ class Mixture(Distribution):
     components: tuple[Distribution, ...]
 
     def __init__(self, weights: Numbers, components: Sequence[Distribution | ArrayLike]) -> None:
-        self.weights, parts = checked_parts(weights, components)
-        self.components = tuple(parts)
+        array = _checked_weights(weights, components)
+        parts = [c if isinstance(c, Distribution) else Constant(c) for c in components]
+        shape = common_shape(array.shape[:-1], *(part.batch_shape for part in parts))
+        self.weights = spread(array, (*shape, len(parts)))
+        self.components = tuple(broadcast(part, shape) for part in parts)
         made_from(self, *components)
+
+    @staticmethod
+    def _on_line(weights: Numbers, components: Sequence[Any]) -> Distribution | None:
+        array = _checked_weights(weights, components)
+        laws = [c for c in components if isinstance(c, Distribution)]
+        is_law = np.array([isinstance(c, Distribution) for c in components])
+        numbers = [
+            REAL.checked("A number in Mixture", components[i]) for i in np.flatnonzero(~is_law)
+        ]
+        if not any(isinstance(c, OnLine) for c in laws) and not any(
+            map(is_known_negative, numbers)
+        ):
+            return None
+        order = np.argsort(~is_law, kind="stable")
+        shape = common_shape(
+            array.shape[:-1], *(c.batch_shape for c in laws), *map(np.shape, numbers)
+        )
+        parts = [broadcast(c, shape) for c in laws] + [spread(c, shape) for c in numbers]
+        result = over_axes(
+            lambda own, parts: mixture_on_line(own, _are_weights(own), parts),
+            shape,
+            spread(array[..., order], (*shape, order.size)),
+            parts,
+            heavy=True,
+        )
+        result._warn_of_poor_table()
+        return made_from(result, *laws)
 
     @property
     def batch_shape(self) -> Shape:
@@ -166,17 +188,8 @@ class Mixture(Distribution):
         fields = {"weights": (self.weights, 1), "components": (self.components, 0)}
         return with_fields(self, self.batch_shape, **fields)
 
-    def _kinds(self) -> list[_Kind]:
-        def sort() -> list[_Kind]:
-            places: dict[Any, list[int]] = {}
-            for place, component in enumerate(self.components):
-                places.setdefault(jax.tree.structure(component), []).append(place)
-            return [
-                _Kind(np.array(own), stack_leaves([self.components[i] for i in own]))
-                for own in places.values()
-            ]
-
-        return self._memoised("kinds", sort)
+    def _kinds(self) -> list[Kind]:
+        return self._memoised("kinds", lambda: kinds_of(self.components))
 
     def _of_each(self, function: Callable[[Any], PyTree]) -> list[PyTree]:
         return [each_of_few(function, kind.members) for kind in self._kinds()]
@@ -247,7 +260,7 @@ class Mixture(Distribution):
 
     def _valid(self) -> Bool[Array, ""]:
         def check() -> Bool[Array, ""]:
-            own = are_weights(self.weights) & (self._parts()[2] < MOST_LOST)
+            own = _are_weights(self.weights) & (self._parts()[2] < MOST_LOST)
             return reduce(
                 and_, [on_host(v).all() for v in self._of_each(lambda one: one._valid())], own
             )

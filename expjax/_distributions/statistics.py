@@ -1,12 +1,16 @@
 """Moments and loss measures of one distribution: exact where known, else integrated."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._calculus import summaries
+from .._calculus import expectation, summaries
 from .._calculus.expectation import Converged
 from .._calculus.probabilities import Covered
+from .._checks import nan_unless, require
 from .._jax.control import if_any, select
 from .._jax.kernels import shared_glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
@@ -53,7 +57,7 @@ def moment(one: Core, k: Float[Array, " n"]) -> Converged:
     return _from_logs(logs, k, exists), converged
 
 
-def _central(one: Core, highest: int) -> tuple[Array, Array, Array, Array]:
+def central_moments(one: Core, highest: int) -> tuple[Array, Array, Array, Array]:
     """A unit, the central moments 2 to 4 in it, which raw moments exist, and convergence."""
     wanted = np.arange(1, 5) <= highest
     logs, exists, converged = _log_moments(one, constant(wanted * np.arange(1, 5)))
@@ -72,31 +76,31 @@ def _central(one: Core, highest: int) -> tuple[Array, Array, Array, Array]:
 
 def deviation(one: Core, power: int) -> Converged:
     """The standard deviation to the given power."""
-    unit, central, exists, converged = _central(one, 2)
+    unit, central, exists, converged = central_moments(one, 2)
     return jnp.where(exists[1], (unit * jnp.sqrt(central[0])) ** power, jnp.inf), converged
 
 
 def standardised(one: Core, order: int) -> Converged:
-    _, central, exists, converged = _central(one, order)
+    _, central, exists, converged = central_moments(one, order)
     value = central[order - 2] / central[0] ** (order / 2)
     return jnp.where(exists[order - 1], value, jnp.where(exists[1], jnp.inf, jnp.nan)), converged
 
 
-def _layer(one: Core, levels: Array, above: bool) -> Converged:
+def _layer(one: Core, levels: Array, side: int) -> Converged:
     safe = jnp.where(jnp.isfinite(levels), levels, 1.0)
-    return summaries.layer_means(one._measure(), safe, constant(above, bool))
+    return summaries.layer_means(one._measure(), safe, constant(side))
 
 
 def stop_loss(one: Core, levels: Float[Array, " n"]) -> Converged:
     finite, has_mean = jnp.isfinite(levels), one._outline().has_moment(jnp.ones(()))
-    value, converged = _layer(one, levels, above=True)
+    value, converged = _layer(one, levels, 1)
     failed = ~converged & finite & has_mean
 
     def from_the_mean() -> Converged:
         """A tail that is too heavy to integrate holds much of the mean, so little cancels."""
         (mean, has_converged), (below, good) = (
             moment(one, constant([1])),
-            _layer(one, levels, False),
+            _layer(one, levels, 0),
         )
         usable = failed & good & has_converged & (mean - below > LEAST_SHARE_OF_MEAN * mean)
         return jnp.where(usable, mean - below, value), converged | usable
@@ -106,8 +110,14 @@ def stop_loss(one: Core, levels: Float[Array, " n"]) -> Converged:
     return value, converged | ~finite | ~has_mean
 
 
+def shortfall(one: Core, levels: Float[Array, " n"]) -> Converged:
+    """E[max(level - X, 0)]."""
+    finite, (value, converged) = jnp.isfinite(levels), _layer(one, levels, -1)
+    return jnp.where(finite, value, larger(levels, 0.0)), converged | ~finite
+
+
 def limited_mean(one: Core, levels: Float[Array, " n"]) -> Converged:
-    finite, (value, converged) = jnp.isfinite(levels), _layer(one, levels, above=False)
+    finite, (value, converged) = jnp.isfinite(levels), _layer(one, levels, 0)
     mean, has_converged = moment(one, constant([1]))
     value = jnp.where(finite, value, jnp.where(levels > 0, mean, levels))
     return value, jnp.where(finite, converged, has_converged)
@@ -129,3 +139,20 @@ def hazard(one: Core, x: Float[Array, " n"]) -> Covered:
         return jnp.where(far, far_log_hazard(one._extended(), w) + log_stretch, log_pdf - log_sf)
 
     return jnp.exp(if_any(far, from_the_slope, log_pdf - log_sf)), has_pdf & has_sf
+
+
+def mode(one: Core) -> Converged:
+    return summaries.mode(one._measure())
+
+
+def entropy(one: Core) -> Converged:
+    atomless = ~one._outline().atoms.exist
+    require(atomless, "A distribution with an atom has no entropy")
+    value, converged = summaries.entropy(one._measure())
+    return nan_unless(atomless, value), converged
+
+
+def expect(one: Core, u: Callable[[Array], Any], points: Array) -> Converged:
+    # The tail of a result is extrapolated from the integrand, which knows its own error.
+    level = np.inf if one._results() else expectation.DEEP_LEVEL
+    return expectation.expect(one._measure(), u, points, level=level)

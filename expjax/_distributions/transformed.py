@@ -25,6 +25,8 @@ from .._tables.recipes import TINY_SHARE, Reach
 from .base import Distribution
 from .core import Core
 from .forms import MAX_EXPONENT
+from .signed import Signed, hides_its_sign
+from .view import ZERO_FACTOR, Side, View
 
 # Points that place a negligible shift, to within a few powers of e even in a heavy tail.
 SHIFT_PROBES = 257
@@ -49,9 +51,6 @@ def fixed_moments(one: Core) -> Moments:
     exists = one._outline().has_moment(ORDERS)
     logs, known = one._log_moment(jnp.where(exists, ORDERS, 0.0))
     return Moments(logs, exists & known)
-
-
-ZERO_FACTOR = "The factor c in c * X is 0, which makes a constant. Only sum_of takes such terms"
 
 
 class Wrapper(Distribution):
@@ -83,6 +82,14 @@ class Affine(Wrapper):
             return self.scale * negligible_shift(*frozen((self.base._density(), self.base._far())))
 
         return None if self.shift is None else off_zero(self.shift, tiny)
+
+    def _view(self) -> View:
+        return self.base._view().moved(self.scale, self.shift)
+
+    def _for_any_sign(self) -> Core:
+        if self.shift is None or not hides_its_sign(self.shift):
+            return self
+        return Signed._of_view(View((Side(self.base, 1),), self.shift, self.scale))
 
     def _offset(self) -> Array:
         return laws.affine_offset(self.base._outline().support, self.scale, self.shift)

@@ -8,23 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._calculus import arithmetic, expectation, given_density, probabilities
+from .._calculus import arithmetic, expectation, given_density, lines, probabilities
 from .._calculus.law import Law, reciprocal
 from .._calculus.outline import Outline
+from .._calculus.sides import Part, completed
 from .._calculus.summaries import DEEP_FLOOR
 from .._checks import as_numbers, require, require_float64
 from .._distributions.base import Distribution
 from .._distributions.core import Core, integral
-from .._distributions.expsum import ExpSum, require_normalised
+from .._distributions.expsum import is_normalised, require_normalised
+from .._distributions.on_line import OnLine
+from .._distributions.signed import is_known_negative
 from .._jax.kernels import kernel
 from .._math.logspace import safe_log
 from .._tables.recipes import Reach
 from .._tables.support import FULL, Support
 from .._tables.table import least_trusted
 from .._tables.tails import Extended
+from . import signed
 from .options import Interval, Options, build, require_distributions
-
-ZERO_DIVISOR = "The divisor has an atom at zero; divide by Y + c instead"
 
 
 def _combined(is_sum: bool, reach: Reach, x: Core, y: Core, inverse: bool = False) -> Law:
@@ -40,7 +42,7 @@ def approximate(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The exponential sum of `X`. Every operation takes these four options.
 
     Args:
@@ -60,7 +62,8 @@ def approximate(
         (True, True)
     """
     require_distributions(X=X)
-    return build(lambda reach, x: x._law(reach), [X], Options(tol, max_terms, interval, tail))
+    make = signed.tabulated if signed.is_signed(X) else lambda reach, x: x._law(reach)
+    return build(make, [X], Options(tol, max_terms, interval, tail))
 
 
 def add(
@@ -71,10 +74,33 @@ def add(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """`X + Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(partial(_combined, True), [X, Y], Options(tol, max_terms, interval, tail))
+    make = signed.combined if signed.is_signed(X, Y) else _combined
+    return build(partial(make, True), [X, Y], Options(tol, max_terms, interval, tail))
+
+
+def subtract(
+    X: Distribution,
+    Y: Distribution,
+    *,
+    tol: ArrayLike | None = None,
+    max_terms: int | None = None,
+    interval: Interval = None,
+    tail: ArrayLike | None = None,
+) -> Any:
+    """`X - Y` for independent operands, with the options of `approximate`.
+
+    Like every result that can be negative, it has the exponential sums `positive` and `negative`.
+
+    Example:
+        >>> Z = ej.subtract(ej.Exponential(1), ej.Exponential(3))
+        >>> print(f"{Z.sf(0):.6f} {Z.negative.mean():.6f}")
+        0.750000 0.333333
+    """
+    require_distributions(X=X, Y=Y)
+    return build(signed.difference, [X, Y], Options(tol, max_terms, interval, tail))
 
 
 def multiply(
@@ -85,10 +111,11 @@ def multiply(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """`X * Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
-    return build(partial(_combined, False), [X, Y], Options(tol, max_terms, interval, tail))
+    make = signed.combined if signed.is_signed(X, Y) else _combined
+    return build(partial(make, False), [X, Y], Options(tol, max_terms, interval, tail))
 
 
 def divide(
@@ -99,15 +126,16 @@ def divide(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """`X / Y` for independent operands, with the options of `approximate`."""
     require_distributions(X=X, Y=Y)
 
     def quotient(reach: Reach, x: Core, y: Core) -> Law:
-        require(~y._outline().atoms.at_zero, ZERO_DIVISOR)
+        signed.require_no_mass_at_zero(y)
         return _combined(False, reach, x, y, inverse=True)
 
-    return build(quotient, [X, Y], Options(tol, max_terms, interval, tail))
+    make = signed.quotient if signed.is_signed(X, Y) else quotient
+    return build(make, [X, Y], Options(tol, max_terms, interval, tail))
 
 
 @kernel
@@ -127,6 +155,9 @@ def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batc
     """P(X > Y) for independent variables, with relative accuracy where it is small."""
     require_distributions(X=X, Y=Y)
 
+    if isinstance(X, OnLine) or isinstance(Y, OnLine):
+        return subtract(X, Y).sf(0.0)
+
     def compute(x: Core, y: Core) -> expectation.Converged:
         value, converged = _greater(x._outline(), x._extended(), y._measure())
         return jnp.where(value > 1, 1.0, value), converged
@@ -134,14 +165,14 @@ def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batc
     return integral("P(X > Y)", compute, X, Y)
 
 
-def checked_support(support: Any) -> tuple[Array, Array]:
+def _checked_support(support: Any) -> tuple[Array, Array]:
     is_pair = np.ndim(support) == 1 if hasattr(support, "shape") else isinstance(support, Sequence)
     require(
         is_pair and len(support) == 2, f"support must be a pair (low, high), got {support!r:.80}"
     )
     low, high = (as_numbers("support", end) for end in support)
     require(low.ndim == high.ndim == 0, "support must be two numbers; use vmap for a batch")
-    require((low >= 0) & (high > low), f"support must have 0 <= low < high, got {support!r:.80}")
+    require(high > low, f"support must have low < high, got {support!r:.80}")
     return low, high
 
 
@@ -153,15 +184,16 @@ def from_logpdf(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The distribution with the log-density `fn`, with the options of `approximate`.
 
     Args:
         fn: A JAX function of one number, normalised over the support. Parameters that it closes
             over have derivatives, unless they move a jump. A peak narrower than about 1e-3 of its
             place is found only if it is the highest.
-        support: `(low, high)`, by default `(0, inf)`. Edges inside it, past which `fn` is `-inf`
-            or NaN, are found; but only those that are given here have derivatives.
+        support: `(low, high)`, by default `(0, inf)`; `low` may be negative. Edges inside it, past
+            which `fn` is `-inf` or NaN, are found; but only those that are given here have
+            derivatives.
 
     Example:
         >>> Z = ej.from_logpdf(lambda x: jnp.log(3 / 7 * x**2), support=(1, 2))
@@ -177,10 +209,17 @@ def from_logpdf(
         require(value.ndim == 0, f"fn must return one number for each x, got shape {value.shape}")
         return value
 
-    low, high = FULL if support is None else checked_support(support)
+    low, high = FULL if support is None else _checked_support(support)
 
     def law(reach: Reach) -> Law:
         found = given_density.from_log_pdf(log_pdf, Support(low, high), reach)
         return require_normalised(found, "fn").spoiled_unless((low >= 0) & (high > low))
 
-    return build(law, [], Options(tol, max_terms, interval, tail))
+    def sides(reach: Reach) -> list[Part]:
+        found = lines.given_sides(log_pdf, low, high, reach)
+        log_mass = jnp.logaddexp(*(side.log_weight for side in found))
+        return completed(found, None, is_normalised(log_mass, "fn") & (high > low))
+
+    return build(
+        sides if is_known_negative(low) else law, [], Options(tol, max_terms, interval, tail)
+    )

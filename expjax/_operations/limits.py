@@ -1,6 +1,7 @@
 """Truncation and limits."""
 
-from functools import reduce
+from functools import partial, reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,17 +9,19 @@ from jaxtyping import Array, ArrayLike
 
 from .._calculus import truncation
 from .._calculus.law import Law
+from .._calculus.sides import SIGNS
 from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
-from .._distributions.expsum import ExpSum
+from .._distributions.on_line import OnLine
 from .._distributions.transformed import negligible_shift
 from .._jax.batching import common_shape
 from .._jax.derivatives import off_zero
-from .._jax.tracing import constant, frozen, on_host
+from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero, larger
 from .._tables.recipes import Reach
-from .options import Interval, Options, build, require_distributions
+from . import signed
+from .options import EMPTY_RANGE, Interval, Options, build, require_distributions
 
 BOUND = Domain("a number, not NaN", lambda x: x == x)
 
@@ -55,11 +58,7 @@ def _with_a_density(law: Law, one: Core, log_mass: Array) -> Law:
     has_density = ~is_log_zero(on_host(log_mass)) & ~is_log_zero(
         on_host(law.outline.atoms.log_rest)
     )
-    require(
-        has_density | ~one._valid(),
-        "The range is empty: X has no density between low and high. If X is a result and the "
-        "range lies far out in its tail, give its operations a smaller tail=",
-    )
+    require(has_density | ~one._valid(), EMPTY_RANGE)
     return law.spoiled_unless(one._valid() & has_density)
 
 
@@ -78,6 +77,20 @@ def _clipped(reach: Reach, one: Core, low: Array, high: Array) -> Law:
     return _with_a_density(law, one, log_mass)
 
 
+def _limited(moves_mass: bool, X: Distribution, low: Any, high: Any, options: Options) -> Any:
+    require_distributions(X=X)
+    bounds = _bounds(low, high)
+    if not isinstance(X, OnLine):
+        return build(_clipped if moves_mass else _truncated, [X], options, scalars=bounds)
+    if signed.is_signed(X) and not is_constant([on_host(bounds[0]) >= 0], [True]):
+        return build(partial(signed.limited, moves_mass, SIGNS), [X], options, scalars=bounds)
+
+    def non_negative(*args: Any) -> Law:
+        return signed.limited(moves_mass, (1,), *args)[0].law
+
+    return build(non_negative, [X], options, scalars=bounds)
+
+
 def truncate(
     X: Distribution,
     low: ArrayLike | None = None,
@@ -87,7 +100,7 @@ def truncate(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """`X` given that `low < X <= high`, with the options of `approximate`.
 
     A family can be cut however far out in its tail, and a result as far as its table goes.
@@ -97,10 +110,7 @@ def truncate(
         >>> print(f"{ej.truncate(ej.Exponential(1), low=300).mean():.6f}")
         301.000000
     """
-    require_distributions(X=X)
-    return build(
-        _truncated, [X], Options(tol, max_terms, interval, tail), scalars=_bounds(low, high)
-    )
+    return _limited(False, X, low, high, Options(tol, max_terms, interval, tail))
 
 
 def clip(
@@ -112,7 +122,7 @@ def clip(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """`min(max(X, low), high)`, which has atoms on the bounds, with the options of `approximate`.
 
     What a layer of insurance pays is `clip(X, d, d + limit) - d`. `X` must have some density
@@ -123,5 +133,4 @@ def clip(
         >>> print(f"{layer.cdf(0):.6f} {layer.mean():.6f}")  # 1 - 1/e and 1/e - 1/e**3
         0.632121 0.318092
     """
-    require_distributions(X=X)
-    return build(_clipped, [X], Options(tol, max_terms, interval, tail), scalars=_bounds(low, high))
+    return _limited(True, X, low, high, Options(tol, max_terms, interval, tail))

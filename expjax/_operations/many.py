@@ -1,7 +1,8 @@
 """Operations on many distributions at once."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import jax
 from jaxtyping import ArrayLike
@@ -10,15 +11,19 @@ from .._checks import require
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
 from .._distributions.inheritance import made_from
+from .._distributions.on_line import OnLine
 from .._jax.batching import stack_leaves
+from . import signed
 from .binary import approximate
 from .grouping import COUNT, MOST_TERMS, as_list, combine_groups, groups_of, repeated
 from .options import Interval, Options, build, require_distributions
 
 
-def _iid(is_sum: bool, X: Distribution, n: ArrayLike, options: Options) -> ExpSum:
+def _iid(is_sum: bool, X: Distribution, n: ArrayLike, options: Options) -> Any:
     require_distributions(X=X)
     count = COUNT.checked("n", n)
+    if signed.is_signed(X):
+        return build(partial(signed.repeated, is_sum), [X], options, scalars=[count])
     return build(
         lambda reach, x, n: repeated(is_sum, x._law(reach), n), [X], options, scalars=[count]
     )
@@ -32,7 +37,7 @@ def sum_iid(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The sum of `n` independent copies of `X`, in at most 2 log2(n) operations."""
     return _iid(True, X, n, Options(tol, max_terms, interval, tail))
 
@@ -45,17 +50,20 @@ def product_iid(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The product of `n` independent copies of `X`, in at most 2 log2(n) operations."""
     return _iid(False, X, n, Options(tol, max_terms, interval, tail))
 
 
-def _of_many(is_sum: bool, laws: Distribution | Iterable[Distribution], options: Options) -> ExpSum:
+def _of_many(is_sum: bool, laws: Distribution | Iterable[Distribution], options: Options) -> Any:
     given = [laws] if isinstance(laws, Distribution) else list(laws)
     groups = groups_of(laws if isinstance(laws, Distribution) else given)
     size = sum(group.members.batch_shape[-1] for group in groups)
     require(size <= MOST_TERMS, f"laws may hold {MOST_TERMS} different terms at most, got {size}")
-    return made_from(build(partial(combine_groups, is_sum), groups, options), *given)
+    make: Callable = partial(combine_groups, is_sum)
+    if any(isinstance(law, OnLine) for law in given):
+        make = signed.sum_of_groups if is_sum else signed.product_of_groups
+    return made_from(build(make, groups, options), *given)
 
 
 def sum_of(
@@ -65,7 +73,7 @@ def sum_of(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The sum of independent variables, with one exponential fit at the end.
 
     Args:
@@ -89,14 +97,17 @@ def product_of(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The product of independent variables, given as for `sum_of`."""
     return _of_many(False, laws, Options(tol, max_terms, interval, tail))
 
 
 def stack(laws: Iterable[Distribution]) -> Distribution:
-    """One batch along a new first axis. Unless all are of one kind, they become `ExpSum`s."""
+    """One batch along a new first axis. Unless all are of one kind, they become results."""
     members = as_list(given := list(laws))
-    if len({jax.tree.structure(member) for member in members}) > 1:
+    differ = len({jax.tree.structure(member) for member in members}) > 1
+    if differ and signed.is_signed(*members):
+        members = [build(signed.tabulated, [member], Options()) for member in members]
+    elif differ:
         members = [m if isinstance(m, ExpSum) else approximate(m) for m in members]
     return made_from(stack_leaves(members), *given)

@@ -7,10 +7,12 @@ from jaxtyping import Array, ArrayLike
 
 from .._calculus.law import Law
 from .._calculus.series import DEFAULT_TAIL, UNFITTED, fit_series
+from .._calculus.sides import Part
 from .._checks import POSITIVE, Domain, as_numbers, require, whole_number
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
 from .._distributions.inheritance import inherited, made_from, reach_for
+from .._distributions.signed import Signed
 from .._expsums.terms import MAX_TERMS
 from .._jax.batching import each
 from .._jax.deferral import unless_waiting
@@ -27,6 +29,12 @@ MIN_TAIL = 1e-300
 DEEP_TAIL, DEEP_CAPACITY = 1e-30, 384
 
 TAIL = Domain(f"a probability of at least {MIN_TAIL:g}", lambda p: (p >= MIN_TAIL) & (p < 1))
+
+ZERO_DIVISOR = "The divisor has an atom at zero; divide by Y + c instead"
+EMPTY_RANGE = (
+    "The range is empty: X has no density between low and high. If X is a result and the range "
+    "lies far out in its tail, give its operations a smaller tail="
+)
 
 Interval = tuple[ArrayLike, ArrayLike] | None
 
@@ -69,21 +77,27 @@ def _checked(options: Options) -> tuple[dict, Any]:
 
 
 def build(
-    make_law: Callable[..., Law],
+    make_law: Callable[..., Law | list[Part]],
     operands: Sequence[Any],
     options: Options,
     *,
     scalars: Sequence[Array] = (),
     shortest: bool = False,
-) -> ExpSum:
-    """For each element of the batch, the result of `make_law(reach, *operands, *scalars)`."""
+) -> Any:
+    """For each element of the batch, the result of `make_law(reach, *operands, *scalars)`.
+
+    That is a law, or the sides of a variable that can be negative.
+    """
     given, valid = _checked(options)
     is_shallow = "tail" not in given or is_constant([given["tail"] >= DEEP_TAIL], [True])
     capacity = CAPACITY if is_shallow else DEEP_CAPACITY
 
-    def one(*args: Any) -> ExpSum:
+    def one(*args: Any) -> ExpSum | Signed:
         settings = inherited(*args)._replace(**given)
-        law = make_law(reach_for(settings, *args, capacity=capacity), *args).spoiled_unless(valid)
+        made = make_law(reach_for(settings, *args, capacity=capacity), *args)
+        if not isinstance(made, Law):
+            return Signed._of([p._replace(law=p.law.spoiled_unless(valid)) for p in made], settings)
+        law = made.spoiled_unless(valid)
         return ExpSum._of(law, settings, fit_series(law, settings, True) if shortest else UNFITTED)
 
     result = each(one, *operands, scalars=scalars, heavy=is_concrete(given))

@@ -6,6 +6,7 @@ from operator import itemgetter
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from .._calculus import extremes
@@ -15,13 +16,13 @@ from .._calculus.ranks import Rank, ranked
 from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
-from .._distributions.expsum import ExpSum
 from .._distributions.inheritance import made_from
 from .._jax.batching import common_shape, each
 from .._jax.control import fold
 from .._jax.tracing import constant, log_constant, on_host, where_constant
 from .._math.logspace import larger, smaller
 from .._tables.recipes import Reach
+from . import signed
 from .grouping import Group, groups_of
 from .limits import BOUND, clip
 from .options import Interval, Options, build, require_distributions
@@ -36,12 +37,17 @@ COPIES = Domain(
 Operand = Distribution | ArrayLike
 
 
-def _of_rank(reach: Reach, one: Core, k: Array, n: Array) -> Law:
+def _of_rank(reach: Reach, one: Core, k: Array, n: Array, is_signed: bool = False) -> Any:
     k, n = on_host(k), on_host(n)
     valid = COPIES.contains(k) & COPIES.contains(n) & (k <= n)
     k, n = (where_constant(valid, count, 1.0) for count in (k, n))
-    law = one._law(reach._replace(depth=reach.depth - log_constant(n + 1)))
-    return ranked(law, Rank(k, n + 1 - k), reach).spoiled_unless(valid)
+
+    def rank(law: Law, reach: Reach) -> Law:
+        return ranked(law, Rank(k, n + 1 - k), reach).spoiled_unless(valid)
+
+    if is_signed:
+        return signed.ranked_copies(rank, jnp.stack([k, n + 1 - k]), reach, one)
+    return rank(one._law(reach._replace(depth=reach.depth - log_constant(n + 1))), reach)
 
 
 def order_statistic(
@@ -53,7 +59,7 @@ def order_statistic(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The `k`-th smallest of `n` independent copies of `X`, with the options of `approximate`.
 
     `k` counts from 1, and `n` is at most a million.
@@ -66,7 +72,8 @@ def order_statistic(
     rank, size = COPIES.checked("k", k), COPIES.checked("n", n)
     common_shape(rank.shape, size.shape)
     require(on_host(rank) <= on_host(size), "k must be at most n", rank)
-    return build(_of_rank, [X], Options(tol, max_terms, interval, tail), scalars=[rank, size])
+    make = partial(_of_rank, is_signed=signed.is_signed(X))
+    return build(make, [X], Options(tol, max_terms, interval, tail), scalars=[rank, size])
 
 
 def _extreme_of_group(is_max: bool, reach: Reach, group: Group) -> Law:
@@ -94,9 +101,15 @@ def _extreme_of_groups(is_max: bool, reach: Reach, *groups: Group) -> Law:
     return reduce(partial(extremes.extreme, is_max), laws)
 
 
+def _of_laws(is_max: bool, laws: Distribution | list[Distribution], options: Options) -> Any:
+    given = [laws] if isinstance(laws, Distribution) else laws
+    make = signed.extreme_of_groups if signed.is_signed(*given) else _extreme_of_groups
+    return made_from(build(partial(make, is_max), groups_of(laws), options), *given)
+
+
 def _extreme(is_max: bool, X: Any, Y: Any, options: Options) -> Any:
     if Y is None and isinstance(X, Distribution):
-        return made_from(build(partial(_extreme_of_groups, is_max), groups_of(X), options), X)
+        return _of_laws(is_max, X, options)
     if Y is None and not isinstance(X, Iterable):
         raise TypeError(f"Give two operands or one list of them, got {X!r:.80}.")
     operands = list(X) if Y is None else [X, Y]
@@ -107,9 +120,7 @@ def _extreme(is_max: bool, X: Any, Y: Any, options: Options) -> Any:
         BOUND.checked("A constant operand", c) for c in operands if not isinstance(c, Distribution)
     ]
     if not numbers:
-        return made_from(
-            build(partial(_extreme_of_groups, is_max), groups_of(laws), options), *laws
-        )
+        return _of_laws(is_max, laws, options)
     inner = laws[0] if len(laws) == 1 else _extreme(is_max, laws, None, Options(tail=options.tail))
     bound = reduce(larger if is_max else smaller, numbers)
     return clip(inner, *((bound, None) if is_max else (None, bound)), **options._asdict())
@@ -123,7 +134,7 @@ def minimum(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The smaller of two independent variables, with the options of `approximate`.
 
     Either may be a number. Without `Y` it is the smallest of a list, or of the first axis of a
@@ -144,7 +155,7 @@ def maximum(
     max_terms: int | None = None,
     interval: Interval = None,
     tail: ArrayLike | None = None,
-) -> ExpSum:
+) -> Any:
     """The larger of two independent variables, or the largest of a list, given as for `minimum`.
 
     Example:

@@ -5,7 +5,7 @@ operands that give z. Its parameter s covers the whole line. v rises with it, an
 `second_rises`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,6 @@ class ProductCurve(NamedTuple):
     z: Float[Array, "..."]
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        """v, w and the logarithm of the Jacobian."""
         return s, self.z - s, jnp.zeros_like(s)
 
     def where_first(self, v: Array) -> Array:
@@ -119,18 +118,18 @@ class GeneralCurve(NamedTuple):
         return v, w, self.z + self.rule.log_denominator(v, w) + s + self.width - rise - top
 
     def where_first(self, v: Array) -> Array:
-        return _log_ratio(log_difference(v, self.start), log_difference(0.0, v + self.inverse_stop))
+        return log_ratio(log_difference(v, self.start), log_difference(0.0, v + self.inverse_stop))
 
     def where_second(self, w: Array) -> Array:
-        return _log_ratio(log_difference(self.a, self.c + w), log_difference(self.d + w, self.b))
+        return log_ratio(log_difference(self.a, self.c + w), log_difference(self.d + w, self.b))
 
     def breaks(self) -> Float[Array, "n breaks"]:
-        lower = jnp.where(is_log_zero(self.c), self.start, _log_ratio(self.c, self.d))
+        lower = jnp.where(is_log_zero(self.c), self.start, log_ratio(self.c, self.d))
         upper = jnp.where(is_log_zero(self.b), -self.inverse_stop, self.a - self.b)
         return jnp.sort(jnp.hstack([turn.reshape(-1, 1) + TURN[None] for turn in (lower, upper)]))
 
 
-def _log_ratio(top: Array, bottom: Array) -> Array:
+def log_ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(is_log_zero(top), -NEVER, jnp.where(is_log_zero(bottom), NEVER, top - bottom))
 
 
@@ -148,8 +147,21 @@ def general_curve(rule: Rule, z: Array) -> GeneralCurve:
     return GeneralCurve(rule, z, start, inverse_stop, width, a, f, h, d)
 
 
-def second_rises(curve: "Curve") -> bool:
-    return False
+class Curve(Protocol):
+    """A pytree with one curve for each entry of `z`."""
+
+    @property
+    def z(self) -> Float[Array, "..."]: ...
+
+    def at(self, s: Array) -> tuple[Array, Array, Array]:
+        """v, w and the logarithm of the Jacobian."""
+
+    def where_first(self, v: Array) -> Array: ...
+
+    def where_second(self, w: Array) -> Array: ...
+
+    def breaks(self) -> Float[Array, "n breaks"]: ...
 
 
-Curve = ProductCurve | SumCurve | GeneralCurve
+def second_rises(curve: Curve) -> bool:
+    return getattr(curve, "is_difference", False)

@@ -217,6 +217,8 @@ def _powers_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         )
         return recipes.change(table.unpacked(), at_nodes, (job, ()), (d_job, ()), steady)["powers"]
 
+    if size == first:
+        return powers, d_powers
     if size - first == 1:
         return powers, jnp.concatenate([*known, change(d_powers, None)[None]])
 

@@ -83,6 +83,9 @@ class Support(NamedTuple):
         """x - low."""
         return self.openness * jnp.exp(w - self._log_squeeze(w))
 
+    def log_distance(self, w: Array) -> Array:
+        return jnp.log(self.openness) + w - self._log_squeeze(w)
+
     def point(self, w: Array) -> Array:
         return self.low + self.distance(w)
 

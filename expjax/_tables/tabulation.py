@@ -1,5 +1,6 @@
 """Making a table: at once in eager code, and under `jit` together with those that it needs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -98,7 +99,7 @@ def _waiting_in(source: Source, root: Pending) -> Pending | None:
     return base if base.scope == root.scope and base.capacity == root.capacity else None
 
 
-def _rows_for(root: Pending) -> list[Pending]:
+def _rows_for(root: Pending, *others: Source) -> list[Pending]:
     """`root` and the tables that wait with it, each after its operands: formulas first."""
     rows: list[Pending] = []
 
@@ -108,19 +109,20 @@ def _rows_for(root: Pending) -> list[Pending]:
                 visit(_waiting_in(operand, root))
             rows.append(node)
 
-    visit(root)
+    for source in (root, *others):
+        visit(_waiting_in(source, root))
     kinds = [one_loop.kind_of(node.job, 0) for node in rows if not node.operands]
     return sorted(
         rows, key=lambda n: len(kinds) if n.operands else kinds.index(one_loop.kind_of(n.job, 0))
     )
 
 
-def _run_together(root: Pending) -> None:
-    for node in _rows_for(root):
+def _run_together(root: Pending, *others: Source) -> None:
+    for node in _rows_for(root, *others):
         for operand in node.operands:
             if _waiting_in(operand, root) is None:
                 table_of(operand.base if isinstance(operand, Mapped) else operand)
-    rows = _rows_for(root)
+    rows = _rows_for(root, *others)
     if len(rows) == 1:
         root.table = _run_alone(root.job, tuple(map(table_of, root.operands)))
         return
@@ -150,6 +152,15 @@ def table_of(source: Source) -> Table:
             _run_together(source)
     assert source.table is not None
     return source.table
+
+
+def make_together(sources: Sequence[Source]) -> None:
+    """Make tables that will all be read, in one loop."""
+    bases = [source.base if isinstance(source, Mapped) else source for source in sources]
+    waiting = [base for base in bases if isinstance(base, Pending) and base.table is None]
+    if waiting:
+        with waiting[0].scope.entered():
+            _run_together(*waiting)
 
 
 def tabulate(job: Job, *operands: Source, has_few_seeds: bool) -> Source:

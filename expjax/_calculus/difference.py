@@ -1,0 +1,100 @@
+"""The part of X - Y that is positive, for independent non-negative variables without atoms."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._jax.control import select
+from .._jax.kernels import shared_glue
+from .._jax.tracing import constant
+from .._math.logspace import LOG_ZERO
+from .._tables.convolution import convolve, relative_density
+from .._tables.difference_curves import DifferenceCurve, difference, general_difference
+from .._tables.finishing import Samples
+from .._tables.recipes import Job, Operands, Plan, Start
+from .._tables.support import FULL, Support
+from .._tables.table import log_unit
+from .._tables.tabulation import table_of, tabulate
+from .law import Law
+from .moments import UNKNOWN
+from .outline import (
+    LOG_FACTOR,
+    Kinks,
+    Outline,
+    TailKinds,
+    same_index,
+    sharpest_kinks,
+    with_measured_index,
+)
+from .pieces import with_outer_seeds
+
+
+class Difference(NamedTuple):
+    """The recipe. `supports` are those of the operands and the result, unless all are (0, inf)."""
+
+    supports: tuple[Support, Support, Support] | None
+
+    def start(self, operands: Operands) -> Start:
+        x, y = operands
+        first, second, whole = self.supports or (FULL,) * 3
+        v, w = x.landmarks(), y.landmarks()
+        # The bulk of the difference, and that of X alone, which is what a small Y leaves.
+        points = jnp.append(
+            first.point(v) - second.point(w[::-1]), first.point(v[::2]) - second.low
+        )
+        seeds = jnp.where(whole.contains(points), whole.coordinate(points)[0], jnp.nan)
+        seeds = with_outer_seeds(seeds, first.log_distance(x.peak()))
+        return Start(seeds, jnp.hypot(x.error, y.error), jnp.maximum(x.depth, y.depth))
+
+    def density(self, operands: Operands, z: Array, unit: Array) -> Array:
+        curve = (
+            DifferenceCurve(z) if self.supports is None else general_difference(*self.supports, z)
+        )
+        return convolve(operands[0], operands[1], curve, unit)
+
+    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
+        return jnp.log(self.density(operands, w, log_unit(depth))) + log_unit(depth)
+
+    def variation(self, operands: Operands, samples: Samples) -> Array:
+        return relative_density(
+            lambda args, *at: args[0].density(args[1], *at), (self, operands), samples
+        )
+
+
+@shared_glue
+def _tails(x: TailKinds, y: TailKinds) -> TailKinds:
+    """For operands that reach down to 0. Unless both crowd there, the density at 0 is finite."""
+    total = x[0, 0] + y[0, 0]
+    index = jnp.where(same_index(total, 1.0), 1 - LOG_FACTOR, jnp.minimum(total, 1.0))
+    return jnp.stack([jnp.stack([index, 0.0]), x[:, 1]], axis=1)
+
+
+@shared_glue
+def _edges(x: Law, y: Law) -> tuple[Support, Kinks, Array]:
+    a, b = x.outline.corners(x.table.end_slopes), y.outline.corners(y.table.end_slopes)
+    low, high = difference(a.at[0], b.at[1]), difference(a.at[1], b.at[0])
+    support = select(high > 0, Support(jnp.where(low > 0, low, 0.0), high), FULL)
+    order, at = a.order[:, None] + b.order[None, :], difference(a.at[:, None], b.at[None, :])
+    kinks = Kinks(jnp.where(jnp.isinf(order) | jnp.isinf(at), 0.0, at), order)
+    return support, sharpest_kinks([kinks], support, max(a.at.size, b.at.size) - 2), high > 0
+
+
+def positive_part(x: Law, y: Law) -> tuple[Law, Array]:
+    """The law of X - Y given that it is positive, and whether it can be.
+
+    The probability of that is the `log_mass` of its table.
+    """
+    plan = Plan(max(x.table.capacity, y.table.capacity), has_unit_mass=False)
+    outline, possible = Outline(_tails(x.outline.tails, y.outline.tails)), constant(True, bool)
+    job = Job(Difference(None), plan)
+    if not (x.outline.is_plain() and y.outline.is_plain()):
+        support, kinks, possible = _edges(x, y)
+        outline = outline._replace(support=support, kinks=kinks)
+        job = Job(Difference((x.outline.support, y.outline.support, support)), plan, outline.pins())
+    table = table_of(tabulate(job, x.table, y.table, has_few_seeds=False))
+    if job.pins is not None:
+        table = table._replace(log_mass=jnp.where(possible, table.log_mass, LOG_ZERO))
+        from_zero = (x.outline.support.low == 0) & (y.outline.support.low == 0)
+        outline = with_measured_index(outline, table, unless=from_zero & (outline.indices[0] < 1))
+    return Law(outline, table, UNKNOWN, x.valid).spoiled_unless(y.valid), possible

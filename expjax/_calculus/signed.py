@@ -1,0 +1,136 @@
+"""Arithmetic on laws of any sign, each given as the `Part`s of its two sides."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+from jaxtyping import Array
+
+from .._jax.batching import each_alike
+from .._jax.tracing import is_constant
+from .._math.logspace import is_log_zero
+from .._tables.recipes import Reach
+from .._tables.tabulation import make_together
+from . import arithmetic, extremes
+from . import law as laws
+from .atoms import NO_ATOMS
+from .difference import positive_part
+from .law import Law
+from .moments import UNKNOWN
+from .outline import Outline
+from .sides import SIGNS, ZERO, Masses, Part, masses_of, sorted_by_sign
+
+Sides = Sequence[Part]
+
+
+def negated(sides: Sides) -> list[Part]:
+    return [side._replace(sign=-side.sign, shift=-side.shift) for side in sides]
+
+
+def _pairwise(function: Callable[..., list], pairs: Sequence[tuple[Part, Part]]) -> list:
+    """`function` of the list of pairs of laws. Both sides of a symmetric family are one law."""
+    distinct = {(id(x.law), id(y.law)): (x.law, y.law) for x, y in pairs}
+    results = dict(zip(distinct, function(list(distinct.values())), strict=True))
+    return [results[id(x.law), id(y.law)] for x, y in pairs]
+
+
+def _combined(is_sum: bool, pairs: list[tuple[Law, Law]]) -> list[Law]:
+    return [
+        arithmetic.combine(arithmetic.operation(is_sum, x.outline, y.outline), x, y)
+        for x, y in pairs
+    ]
+
+
+def _differences(pairs: list[tuple[Law, Law]]) -> list[tuple[Law, Array]]:
+    if not all(law.outline.is_plain() for pair in pairs for law in pair):
+        return [positive_part(*pair) for pair in pairs]
+    bare = [
+        tuple(Law(Outline(law.outline.tails), law.table, UNKNOWN, law.valid) for law in pair)
+        for pair in pairs
+    ]
+    return each_alike(positive_part, bare)
+
+
+def _both(x: Part, y: Part, law: Law, sign: int) -> Part:
+    return Part(law, sign, x.log_weight + y.log_weight, ZERO, x.possible & y.possible)
+
+
+def _without_atoms(side: Part) -> Part:
+    law, log_rest = side.law.with_outline(atoms=NO_ATOMS), side.law.outline.atoms.log_rest
+    if side.law.outline.atoms.are_absent():
+        return side
+    return side._replace(
+        law=replace(law, later_moments=UNKNOWN), log_weight=side.log_weight + log_rest
+    )
+
+
+def add(first: Sides, second: Sides, reach: Reach) -> list[Part]:
+    """The sides of the sum of two variables whose sides are not shifted."""
+    xs, ys = ([_without_atoms(side) for side in sides] for sides in (first, second))
+    same = [(x, y) for x, y in product(xs, ys) if x.sign == y.sign]
+    sums = _pairwise(partial(_combined, True), same)
+    parts = [_both(x, y, law, x.sign) for (x, y), law in zip(same, sums, strict=True)]
+    make_together([part.law.source for part in (*xs, *ys, *parts)])
+    opposed = [pair for x, y in product(xs, ys) if x.sign != y.sign for pair in ((x, y), (y, x))]
+    for (x, y), (law, possible) in zip(opposed, _pairwise(_differences, opposed), strict=True):
+        part = _both(x, y, law, x.sign)
+        parts.append(
+            part._replace(
+                log_weight=part.log_weight + law.table.log_mass, possible=part.possible & possible
+            )
+        )
+    points, more = (masses_of(first), masses_of(second)), []
+    for sides, other in ((xs, points[1]), (ys, points[0])):
+        if other is not None:
+            present = ~is_log_zero(other.log_masses)
+            parts += [
+                Part(s.law, s.sign, s.log_weight + other.log_masses, other.at, s.possible & present)
+                for s in sides
+            ]
+    if points[0] is not None and points[1] is not None:
+        more = [
+            Masses(
+                *(
+                    (a[:, None] + b[None, :]).ravel()
+                    for a, b in zip(points[0], points[1], strict=True)
+                )
+            )
+        ]
+    return sorted_by_sign(parts, reach, more)
+
+
+def multiply(first: Sides, second: Sides, reach: Reach) -> list[Part]:
+    pairs = list(product(first, second))
+    products = _pairwise(partial(_combined, False), pairs)
+    parts = [_both(x, y, law, x.sign * y.sign) for (x, y), law in zip(pairs, products, strict=True)]
+    make_together([part.law.source for part in parts])
+    return sorted_by_sign(parts, reach)
+
+
+def larger_of(first: Sides, second: Sides, reach: Reach) -> list[Part]:
+    """Of two variables whose sides are not shifted."""
+
+    def winner(x: Part, y: Part) -> Part:
+        if x.sign == y.sign:
+            return _both(x, y, extremes.extreme(x.sign > 0, x.law, y.law), x.sign)
+        return _both(x, y, (x if x.sign > 0 else y).law, 1)
+
+    parts = [winner(x, y) for x, y in product(first, second)]
+    return sorted_by_sign(parts, reach, signs=sorted({part.sign for part in parts}, reverse=True))
+
+
+def power(sides: Sides, exponent: Array, reach: Reach) -> list[Part]:
+    """A whole power, of a variable whose sides are not shifted."""
+
+    is_odd = bool(exponent % 2)
+
+    def raised(side: Part) -> Part:
+        law = (
+            laws.reciprocal(side.law)
+            if is_constant([exponent], [-1.0])
+            else laws.power(side.law, exponent)
+        )
+        return side._replace(law=law, sign=side.sign if is_odd else 1)
+
+    return sorted_by_sign(list(map(raised, sides)), reach, signs=SIGNS if is_odd else (1,))
