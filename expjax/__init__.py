@@ -48,6 +48,7 @@ from ._operations.binary import (
     subtract,
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
+from ._operations.dynamics import StateSpace, renewal_function, state_space, waiting_time
 from ._operations.exponentials import exp, log
 from ._operations.limits import clip, truncate
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
@@ -109,6 +110,7 @@ __all__ = [
     "Poisson",
     "Rayleigh",
     "Rice",
+    "StateSpace",
     "StudentT",
     "Tweedie",
     "Uniform",
@@ -146,9 +148,11 @@ __all__ = [
     "quotient_pdf",
     "randomized_svd",
     "reduce_terms",
+    "renewal_function",
     "save",
     "setup",
     "stack",
+    "state_space",
     "subtract",
     "sum_iid",
     "sum_of",
@@ -157,4 +161,5 @@ __all__ = [
     "terms_pdf",
     "to_numpyro",
     "truncate",
+    "waiting_time",
 ]

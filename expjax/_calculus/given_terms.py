@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._expsums.terms import Terms, no_terms
 from .._expsums.weights import flanks
@@ -40,10 +40,13 @@ def _summands(
 
 @kernel
 def from_terms(
-    alpha: Scalar, weights: Complex[Array, " m"], exponents: Complex[Array, " m"]
+    alpha: Scalar,
+    weights: Complex[Array, " m"],
+    exponents: Complex[Array, " m"],
+    error: ArrayLike = 0.0,
 ) -> tuple[Law, Terms, Float[Array, "2"]]:
     """The law, the stored terms, and the largest negative and imaginary parts of
-    x f(x) relative to its peak."""
+    x f(x) relative to its peak. The table goes no deeper than the `error` of x f(x)."""
     power, factors, rates = lax.stop_gradient((alpha, weights, exponents))
     used, peaks = factors != 0, jnp.log(power / rates.real)
     left, right = flanks(power)
@@ -64,7 +67,7 @@ def from_terms(
     )
     in_doubt = (noise > SUM_NOISE * jnp.abs(values.real)) & (probes + jnp.log(fastest) > 0)
     unsure = jnp.maximum(jnp.max(jnp.where(in_doubt, noise, 0.0)), lobe)
-    depth = jnp.maximum(safe_log(2 * unsure), panels.DEPTH)
+    depth = jnp.maximum(safe_log(2 * unsure + error), panels.DEPTH)
 
     def log_density(u: Array) -> Array:
         v = u + jnp.log(fastest)

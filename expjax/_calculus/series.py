@@ -15,7 +15,7 @@ from .._expsums.reduction import reduce_sum
 from .._expsums.target import Request, Target, survey
 from .._expsums.terms import MAX_TERMS, Terms
 from .._jax.control import if_any, if_moving
-from .._jax.derivatives import has_tangent, remembered
+from .._jax.derivatives import has_tangent
 from .._jax.kernels import glue, glue_for, kernel
 from .._jax.tracing import constant, frozen
 from .._tables.support import FULL, Support
@@ -123,13 +123,6 @@ def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
     return series_of(*if_any(wanted, shorten, fitted), target, law.error)
 
 
-def _amplitudes(args: tuple) -> Array:
-    function, target, terms, grid, tier = args
-    values = target._replace(request=target.request._replace(log_function=function)).values(grid)
-    solved = weights.solve(terms, grid, values, tier, target.request.tilt, linear=True)
-    return weights.unweighted(target, terms, solved)
-
-
 @kernel
 def _with_tangents(function: Partial, target: Target, terms: Terms) -> Terms:
     own = terms
@@ -143,10 +136,8 @@ def _with_tangents(function: Partial, target: Target, terms: Terms) -> Terms:
     for peaks, twists, keep in (spare, nudged):
         room = terms.num_terms + jnp.cumsum(keep * (1 + (twists != 0))) <= MAX_TERMS
         terms = terms.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
-    _, grid, _, tier = weights.prepare(target, terms)
-    args = (function, target, terms, grid, tier)
     # Without a derivative the added terms are plain zeros, which no loop needs to visit.
-    amplitudes = remembered(_amplitudes, args, terms.amplitudes)
+    amplitudes = weights.moving_amplitudes(function, target, terms)
     count = jnp.where(has_tangent(amplitudes.real).any(), terms.count, own.count)
     return terms._replace(amplitudes=amplitudes, count=count)
 

@@ -12,11 +12,12 @@ from .._calculus.sides import Masses, OnWholeLine, masses_of, sides_of_line
 from .._checks import REAL
 from .._jax.batching import each_of_few, stack_leaves
 from .._jax.derivatives import off_zero
-from .._jax.tracing import is_constant, on_host
+from .._jax.tracing import constant, is_constant, on_host
 from .._math.logspace import safe_log
 from .._tables.panels import CAPACITY
 from .._tables.recipes import TINY_SHARE
 from .base import Distribution
+from .core import Core
 from .inheritance import inherited, reach_for
 from .signed import Signed
 
@@ -50,7 +51,12 @@ def mixture_on_line(weights: Array, valid: Array, components: Sequence[Any]) -> 
     )
     reach = reach_for(settings, *laws)
     logs, kinds = safe_log(off_zero(weights / weights.sum(), lambda: TINY_SHARE)), kinds_of(laws)
-    found = [each_of_few(lambda one: one._line(reach), kind.members) for kind in kinds]
+
+    def on_line(one: Core) -> OnWholeLine:
+        whole = one._line(reach)
+        return whole._replace(is_smooth=constant(whole.is_smooth, bool))
+
+    found = [each_of_few(on_line, kind.members) for kind in kinds]
     shares = [logs[np.flatnonzero(is_law)[kind.places]] for kind in kinds]
     atoms = [
         Masses((own.atoms.log_masses + share[:, None]).ravel(), own.atoms.at.ravel())

@@ -8,12 +8,13 @@ of the shift on its leading singular vectors gives the exponents.
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from .._jax.control import select, undifferentiated, while_loop
 from .._jax.kernels import kernel
 from .hankel import finite_or_zero
-from .target import NOISE, Target
+from .target import NOISE, Target, emphasised
 from .terms import Terms, no_terms, place_exponents
 from .weights import fit_amplitudes, flanks
 
@@ -34,7 +35,7 @@ MAX_TWIST = 1e3
 
 
 @kernel
-def _truncate(target: Target, terms: Terms, cut: Array, band_limit: Array, most: Array) -> Terms:
+def truncated(target: Target, terms: Terms, cut: Array, band_limit: Array, most: Array) -> Terms:
     alpha, tilt, (low, high) = terms.alpha, target.request.tilt, target.request.bounds
     peaks = jnp.clip(terms.peaks, low, high)
     first = jnp.min(jnp.where(terms.used, peaks, jnp.inf))
@@ -56,7 +57,9 @@ def _truncate(target: Target, terms: Terms, cut: Array, band_limit: Array, most:
         factors = jnp.exp(((alpha - tilt) * v - rates[None, :] * jnp.expm1(v)) / 2)
         sizes = jnp.where(mine, amplitudes, 0.0) * (u[1] - u[0])
         speeds = jnp.where(mine, rates * jnp.exp(centre - terms.peaks), 0.0)
-        factors = jnp.where(mine[None, :], factors, 0.0)
+        factors = jnp.where(
+            mine[None, :], emphasised(factors, target.request.knee, u[:, None], 0.5), 0.0
+        )
         kernel, generator = (
             finite_or_zero(((factors * scale[None, :]) @ factors.T).real)
             for scale in (sizes, sizes * speeds)
@@ -80,9 +83,16 @@ def _truncate(target: Target, terms: Terms, cut: Array, band_limit: Array, most:
 
 @undifferentiated
 def reduce_sum(
-    target: Target, terms: Terms, error: Float[Array, ""], max_terms: Int[Array, ""]
+    target: Target,
+    terms: Terms,
+    error: Float[Array, ""],
+    max_terms: Int[Array, ""],
+    adjust: Partial | None = None,
 ) -> tuple[Terms, Float[Array, ""]]:
-    """The shortest sum found that meets the tolerance, or else the best within `max_terms`."""
+    """The shortest sum found that meets the tolerance, or else the best within `max_terms`.
+
+    `adjust` may change the candidates of each attempt, given its number.
+    """
     goal = jnp.maximum(target.request.tol, error)
     cuts = jnp.maximum(CUTS * goal / target.unit, NOISE)
 
@@ -91,7 +101,8 @@ def reduce_sum(
         forced = number >= CUTS.size
         most = jnp.where(forced, max_terms, terms.peaks.size)
         band_limit = jnp.where(forced, WIDE_BAND, jnp.asarray(BANDS)[number])
-        new = fit_amplitudes(target, _truncate(target, terms, cuts[number], band_limit, most))
+        found = truncated(target, terms, cuts[number], band_limit, most)
+        new = fit_amplitudes(target, found if adjust is None else adjust(found, number))
         met = new[1] <= goal
         best = select(forced | (met & (new[0].num_terms < terms.num_terms)), new, best)
         number = jnp.where(met, CUTS.size, number + 1)

@@ -16,7 +16,8 @@ class Request(NamedTuple):
     """A positive function g of u = log x, and the tolerance for its sum.
 
     With `tilt` 0 the error of g is held against its peak. With `tilt` 1 the error of g / x is
-    held against 1, for u within `bounds`.
+    held against 1, for u within `bounds`. Beyond a `knee`, errors count in proportion to x, which
+    keeps the mean of a heavy tail.
     """
 
     log_function: Partial
@@ -27,6 +28,12 @@ class Request(NamedTuple):
     bounds: Float[Array, "2"]
     smooth: Bool[Array, ""]
     has_corner: Bool[Array, ""]
+    knee: Float[Array, ""] | None = None
+
+
+def emphasised(values: Array, knee: Array | None, u: Array, power: float = 1.0) -> Array:
+    """`values` times the weight that errors have at u, to the given power."""
+    return values if knee is None else values * jnp.exp(power * jnp.logaddexp(0.0, u - knee))
 
 
 class Target(NamedTuple):
@@ -67,7 +74,7 @@ def survey(request: Request) -> Target:
             [jnp.where(inside, u, jnp.inf).min(), jnp.where(inside, u, -jnp.inf).max()]
         )
 
-    matters = weighted - log_scale > jnp.log(accuracy)
+    matters = weighted - log_scale > jnp.log(emphasised(accuracy, request.knee, u, -1))
     half_width = jnp.diff(extent(log_g > jnp.max(log_g) - 0.5))[0] / 2
     natural = jnp.maximum(LEAST_ALPHA, 0.5 / jnp.maximum(half_width, 1e-8) ** 2)
     power = request.power_at_zero

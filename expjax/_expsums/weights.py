@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from .._jax.control import switch
+from .._jax.derivatives import remembered
 from .._jax.kernels import glue, glue_for, kernel
 from .hankel import finite_or_zero
-from .target import Target
+from .target import Request, Target, emphasised
 from .terms import MAX_TERMS, Terms, no_terms, shapes
 
 # Keeps amplitudes from growing where terms are nearly dependent, at the cost of rounding error.
@@ -82,7 +84,13 @@ def prepare(target: Target, candidates: Terms) -> tuple[Terms, Array, Array, Int
 
 @glue_for("size", "linear")
 def _solve_tier(
-    terms: Terms, grid: Array, values: Array, tilt: Array, size: int, linear: bool
+    terms: Terms,
+    grid: Array,
+    values: Array,
+    tilt: Array,
+    knee: Array | None,
+    size: int,
+    linear: bool,
 ) -> Array:
     rows = np.linspace(0, GRID - 1, ROWS_PER_TERM * size).round().astype(int)
     used, paired = terms.used[:size], (terms.used & (terms.twists > 0))[:size]
@@ -92,15 +100,27 @@ def _solve_tier(
     turns = jnp.where(used, 0.0, 0.25)
     columns = shapes(terms.alpha, terms.peaks[slot], terms.twists[slot], turns, grid[rows], tilt)
     columns = jnp.where(jnp.arange(size)[:, None] < terms.num_terms, finite_or_zero(columns), 0.0)
-    sizes = (linear_ridge_solve if linear else ridge_solve)(columns.T, values[rows])
+    columns = emphasised(
+        emphasised(columns, knee, grid[rows][None, :]), knee, terms.peaks[slot, None], -1
+    )
+    sizes = (linear_ridge_solve if linear else ridge_solve)(
+        columns.T, emphasised(values[rows], knee, grid[rows])
+    )
+    sizes = emphasised(sizes, knee, terms.peaks[slot], -1)
     sines = sizes.at[sine_column].get(mode="fill", fill_value=0.0)
     return jnp.pad(lax.complex(jnp.where(used, sizes, 0.0), sines), (0, MAX_TERMS - size))
 
 
 def solve(
-    terms: Terms, grid: Array, values: Array, tier: Array, tilt: Array, linear: bool = False
+    terms: Terms, grid: Array, values: Array, tier: Array, request: Request, linear: bool = False
 ) -> Array:
-    return switch(tier, [partial(_solve_tier, terms, grid, values, tilt, n, linear) for n in TIERS])
+    return switch(
+        tier,
+        [
+            partial(_solve_tier, terms, grid, values, request.tilt, request.knee, n, linear)
+            for n in TIERS
+        ],
+    )
 
 
 def unweighted(target: Target, terms: Terms, amplitudes: Array) -> Array:
@@ -112,7 +132,7 @@ def _verify(
     target: Target, terms: Terms, amplitudes: Array, grid: Array, values: Array
 ) -> tuple[Terms, Array]:
     misfit = terms._replace(amplitudes=amplitudes).evaluate(grid, target.request.tilt) - values
-    error = jnp.max(jnp.abs(misfit)) * target.unit
+    error = jnp.max(jnp.abs(emphasised(misfit, target.request.knee, grid))) * target.unit
     terms = terms._replace(amplitudes=unweighted(target, terms, amplitudes))
     return terms, jnp.where(jnp.isnan(misfit).any(), jnp.inf, error)
 
@@ -120,5 +140,17 @@ def _verify(
 def fit_amplitudes(target: Target, candidates: Terms) -> tuple[Terms, Float[Array, ""]]:
     """The best sum with the exponents of `candidates`, and its error in the measure of `tol`."""
     terms, grid, values, tier = prepare(target, candidates)
-    amplitudes = solve(terms, grid, values, tier, target.request.tilt)
+    amplitudes = solve(terms, grid, values, tier, target.request)
     return _verify(target, terms, amplitudes, grid, values)
+
+
+def _amplitudes(args: tuple) -> Array:
+    function, target, terms, grid, tier = args
+    values = target._replace(request=target.request._replace(log_function=function)).values(grid)
+    return unweighted(target, terms, solve(terms, grid, values, tier, target.request, linear=True))
+
+
+def moving_amplitudes(function: Partial, target: Target, terms: Terms) -> Array:
+    """Those of `terms`, with the derivative of the target's `function` projected onto them."""
+    _, grid, _, tier = prepare(target, terms)
+    return remembered(_amplitudes, (function, target, terms, grid, tier), terms.amplitudes)

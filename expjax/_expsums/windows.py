@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.kernels import glue
 from .hankel import Hankel, finite_or_zero, pencil_nodes, randomized_svd
-from .target import Target
+from .target import Target, emphasised
 from .terms import MAX_TERMS, Terms, no_terms, place_exponents, shapes
 from .weights import flanks, ridge_solve
 
@@ -34,9 +34,15 @@ MAX_WINDOWS = 400
 
 @glue
 def find_exponents(
-    target: Target, alpha: Float[Array, ""], accuracy: Float[Array, ""]
+    target: Target,
+    alpha: Float[Array, ""],
+    accuracy: Float[Array, ""],
+    rounding: Array | None = None,
 ) -> tuple[Terms, Bool[Array, ""]]:
-    """Candidate terms, with both members of each pair, and whether they reached the left end."""
+    """Candidate terms, with both members of each pair, and whether they reached the left end.
+
+    `rounding` times the sizes so far is not fitted. It matters where terms do not fade to the left.
+    """
     tilt, power = target.request.tilt, alpha - target.request.tilt
     log_ratio = jnp.minimum(MAX_LOG_RATIO, jnp.sqrt(WEIGHT_RANGE / alpha))
     x = jnp.linspace(jnp.exp(-log_ratio), 1.0, SAMPLES)
@@ -53,9 +59,13 @@ def find_exponents(
         everywhere = jnp.append(u, watchers)
         values = finite_or_zero(target.values(everywhere))
         residual = finite_or_zero(values[:SAMPLES] - terms.evaluate(u, tilt))
+        noise = 0.0 if rounding is None else rounding * jnp.abs(terms.amplitudes).sum()
         vectors, singular, _ = randomized_svd(Hankel(residual / envelope), RANK)
-        cut = jnp.maximum(RANK_THRESHOLD * accuracy, ROUNDING * singular[0])
-        nodes = pencil_nodes(vectors, jnp.sum(singular > cut))
+        cut = jnp.maximum(
+            RANK_THRESHOLD * emphasised(accuracy, target.request.knee, top, -1),
+            ROUNDING * singular[0],
+        )
+        nodes = pencil_nodes(vectors, jnp.sum(singular > cut + RANK_THRESHOLD * noise))
         keep = jnp.abs(nodes) > np.sqrt(ROUNDING)
         nodes = jnp.where(keep, nodes, 1.0)
         exponents = damping - jnp.log(nodes) / (x[1] - x[0])
@@ -68,7 +78,9 @@ def find_exponents(
         terms = terms.appended(top + peaks, twists, jnp.where(twists < 0, 1j, 1) * sizes, keep)
         watched += sizes @ columns[:, SAMPLES:]
         left = jnp.where(watchers < u[0], jnp.abs(finite_or_zero(values[SAMPLES:] - watched)), 0.0)
-        done = ~(jnp.max(left) > 2 * accuracy)
+        done = ~(
+            jnp.max(emphasised(left - 2 * noise, target.request.knee, watchers)) > 2 * accuracy
+        )
         return terms, watched, top - STRIDE * log_ratio, windows + 1, done
 
     def unfinished(state: tuple) -> Array:

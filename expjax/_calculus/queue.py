@@ -1,0 +1,124 @@
+"""The stationary wait in a single-server queue, from exponential sums for its two times.
+
+With the transforms A and B of those times, 1 - A(-s) B(s) is a product of two factors, one for
+each half-plane (Wiener and Hopf). That for the left, 1 - H(s), has the service's poles, and the
+wait has the transform (1 - H(0)) / (1 - H(s)). So its exponents are the roots of 1 - H.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from .._expsums.survival import NUDGE, Modes
+from .._expsums.weights import linear_ridge_solve
+from .._jax.control import one_by_one
+from .._jax.derivatives import has_tangent
+from .._jax.kernels import kernel
+from .._jax.tracing import frozen
+
+# Points on the imaginary axis, even in the logarithm, which reach this far past all the rates.
+FREQUENCIES, MARGIN = 4096, 30.0
+# The wait is fitted at this many of them and checked between them, within this smaller margin.
+FITTED, FIT_MARGIN = 1536, 6.0
+# Aberth's iteration ends after this many steps, or when no root moves by this share.
+MOST_STEPS, SETTLED = 150, 1e-12
+# Its start is a turn of the poles by this factor, which takes real ones off their axis.
+_TURN = 0.9 * np.exp(0.3j)
+# The columns of the least-squares problem for the wait.
+COLUMNS = 512
+
+
+def _frequencies(rates: Array, margin: float, count: int) -> tuple[Complex[Array, " n"], Array]:
+    sizes = jnp.log(jnp.abs(rates))
+    logs = jnp.linspace(sizes.min() - margin, sizes.max() + margin, count)
+    return 1j * jnp.exp(logs), logs[1] - logs[0]
+
+
+def _ladder_heights(arrivals: Modes, service: Modes) -> Modes:
+    """The tail of the defective law of the rises to a new maximum, whose transform is H."""
+    rates = service.rates
+    z, step = _frequencies(jnp.append(arrivals.rates, rates), MARGIN, FREQUENCIES)
+    a, b, pivot = arrivals.transform(-z), service.transform(z), frozen(1 / arrivals.mean)
+    # (1 - A(-z) B(z)) / -z, with a factor that makes it tend to a constant at both ends.
+    ratio = (a - b - z * a * b) * (pivot - z)
+    logs = jnp.log(ratio / ratio[-1].real)
+    logs = lax.complex(logs.real, jnp.unwrap(logs.imag))
+    kernels = [1 / (rates[:, None] + point[None, :]) for point in (z, -z)]
+    # Cauchy's integral gives the factor for the right half-plane, at -rate.
+    cauchy = kernels[0] @ (logs * z.imag) + kernels[1] @ (logs.conj() * z.imag)
+    right = jnp.exp(cauchy * step / (2 * np.pi)) * ratio[-1].real
+    return service._replace(
+        masses=service.masses
+        * (1 - rates * arrivals.transform(rates))
+        * (pivot + rates)
+        / (rates * right)
+    )
+
+
+def _roots(ladder: Modes) -> tuple[Array, Array]:
+    """The rates at which 1 - H vanishes, by Aberth's iteration, and which entries are real ones."""
+    used = np.arange(ladder.rates.size) < ladder.count
+    paired = used & (ladder.rates.imag != 0)
+    residues = jnp.where(paired, 0.5, 1.0) * ladder.masses * ladder.rates
+    order = jnp.argsort(~jnp.append(used, paired))[: used.size]
+    live = jnp.append(used, paired)[order]
+    poles, residues = (jnp.append(v, v.conj())[order] for v in (ladder.rates, residues))
+    others = live[None, :] & ~np.eye(live.size, dtype=bool)
+
+    def step(state: tuple) -> tuple:
+        roots, _, number = state
+        inverse = jnp.where(live[None, :], 1 / (roots[:, None] - poles[None, :]), 0.0)
+        value, slope = 1 + inverse @ residues, -(inverse**2) @ residues
+        repulsion = jnp.where(others, 1 / (roots[:, None] - roots[None, :]), 0.0).sum(axis=1)
+        change = value / (slope + value * (inverse.sum(axis=1) - repulsion))
+        change = jnp.where(live & jnp.isfinite(change), change, 0.0)
+        return roots - change, jnp.max(jnp.abs(change / roots)), number + 1
+
+    def unsettled(state: tuple) -> Array:
+        return (state[1] > SETTLED) & (state[2] < MOST_STEPS)
+
+    return lax.while_loop(unsettled, step, (poles * _TURN, jnp.ones(()), 0))[0], live
+
+
+_roots_of_each = one_by_one(_roots)
+
+
+@kernel
+def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, Float[Array, ""]]:
+    """The survival function of the wait, and the error of this step.
+
+    `own` counts the terms of `service` that are not spare ones for a derivative.
+    """
+    ladder = _ladder_heights(arrivals, service)
+    roots, live = _roots_of_each(frozen(ladder._replace(count=own)))
+    roots = lax.complex(
+        jnp.abs(roots.real), jnp.where(jnp.abs(roots.imag) < 1e-7 * jnp.abs(roots), 0.0, roots.imag)
+    )
+    live &= roots.imag >= 0
+    slots = np.arange(service.rates.size)
+    is_moving = has_tangent(ladder.masses.real).any()
+    rates = jnp.concatenate([roots, roots * np.exp(-NUDGE), service.rates])
+    wanted = jnp.concatenate([live, live & is_moving, (slots >= own) & (slots < service.count)])
+    # A pair has a column for each part of its mass.
+    wanted, rates = jnp.append(wanted, wanted & (rates.imag != 0)), jnp.tile(rates, 2)
+    order = jnp.argsort(~wanted)[:COLUMNS]
+    units = jnp.where(order < rates.size // 2, 1.0, 1j) * wanted[order]
+    rates = jnp.where(wanted[order], rates[order], rates[order[0]])
+    s, _ = _frequencies(rates, FIT_MARGIN, FITTED)
+    columns = (
+        s[:, None]
+        * sum(
+            u[None] / (s[:, None] + r[None])
+            for u, r in ((units, rates), (units.conj(), rates.conj()))
+        )
+        / 2
+    )
+    # 1 - W(s), where 1 - H(s) is the chance of no rise plus s times the transform of the tail.
+    never, rest = 1 - ladder.masses.real.sum(), s * ladder.transform(s)
+    values = rest / (never + rest)
+    sizes = linear_ridge_solve(
+        *(jnp.concatenate([v[::2].real, v[::2].imag]) for v in (columns, values))
+    )
+    error = jnp.max(jnp.abs(columns @ sizes - values))
+    return Modes(units * sizes, rates, jnp.minimum(wanted.sum(), COLUMNS)), frozen(error)
