@@ -5,13 +5,16 @@ PACAL_PYTHON ?= python3.11
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint notebooks docs dist sweep inference bench
+.PHONY: demo test test-slow lint notebooks docs dist sweep inference bench
 
 demo: .venv/has-data
 	$(BIN)/python docs/demo.py
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/has-dev
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -28,11 +31,18 @@ docs: .venv/has-dev
 dist: .venv/has-dev
 	$(BIN)/python -m build
 
-sweep inference: .venv/has-dev
-	$(BIN)/python -m tests.$@
+sweep: .venv/has-dev
+	$(BIN)/python -m tests.sweep
+	$(BIN)/python -m tests.sweep_methods
+
+inference: .venv/has-dev
+	$(BIN)/python -m tests.inference
 
 bench: .venv/has-test .venv-pacal/ready
 	$(BIN)/python -m benchmarks.peers .venv-pacal/bin/python
+	$(BIN)/python -m benchmarks.waiting
+	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.dynamics
 	$(BIN)/python -m benchmarks.hankel
 
 $(BIN)/python:

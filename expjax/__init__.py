@@ -71,7 +71,7 @@ from ._tools.signal import ExponentialFit, fit_exponentials
 _pickles.register()
 _format1.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PERT",

@@ -22,7 +22,7 @@ Numbers = ArrayLike | Sequence[Any]
 
 
 class AccuracyWarning(UserWarning):
-    """A result missed its tolerance, or an integral did not converge."""
+    """A number that was asked for may miss its promise. The message names the cause."""
 
 
 class IndependenceWarning(UserWarning):

@@ -9,7 +9,7 @@ from scipy import special, stats
 import expjax as ej
 
 from . import reference as ref
-from . import sweep
+from . import sweep, sweep_methods
 
 P = np.array([1e-20, 1e-12, 1e-6, 0.01, 0.2, 0.4, 0.5, 0.7, 0.99])
 
@@ -157,3 +157,10 @@ def test_from_terms():
     again = ej.ExpSum.from_terms(*(ej.Gamma(2, 1) / ej.Gamma(3, 1)).terms())
     assert_allclose((again * ej.Gamma(5, 1)).mean(), 5, rtol=1e-6)
     assert_allclose(again.cdf(t), stats.betaprime(2, 3).cdf(t), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 10, 13, 21, 24])
+def test_the_start_of_the_sweep_of_all_methods(seed):
+    checks = sweep_methods.run(seed, with_derivatives=seed == 2)
+    assert len(checks) > 30
+    assert [check for check in checks if not check.right] == []

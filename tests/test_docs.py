@@ -1,8 +1,14 @@
-"""Every Python block of the README and the manual runs, page by page."""
+"""Every Python block of the README and the manual runs, and every example in a docstring."""
 
+import doctest
+import inspect
+import io
 import re
 from pathlib import Path
 
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import expjax as ej
@@ -30,3 +36,15 @@ def test_the_code_of_a_page_runs(page):
 def test_the_reference_lists_the_whole_interface():
     listed = re.findall(r"^::: expjax\.(\w+)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(ej.__all__)
+
+
+@pytest.mark.parametrize("name", [name for name in ej.__all__ if not name.endswith("Warning")])
+def test_the_examples_of_a_docstring(name):
+    names = {"ej": ej, "np": np, "jnp": jnp, "io": io, "eqx": eqx}
+    runner, item = doctest.DocTestRunner(), getattr(ej, name)
+    assert ">>>" in inspect.getdoc(item)
+    for example in doctest.DocTestFinder().find(item, name, globs=names):
+        runner.run(example)
+    if name.startswith("plot"):
+        pytest.importorskip("matplotlib.pyplot").close("all")
+    assert runner.tries > 0 and runner.failures == 0

@@ -35,9 +35,12 @@ def test_the_derivative_in_a_shape(shape):
     assert_allclose(jax.grad(transform)(shape), -np.log(1.7) * 1.7**-shape, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_padding_is_not_stiff():
-    system = ej.state_space(ej.Exponential(np.array([1.0, 2.0])) ** 1.0, tol=1e-6, max_terms=8)
-    assert_allclose(system.A[:, 0, 0], [-1, -2], rtol=1e-6)
+    build = jax.jit(jax.vmap(lambda rate: ej.state_space(ej.Exponential(rate), max_terms=8)))
+    system = build(np.array([1.0, 2.0, -1.0]))
+    assert_allclose(system.A[:2], [-np.eye(8), -2 * np.eye(8)], atol=1e-9)
+    assert system.ok.tolist() == [True, True, False] and np.isnan(system.c[2]).all()
 
 
 @pytest.mark.parametrize(

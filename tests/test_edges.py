@@ -48,7 +48,13 @@ def test_limit(source, edge, limit):
 @pytest.mark.parametrize(
     ("source", "edge", "limit"),
     [
-        ("Beta(0.5, 0.5) + Beta(0.5, 0.5)", 2, 1 / pi),
+        # Its density is infinite at 1, which the table says that it cannot resolve.
+        pytest.param(
+            "Beta(0.5, 0.5) + Beta(0.5, 0.5)",
+            2,
+            1 / pi,
+            marks=pytest.mark.filterwarnings("ignore:POOR TABLE"),
+        ),
         ("approximate(Beta(2, 0.2))", 1, inf),
         ("approximate(Exponential(1) * Exponential(1) + 1)", 1, inf),
         ("approximate(Exponential(1) * Gamma(0.99, 1) + 1)", 1, inf),

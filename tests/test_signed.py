@@ -159,9 +159,13 @@ def test_batches():
     assert_allclose(ej.stack([ej.Normal(1, 1), ej.Gamma(2, 1)]).cdf(1.0), [0.5, 1 - 2 / np.e])
 
 
-def test_a_difference_that_nearly_cancels_is_right_or_says_so():
+def test_a_difference_that_nearly_cancels():
     Z = ej.Gamma(1e6, 1) - ej.Gamma(1e6, 1)
     assert_allclose([Z.var(), Z.cdf(0)], [2e6, 0.5], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_difference_that_rounding_swamps_says_so():
     with pytest.warns(ej.AccuracyWarning, match="POOR TABLE"):
         assert not (ej.LogNormal(20, 1e-9) - ej.LogNormal(20, 1e-9)).table_ok
 

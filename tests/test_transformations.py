@@ -1,5 +1,7 @@
 """Batches, loops, devices and lowering."""
 
+import os
+import re
 import socket
 import subprocess
 import sys
@@ -51,6 +53,25 @@ def test_a_compiled_sum_does_not_grow_with_its_terms():
     assert_allclose(small.compile()(np.ones(4)), np.log(5) - special.digamma(4), rtol=1e-8)
 
 
+# With a cuSOLVER before 11.7.1, this call of the exponential fit runs on the host.
+EIGENVALUES = "cuhybrid_eig_real"
+
+
+def host_calls(text):
+    """All calls out of XLA that are not known to stay on the device."""
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    return {t for t in targets if not t.startswith(("cusolver", "cublas", "cu_", "Sharding"))}
+
+
+@pytest.mark.quick
+def test_a_likelihood_lowers_for_cuda_with_no_call_to_the_host():
+    def likelihood(t):
+        return (ej.Gamma(t, 1) * ej.LogNormal(0, 1) - ej.Gamma(2, 1)).logcdf(1.0)
+
+    traced = jax.jit(jax.grad(likelihood)).trace(2.0)
+    assert host_calls(traced.lower(lowering_platforms=("cuda",)).as_text()) == set()
+
+
 @pytest.mark.quick
 @pytest.mark.parametrize("operation", [ej.add, ej.multiply, ej.divide])
 def test_operations_and_gradients_lower_for_cuda(operation):
@@ -60,7 +81,7 @@ def test_operations_and_gradients_lower_for_cuda(operation):
     traced = jax.jit(jax.vmap(jax.value_and_grad(density))).trace(np.ones(2))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.fft" in text and "cusolver" in text
-    assert "callback" not in text and "lapack" not in text
+    assert host_calls(text) <= {EIGENVALUES}
 
 
 def test_the_tools_lower_for_cuda():
@@ -68,10 +89,11 @@ def test_the_tools_lower_for_cuda():
         law = ej.reduce_terms(ej.compound(ej.Poisson(t), ej.Pareto(3, 1)))
         signal = ej.fit_exponentials(t * jnp.ones(21), 0.1, method="roots")
         lemma = ej.sum_pdf(ej.Gamma(t, 1), ej.Gamma(2, 1), 1.0)
-        return law.num_terms, law.tail_value_at_risk(0.9), signal.weights, lemma
+        wait = ej.waiting_time(ej.Gamma(t, 1), ej.Exponential(1))
+        return law.num_terms, law.tail_value_at_risk(0.9), signal.weights, lemma, wait.sf(1.0)
 
     text = jax.jit(everything).trace(2.0).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text and "lapack" not in text
+    assert host_calls(text) <= {EIGENVALUES, "cuhybrid_eig_comp"}
 
 
 def shape_score(shape):
@@ -128,3 +150,25 @@ def test_chunks_on_two_processes(tmp_path):
     for path in paths:
         assert_allclose(np.load(path), alone, rtol=1e-12)
         assert_allclose(np.load(path), stats.gamma.logpdf(4, shapes + 3), rtol=1e-11)
+
+
+ACCELERATOR = """
+import jax, numpy as np
+from scipy import special, stats
+import expjax as ej
+from expjax._jax.platform import on_accelerator
+ej.setup()
+assert on_accelerator()
+score = jax.value_and_grad(lambda a, b: (ej.Gamma(a, 1) + ej.Gamma(b, 1)).logpdf(4.0))
+a, b = np.array([1.0, 2.5, -1.0]), np.array([[2.0], [3.5]])
+values, slopes = jax.jit(jax.vmap(jax.vmap(score, (0, None)), (None, 0)))(a, b[:, 0])
+assert np.isnan(values[:, 2]).all()
+np.testing.assert_allclose(values[:, :2], stats.gamma.logpdf(4, a[:2] + b), rtol=1e-10)
+np.testing.assert_allclose(slopes[:, :2], np.log(4) - special.digamma(a[:2] + b), rtol=1e-7)
+"""
+
+
+def test_the_loops_for_an_accelerator():
+    environment = {**os.environ, "EXPJAX_ACCELERATOR_PATH": "1"}
+    done = subprocess.run([sys.executable, "-c", ACCELERATOR], env=environment, timeout=400)
+    assert done.returncode == 0

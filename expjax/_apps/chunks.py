@@ -45,6 +45,10 @@ def map_in_chunks(
         chunk_size: The rows that one device holds at a time.
         devices: By default, all of `jax.devices()`.
         progress: Show a bar. It needs the `progress` extra.
+
+    Example:
+        >>> print(np.round(ej.map_in_chunks(lambda a: ej.Gamma(a, 1).mean(), np.ones(3)), 6))
+        [1. 1. 1.]
     """
     require_float64()
     require_outside_jit(

@@ -43,6 +43,11 @@ class FitResult(eqx.Module):
         standard_errors: From the observed information, shaped as `init`. They are `inf` for
             parameters that the data do not determine, and NaN away from a maximum.
         steps: How many steps the optimiser took.
+
+    Example:
+        >>> result = ej.fit(ej.Exponential, 1.0, [1.0, 2.0, 3.0], positive=True)
+        >>> print(f"{result.standard_errors:.4f}")
+        0.2887
     """
 
     params: PyTree
@@ -165,6 +170,11 @@ def fit(
             the logarithms of the positive parameters. Those that it holds fixed count as known.
         max_steps: The most steps to take.
         progress: Show a bar, outside `jit`. It needs the `progress` extra.
+
+    Example:
+        >>> result = ej.fit(ej.Exponential, 1.0, [1.0, 2.0, 3.0], positive=True)
+        >>> print(f"{result.params:.4f}")
+        0.5000
     """
     seen = observations(data, weights, censored, upper, truncated)
     problem, most = (

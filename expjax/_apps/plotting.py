@@ -1,12 +1,17 @@
 """Plots of one distribution. Each takes and returns Matplotlib `Axes`."""
 
+import io
+import warnings
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from .._checks import NON_NEGATIVE, REAL, Numbers, import_extra, require
+from .._checks import NON_NEGATIVE, REAL, AccuracyWarning, Numbers, import_extra, require
 from .._distributions.base import Distribution
 from .._distributions.expsum import ExpSum
+from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant
 from .._operations.binary import approximate
 from .._operations.options import require_distributions
@@ -57,7 +62,12 @@ def _grid(X: Distribution, ax: "Axes") -> np.ndarray:
 
 def plot_pdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The density over its bulk. A very skewed one is drawn as `x * pdf(x)` on a log axis, where
-    that keeps areas true. `style` goes to `Axes.plot`. All plots need the `plot` extra."""
+    that keeps areas true. `style` goes to `Axes.plot`. All plots need the `plot` extra.
+
+    Example:
+        >>> ej.plot_pdf(ej.Gamma(2, 1)).get_ylabel()
+        'density'
+    """
     ax = _axes(X, ax)
     x = _grid(X, ax)
     logarithmic = ax.get_xscale() == "log"
@@ -72,7 +82,12 @@ def plot_pdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
 
 
 def plot_cdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The distribution function."""
+    """The distribution function.
+
+    Example:
+        >>> ej.plot_cdf(ej.Gamma(2, 1)).get_ylabel()
+        'P(X ≤ x)'
+    """
     ax = _axes(X, ax)
     x = _grid(X, ax)
     ax.plot(x, X.cdf(x), **style)
@@ -83,7 +98,12 @@ def plot_cdf(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
 def plot_tail(
     X: Distribution, ax: "Axes | None" = None, *, down_to: float = 1e-12, **style: Any
 ) -> "Axes":
-    """The survival function on a log axis, until it has fallen to `down_to`."""
+    """The survival function on a log axis, until it has fallen to `down_to`.
+
+    Example:
+        >>> ej.plot_tail(ej.Gamma(2, 1)).get_ylabel()
+        'P(X > x)'
+    """
     ax = _axes(X, ax)
     require(0 < down_to < 0.5, f"down_to must lie between 0 and 0.5, got {down_to}")
     spaced, draw = (np.linspace, ax.semilogy) if X._can_be_negative() else (np.geomspace, ax.loglog)
@@ -94,7 +114,12 @@ def plot_tail(
 
 
 def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The exponents in the complex plane, on axes that are logarithmic if they spread widely."""
+    """The exponents in the complex plane, on axes that are logarithmic if they spread widely.
+
+    Example:
+        >>> ej.plot_exponents(ej.Gamma(2, 1)).get_ylabel()
+        'Im ξ'
+    """
     ax = _axes(X, ax)
     require(~X._can_be_negative(), "X has two exponential sums; plot X.positive or X.negative")
     terms = (X if isinstance(X, ExpSum) else approximate(X))._read()._stored.terms
@@ -112,7 +137,12 @@ def plot_exponents(X: Distribution, ax: "Axes | None" = None, **style: Any) -> "
 
 
 def plot_fit(X: Distribution, data: Numbers, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The density over a histogram of `data`. The legend compares the shares of exact zeros."""
+    """The density over a histogram of `data`. The legend compares the shares of exact zeros.
+
+    Example:
+        >>> ej.plot_fit(ej.Gamma(2, 1), [1.0, 2.0, 4.0]).get_ylabel()
+        'density'
+    """
     ax = _axes(X, ax)
     domain = REAL if X._can_be_negative() else NON_NEGATIVE
     given = data.compressed() if isinstance(data, np.ma.MaskedArray) else data
@@ -131,3 +161,17 @@ def plot_fit(X: Distribution, data: Numbers, ax: "Axes | None" = None, **style: 
     )
     plot_pdf(X, ax, **{"label": labels[1], **style}).legend()
     return ax
+
+
+def thumbnail(X: Distribution) -> bytes | None:
+    """A small PNG of the density of one valid distribution, which leaves pyplot's state alone."""
+    if find_spec("matplotlib") is None or not is_concrete(jax.tree.leaves(X)) or X.batch_shape:
+        return None
+    figure = import_extra("matplotlib.figure", "plot").Figure((3.6, 1.8), 80, layout="constrained")
+    # Nobody asked for these numbers, so they raise no alarm.
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        if not X._valid():
+            return None
+        plot_pdf(X, figure.subplots())
+    figure.savefig(image := io.BytesIO(), format="png")
+    return image.getvalue()

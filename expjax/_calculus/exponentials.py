@@ -95,7 +95,7 @@ def _tails_of_exp(orders: Array, support: Support, table: Table) -> Array:
 
 def exponential(whole: OnWholeLine, reach: Reach) -> Law:
     line, points, valid, plain = whole
-    outline, ends, seeds = _outline_of_exp(line._replace(function=None))
+    outline, ends, seeds = _outline_of_exp(line.without_function())
     outline = Outline(outline.tails) if plain else outline
     density = Partial(_density_of_exp, line.function, ends, outline.support)
     reach = reach._replace(depth=jnp.maximum(reach.depth, line.depth))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -179,7 +179,7 @@ def _measured_tails(tails: TailKinds, low: Array, table: Table, unless: Array) -
     return tails.at[:, 0].set(jnp.where(unless, tails[:, 0], own))
 
 
-def with_measured_index(outline: Outline, table: Table, unless: ArrayLike = np.False_) -> Outline:
+def with_measured_index(outline: Outline, table: Table, unless: Any = np.False_) -> Outline:
     """With the tail at 0 that the table shows, where no rule gives it."""
     args = frozen((outline.tails, outline.support.low, table, unless))
     return outline._replace(tails=_measured_tails(*args))

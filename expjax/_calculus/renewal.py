@@ -41,7 +41,9 @@ def expected_count(modes: Modes, t: Float[Array, " n"]) -> tuple[Array, Array]:
 
     @jax.checkpoint
     def at(t: Array) -> Array:
-        return (_WEIGHTS @ (t / (_POINTS**2 * modes.transform(_POINTS / t)) - 1 / _POINTS)).real
+        return (
+            _WEIGHTS @ (t / (_POINTS**2 * modes.transform(jnp.asarray(_POINTS) / t)) - 1 / _POINTS)
+        ).real
 
     values = lax.map(at, t)
     return values[:, 0], jnp.abs(values[:, 0] - values[:, 1])

@@ -78,6 +78,10 @@ class Line(NamedTuple):
     # The log weights and the errors of the tables in it.
     errors: Float[Array, "2 tables"]
 
+    def without_function(self) -> "Line":
+        """For a kernel that all densities share."""
+        return Line._make([None, *self[1:]])
+
     def error_of(self, log_mass: Array) -> Scalar:
         """The error that it brings to a piece with this mass."""
         return frozen(jnp.exp(jnp.minimum(self.errors[0] - log_mass, 0.0)) @ self.errors[1])
@@ -212,7 +216,7 @@ def side_of(line: Line, sign: int, reach: Reach, near_zero: Array | None, plain:
 
     `near_zero` is its column of tail kinds at 0, if that is known. A `plain` one has no corners.
     """
-    outline, seeds, possible = _outline_of_side(line._replace(function=None), constant(sign))
+    outline, seeds, possible = _outline_of_side(line.without_function(), constant(sign))
     if plain:
         outline = Outline(outline.tails)
     density = Partial(_side_density, line.function, outline.support, constant(sign))

@@ -24,7 +24,7 @@ PerElement = Float[Array, "*batch"]
 
 
 def _operators() -> ModuleType:
-    # The one import that points upwards: operators build results, which are distributions.
+    # This import points upwards: operators build results, which are distributions.
     from .._operations import operators
 
     return operators
@@ -224,6 +224,12 @@ class Distribution(Core):
         """The mean of the worst share `1 - p` of outcomes, also called expected shortfall."""
         p = PROBABILITY.checked("p", p)
         return integral("The tail value at risk", self._summaries.tail_value_at_risk, self, x=p)
+
+    def _repr_png_(self) -> bytes | None:
+        """What a notebook shows, if Matplotlib is present."""
+        from .._apps.plotting import thumbnail
+
+        return thumbnail(self)
 
     def __add__(self, other: Any) -> Any:
         return _operators().plus(self, other)

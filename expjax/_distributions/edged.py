@@ -1,6 +1,6 @@
 """Families with an edge or an atom. Parameters are positive unless stated."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -30,7 +30,14 @@ SMALL_ARGUMENT = 1e-4
 
 
 class Beta(GammaRatio):
-    """Density proportional to `x**(a - 1) * (1 - x)**(b - 1)` on (0, 1)."""
+    """Density proportional to `x**(a - 1) * (1 - x)**(b - 1)` on (0, 1).
+
+    SciPy's `beta(a, b)`.
+
+    Example:
+        >>> print(f"{ej.Beta(2, 6).mean():.6f}")
+        0.250000
+    """
 
     a: Parameter
     b: Parameter
@@ -140,7 +147,9 @@ class PERT(_Bounded):
 
     @classmethod
     def _on_line(cls, low: Parameter, mode: Parameter, high: Parameter) -> Distribution:
-        return cls._shifted(low=low, mode=mode, high=high) or cls._made(low, mode, high)
+        return cls._shifted(low=low, mode=mode, high=high) or SignedIfNegative._made(
+            cast(Any, cls), low, mode, high
+        )
 
     def __check_init__(self) -> None:
         require(
@@ -277,7 +286,14 @@ class GeneralizedPareto(Family):
 
 
 class Pareto(GammaRatio):
-    """Survival function `(x / scale)**-concentration` from `scale` on."""
+    """Survival function `(x / scale)**-concentration` from `scale` on.
+
+    SciPy's `pareto(concentration, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.Pareto(2, 1).sf(2):.6f}")
+        0.250000
+    """
 
     concentration: Parameter
     scale: Parameter = 1.0
@@ -297,7 +313,14 @@ class Pareto(GammaRatio):
 
 class Tweedie(Family):
     """A Poisson sum of Gamma variables with mean `mu`, variance `dispersion * mu**power` and an
-    atom at zero; `power` lies strictly between 1 and 2."""
+    atom at zero; `power` lies strictly between 1 and 2.
+
+    SciPy has no equivalent.
+
+    Example:
+        >>> print(f"{ej.Tweedie(1, 1, 1.5).logcdf(0):.6f}")
+        -2.000000
+    """
 
     mu: Parameter
     dispersion: Parameter

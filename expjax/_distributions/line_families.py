@@ -179,7 +179,7 @@ class StudentT(LineFamily):
         2.000000
     """
 
-    df: Parameter
+    df: Parameter  # type: ignore[misc]
     loc: Parameter = 0.0
     scale: Parameter = 1.0
 

@@ -44,7 +44,7 @@ def kinds_of(components: Sequence[Any]) -> list[Kind]:
 def mixture_on_line(weights: Array, valid: Array, components: Sequence[Any]) -> Signed:
     """For one element of a batch. A component that is an array is an atom."""
     is_law = np.array([isinstance(component, Distribution) for component in components])
-    laws = [components[i] for i in np.flatnonzero(is_law)]
+    laws = [components[i] for i in np.flatnonzero(is_law).tolist()]
     settings, capacity = (
         inherited(*laws),
         LARGE_CAPACITY if len(laws) > MANY_COMPONENTS else CAPACITY,
@@ -63,7 +63,7 @@ def mixture_on_line(weights: Array, valid: Array, components: Sequence[Any]) -> 
         for own, share in zip(found, shares, strict=True)
         if own.atoms is not None
     ]
-    for i in np.flatnonzero(~is_law):
+    for i in np.flatnonzero(~is_law).tolist():
         atoms.append(Masses(logs[i][None], components[i][None]))
         valid = valid & REAL.contains(on_host(components[i]))
     for own in found:

@@ -159,7 +159,8 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
         laws = [c for c in components if isinstance(c, Distribution)]
         is_law = np.array([isinstance(c, Distribution) for c in components])
         numbers = [
-            REAL.checked("A number in Mixture", components[i]) for i in np.flatnonzero(~is_law)
+            REAL.checked("A number in Mixture", components[i])
+            for i in np.flatnonzero(~is_law).tolist()
         ]
         if not any(isinstance(c, OnLine) for c in laws) and not any(
             map(is_known_negative, numbers)
@@ -253,7 +254,9 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
         if len(self.components) > MANY_COMPONENTS:
             capacity = max(capacity, LARGE_CAPACITY)
         density, reach = self._density(lift=None, tiny=TINY_SHARE), Reach(depth, capacity)
-        source = tabulate_formula(density, self._landmarks(), reach, outline.pins(), error)
+        seeds, pins = self._landmarks(), outline.pins()
+        seeds = seeds if pins is None else _past_lowest_kink(seeds, frozen(pins))
+        source = tabulate_formula(density, seeds, reach, pins, error)
         return Law(
             outline, source, Deferred(fixed_moments, self), self._valid()
         ).with_table_moments()
@@ -301,3 +304,9 @@ def _seeds(pieces: list[Piece], own: list[Array], whole: Support, few: bool) -> 
         return everything
     chosen = [part[:, (part.shape[1] * np.array(PEAK_AND_FLANKS)).astype(int)] for part in seeds]
     return all_seeds([*chosen, everything.min(), everything.max()])
+
+
+@glue
+def _past_lowest_kink(seeds: Array, pins: Array) -> Array:
+    """An edge next to 0 holds no mass worth a panel, but its derivative rests on that mass."""
+    return jnp.append(seeds, jnp.minimum(pins.min() + np.array([3.0, 9.0, 18.0]), seeds.max()))

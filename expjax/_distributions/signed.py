@@ -14,7 +14,7 @@ from .._calculus.series import Settings
 from .._calculus.sides import SIGNS, Part
 from .._jax.batching import Shape, broadcast, common_shape, each, spread
 from .._jax.deferral import unless_waiting
-from .._jax.pytrees import is_concrete
+from .._jax.pytrees import is_concrete, show
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO
 from .base import Distribution

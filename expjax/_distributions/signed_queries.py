@@ -66,7 +66,7 @@ def log_density(view: View, x: Points) -> Covered:
 
     def secants() -> tuple[Array, Array]:
         still, step = view.frozen(), NEAR_CENTRE * view.bulk_size()
-        points = jnp.resize(step * np.array([1, 1 / 8, -1, -1 / 8]), max(x.shape[0], 4))
+        points = jnp.resize(step * np.array([1, 1 / 8, -1, -1 / 8]), (max(x.shape[0], 4),))
         values = _log_density(still, points)[0]
         changes = values[:4:2] - values[1:4:2]
         usable, slopes = (
@@ -75,7 +75,7 @@ def log_density(view: View, x: Points) -> Covered:
         )
         near = (jnp.abs(frozen(u)) < step) & usable.all()
         return near, jnp.where(
-            near, jnp.where(u == 0, slopes.mean(), jnp.where(u > 0, *slopes)), 0.0
+            near, jnp.where(u == 0, slopes.mean(), jnp.where(u > 0, slopes[0], slopes[1])), 0.0
         )
 
     def moving() -> Covered:

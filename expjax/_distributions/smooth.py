@@ -20,7 +20,14 @@ from .forms import MAX_EXPONENT, GammaPower, GammaRatio, exact, log_poisson_gamm
 
 
 class Gamma(GammaPower):
-    """Density proportional to `x**(concentration - 1) * exp(-rate * x)`."""
+    """Density proportional to `x**(concentration - 1) * exp(-rate * x)`.
+
+    SciPy's `gamma(concentration, scale=1 / rate)`.
+
+    Example:
+        >>> print(f"{ej.Gamma(3, rate=2).mean():.6f}")
+        1.500000
+    """
 
     concentration: Parameter
     rate: Parameter = 1.0
@@ -33,7 +40,14 @@ class Gamma(GammaPower):
 
 
 class Exponential(GammaPower):
-    """Density `rate * exp(-rate * x)`."""
+    """Density `rate * exp(-rate * x)`.
+
+    SciPy's `expon(scale=1 / rate)`.
+
+    Example:
+        >>> print(f"{ej.Exponential(4).mean():.6f}")
+        0.250000
+    """
 
     rate: Parameter = 1.0
 
@@ -45,7 +59,14 @@ class Exponential(GammaPower):
 
 
 class ChiSquared(GammaPower):
-    """`Gamma(df / 2, 1 / 2)`; `df` need not be whole."""
+    """`Gamma(df / 2, 1 / 2)`; `df` need not be whole.
+
+    SciPy's `chi2(df)`.
+
+    Example:
+        >>> print(f"{ej.ChiSquared(3).var():.6f}")
+        6.000000
+    """
 
     df: Parameter
 
@@ -57,7 +78,14 @@ class ChiSquared(GammaPower):
 
 
 class Nakagami(GammaPower):
-    """Density proportional to `x**(2 m - 1) * exp(-m * x**2 / spread)`; E[X**2] is `spread`."""
+    """Density proportional to `x**(2 m - 1) * exp(-m * x**2 / spread)`; E[X**2] is `spread`.
+
+    SciPy's `nakagami(m, scale=sqrt(spread))`.
+
+    Example:
+        >>> print(f"{ej.Nakagami(2, 5).moment(2):.6f}")
+        5.000000
+    """
 
     m: Parameter
     spread: Parameter = 1.0
@@ -67,7 +95,14 @@ class Nakagami(GammaPower):
 
 
 class Weibull(GammaPower):
-    """Survival function `exp(-(x / scale)**concentration)`."""
+    """Survival function `exp(-(x / scale)**concentration)`.
+
+    SciPy's `weibull_min(concentration, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.Weibull(2, 1).logsf(3):.6f}")
+        -9.000000
+    """
 
     concentration: Parameter
     scale: Parameter = 1.0
@@ -77,7 +112,14 @@ class Weibull(GammaPower):
 
 
 class Rayleigh(GammaPower):
-    """Survival function `exp(-x**2 / (2 * scale**2))`."""
+    """Survival function `exp(-x**2 / (2 * scale**2))`.
+
+    SciPy's `rayleigh(scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.Rayleigh(2).moment(2):.6f}")
+        8.000000
+    """
 
     scale: Parameter = 1.0
 
@@ -86,7 +128,14 @@ class Rayleigh(GammaPower):
 
 
 class HalfNormal(GammaPower):
-    """The absolute value of a normal variable with mean 0 and standard deviation `scale`."""
+    """The absolute value of a normal variable with mean 0 and standard deviation `scale`.
+
+    SciPy's `halfnorm(scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.HalfNormal(3).moment(2):.6f}")
+        9.000000
+    """
 
     scale: Parameter = 1.0
 
@@ -95,7 +144,14 @@ class HalfNormal(GammaPower):
 
 
 class InverseGamma(GammaPower):
-    """`scale / Gamma(concentration, 1)`."""
+    """`scale / Gamma(concentration, 1)`.
+
+    SciPy's `invgamma(concentration, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.InverseGamma(3, 4).mean():.6f}")
+        2.000000
+    """
 
     concentration: Parameter
     scale: Parameter = 1.0
@@ -105,7 +161,14 @@ class InverseGamma(GammaPower):
 
 
 class GeneralizedGamma(GammaPower):
-    """`scale * Gamma(concentration, 1)**(1 / power)`, as SciPy's `gengamma`; `power` is not 0."""
+    """`scale * Gamma(concentration, 1)**(1 / power)`; `power` is not 0.
+
+    SciPy's `gengamma(concentration, power, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.GeneralizedGamma(3, 2, 1).moment(2):.6f}")
+        3.000000
+    """
 
     concentration: Parameter
     power: Parameter
@@ -118,7 +181,14 @@ class GeneralizedGamma(GammaPower):
 
 
 class Lomax(GammaRatio):
-    """Survival function `(1 + x / scale)**-concentration`."""
+    """Survival function `(1 + x / scale)**-concentration`.
+
+    SciPy's `lomax(concentration, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.Lomax(2, 1).sf(1):.6f}")
+        0.250000
+    """
 
     concentration: Parameter
     scale: Parameter = 1.0
@@ -128,7 +198,14 @@ class Lomax(GammaRatio):
 
 
 class HalfCauchy(GammaRatio):
-    """Density `2 / (pi * scale * (1 + (x / scale)**2))`."""
+    """Density `2 / (pi * scale * (1 + (x / scale)**2))`.
+
+    SciPy's `halfcauchy(scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.HalfCauchy(2).median():.6f}")
+        2.000000
+    """
 
     scale: Parameter = 1.0
 
@@ -137,7 +214,14 @@ class HalfCauchy(GammaRatio):
 
 
 class LogLogistic(GammaRatio):
-    """Survival function `1 / (1 + (x / scale)**concentration)`, as SciPy's `fisk`."""
+    """Survival function `1 / (1 + (x / scale)**concentration)`.
+
+    SciPy's `fisk(concentration, scale=scale)`.
+
+    Example:
+        >>> print(f"{ej.LogLogistic(2, 1).sf(3):.6f}")
+        0.100000
+    """
 
     concentration: Parameter
     scale: Parameter = 1.0
@@ -153,7 +237,14 @@ def _log_normal(numbers: Float[Array, "3"], w: Array) -> Array:
 
 
 class LogNormal(Family):
-    """log X is normal with mean `mu`, which is any real number, and standard deviation `sigma`."""
+    """log X is normal with mean `mu`, which is any real number, and standard deviation `sigma`.
+
+    SciPy's `lognorm(sigma, scale=exp(mu))`.
+
+    Example:
+        >>> print(f"{ej.LogNormal(0, 2).median():.6f}")
+        1.000000
+    """
 
     mu: Parameter = 0.0
     sigma: Parameter = 1.0
@@ -174,7 +265,14 @@ class LogNormal(Family):
 
 
 class InverseGaussian(Family):
-    """Mean `mu` and variance `mu**3 / concentration`."""
+    """Mean `mu` and variance `mu**3 / concentration`.
+
+    SciPy's `invgauss(mu / concentration, scale=concentration)`.
+
+    Example:
+        >>> print(f"{ej.InverseGaussian(2, 4).var():.6f}")
+        2.000000
+    """
 
     mu: Parameter
     concentration: Parameter
@@ -208,7 +306,14 @@ def _noncentral_bulk(df: Array | float, noncentrality: Array) -> tuple[Scalar, S
 
 
 class NoncentralChiSquared(Family):
-    """The sum of `df` squared unit normals whose squared means add up to `noncentrality` >= 0."""
+    """The sum of `df` squared unit normals whose squared means add up to `noncentrality` >= 0.
+
+    SciPy's `ncx2(df, noncentrality)`.
+
+    Example:
+        >>> print(f"{ej.NoncentralChiSquared(2, 3).mean():.6f}")
+        5.000000
+    """
 
     df: Parameter
     noncentrality: Parameter
@@ -230,7 +335,14 @@ class NoncentralChiSquared(Family):
 
 class Rice(Family):
     """The length of a plane normal vector whose mean has length `nu` >= 0 and whose components
-    have standard deviation `sigma`. The K-factor is `nu**2 / (2 * sigma**2)`."""
+    have standard deviation `sigma`. The K-factor is `nu**2 / (2 * sigma**2)`.
+
+    SciPy's `rice(nu / sigma, scale=sigma)`.
+
+    Example:
+        >>> print(f"{ej.Rice(3, 1).moment(2):.6f}")
+        11.000000
+    """
 
     nu: Parameter
     sigma: Parameter = 1.0

@@ -17,6 +17,10 @@ class Hankel(NamedTuple):
 
     2N + 1 samples, real or complex, give an (N + 1) by (N + 1) matrix. An even number gives one
     more row than columns. `H @ v` takes a vector or a matrix.
+
+    Example:
+        >>> print(np.round(ej.Hankel(jnp.arange(3.0)) @ jnp.ones(2), 6))
+        [1. 3.]
     """
 
     samples: Inexact[Array, " n"]
@@ -72,6 +76,10 @@ def randomized_svd(
         rank: How many triplets to return; a Python integer.
         key: The source of the random test vectors. Without it they are a fixed draw.
         power_iterations: Extra passes, which help when the singular values fall slowly.
+
+    Example:
+        >>> print(f"{ej.randomized_svd(ej.Hankel(jnp.ones(9)), 2)[1][0]:.6f}")
+        5.000000
     """
     columns = matrix.shape[1]
     if not 1 <= rank <= columns:

@@ -131,7 +131,7 @@ def _with_spare_terms(terms: Terms, ladder: Float[Array, "2"], most: Array) -> T
         return terms.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
 
     terms = extended(terms, terms.peaks + NUDGE, terms.twists, terms.used)
-    rungs, count = np.arange(LADDER_TERMS), jnp.minimum(most - terms.num_terms, LADDER_TERMS)
+    rungs, count = jnp.arange(LADDER_TERMS), jnp.minimum(most - terms.num_terms, LADDER_TERMS)
     peaks = ladder[0] + (ladder[1] - ladder[0]) * (rungs + 0.5) / jnp.maximum(count, 1)
     return extended(terms, peaks, jnp.zeros(LADDER_TERMS), rungs < count)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .kernels import is_one_program
-from .tracing import is_staged, is_traced, library_for
+from .tracing import is_staged, is_traced, library_for, on_device
 
 Shape = tuple[int, ...]
 # Up to this size, looping over the kernels for one element beats compiling them for a batch.
@@ -125,7 +125,10 @@ def _vmap_once(function: Callable, size: int, *args: PyTree) -> PyTree:
         constants.update({i: r for i, r in enumerate(results) if library_for(r) is np})
         return [None if i in constants else r for i, r in enumerate(results)]
 
-    mapped = [None if fixed else leaf for leaf, fixed in zip(leaves, shared, strict=True)]
+    # Under `jit`, a custom derivative fails on a NumPy array that `vmap` hands to it.
+    mapped = [
+        None if fixed else on_device(leaf) for leaf, fixed in zip(leaves, shared, strict=True)
+    ]
     results = jax.vmap(call, axis_size=size)(mapped)
     for i, value in constants.items():
         results[i] = spread(value, (size, *value.shape))

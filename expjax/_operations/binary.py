@@ -75,7 +75,12 @@ def add(
     interval: Interval = None,
     tail: ArrayLike | None = None,
 ) -> Any:
-    """`X + Y` for independent operands, with the options of `approximate`."""
+    """`X + Y` for independent operands, with the options of `approximate`.
+
+    Example:
+        >>> print(f"{ej.add(ej.Gamma(2, 1), ej.Gamma(3, 1)).median():.6f}")
+        4.670909
+    """
     require_distributions(X=X, Y=Y)
     make = signed.combined if signed.is_signed(X, Y) else _combined
     return build(partial(make, True), [X, Y], Options(tol, max_terms, interval, tail))
@@ -112,7 +117,12 @@ def multiply(
     interval: Interval = None,
     tail: ArrayLike | None = None,
 ) -> Any:
-    """`X * Y` for independent operands, with the options of `approximate`."""
+    """`X * Y` for independent operands, with the options of `approximate`.
+
+    Example:
+        >>> print(f"{ej.multiply(ej.LogNormal(1, 1), ej.LogNormal(-1, 2)).median():.6f}")
+        1.000000
+    """
     require_distributions(X=X, Y=Y)
     make = signed.combined if signed.is_signed(X, Y) else _combined
     return build(partial(make, False), [X, Y], Options(tol, max_terms, interval, tail))
@@ -127,7 +137,12 @@ def divide(
     interval: Interval = None,
     tail: ArrayLike | None = None,
 ) -> Any:
-    """`X / Y` for independent operands, with the options of `approximate`."""
+    """`X / Y` for independent operands, with the options of `approximate`.
+
+    Example:
+        >>> print(f"{ej.divide(ej.Exponential(1), ej.Exponential(1)).cdf(3):.6f}")
+        0.750000
+    """
     require_distributions(X=X, Y=Y)
 
     def quotient(reach: Reach, x: Core, y: Core) -> Law:
@@ -152,7 +167,12 @@ def _greater(x: Outline, extended: Extended, y: expectation.Measure) -> expectat
 
 
 def probability_greater(X: Distribution, Y: Distribution) -> Float[Array, "*batch"]:
-    """P(X > Y) for independent variables, with relative accuracy where it is small."""
+    """P(X > Y) for independent variables, with relative accuracy where it is small.
+
+    Example:
+        >>> print(f"{ej.probability_greater(ej.Exponential(1), ej.Exponential(3)):.6f}")
+        0.750000
+    """
     require_distributions(X=X, Y=Y)
 
     if isinstance(X, OnLine) or isinstance(Y, OnLine):

@@ -41,7 +41,14 @@ class Count(Parametric):
 
 
 class Poisson(Count):
-    """A Poisson count with mean `rate`."""
+    """A Poisson count with mean `rate`.
+
+    SciPy's `poisson(rate)`.
+
+    Example:
+        >>> print(f"{ej.compound(ej.Poisson(3), ej.Exponential(1)).logcdf(0):.6f}")
+        -3.000000
+    """
 
     rate: Parameter
 
@@ -53,7 +60,14 @@ class Poisson(Count):
 
 
 class NegativeBinomial(Count):
-    """A count with mean `mu` and variance `mu + mu**2 / concentration`."""
+    """A count with mean `mu` and variance `mu + mu**2 / concentration`.
+
+    SciPy's `nbinom(concentration, concentration / (concentration + mu))`.
+
+    Example:
+        >>> print(f"{ej.compound(ej.NegativeBinomial(3, 1), ej.Exponential(1)).cdf(0):.6f}")
+        0.250000
+    """
 
     mu: Parameter
     concentration: Parameter
@@ -69,7 +83,14 @@ class NegativeBinomial(Count):
 
 
 class Binomial(Count):
-    """The number of successes in `n` trials of probability `p`, where 0 < p <= 1."""
+    """The number of successes in `n` trials of probability `p`, where 0 < p <= 1.
+
+    SciPy's `binom(n, p)`.
+
+    Example:
+        >>> print(f"{ej.compound(ej.Binomial(2, 0.5), ej.Exponential(1)).cdf(0):.6f}")
+        0.250000
+    """
 
     n: Parameter
     p: Parameter
@@ -129,6 +150,10 @@ def compound(
     Args:
         count: A `Poisson`, `NegativeBinomial` or `Binomial`.
         X: The distribution of one term.
+
+    Example:
+        >>> print(f"{ej.compound(ej.Poisson(3), ej.Gamma(2, 1)).var():.6f}")
+        18.000000
     """
     if not isinstance(count, Count):
         raise TypeError(

@@ -38,7 +38,14 @@ def sum_iid(
     interval: Interval = None,
     tail: ArrayLike | None = None,
 ) -> Any:
-    """The sum of `n` independent copies of `X`, in at most 2 log2(n) operations."""
+    """The sum of `n` independent copies of `X`, in at most 2 log2(n) operations.
+
+    If `X` can be negative, `n` must not be traced.
+
+    Example:
+        >>> print(f"{ej.sum_iid(ej.Exponential(1), 9).std():.6f}")
+        3.000000
+    """
     return _iid(True, X, n, Options(tol, max_terms, interval, tail))
 
 
@@ -51,7 +58,14 @@ def product_iid(
     interval: Interval = None,
     tail: ArrayLike | None = None,
 ) -> Any:
-    """The product of `n` independent copies of `X`, in at most 2 log2(n) operations."""
+    """The product of `n` independent copies of `X`, in at most 2 log2(n) operations.
+
+    If `X` can be negative, `n` must not be traced.
+
+    Example:
+        >>> print(f"{ej.product_iid(ej.LogNormal(0, 1), 4).logcdf(1):.6f}")
+        -0.693147
+    """
     return _iid(False, X, n, Options(tol, max_terms, interval, tail))
 
 
@@ -98,12 +112,22 @@ def product_of(
     interval: Interval = None,
     tail: ArrayLike | None = None,
 ) -> Any:
-    """The product of independent variables, given as for `sum_of`."""
+    """The product of independent variables, given as for `sum_of`.
+
+    Example:
+        >>> print(f"{ej.product_of([ej.Gamma(2, 1), ej.Gamma(3, 1)]).mean():.6f}")
+        6.000000
+    """
     return _of_many(False, laws, Options(tol, max_terms, interval, tail))
 
 
 def stack(laws: Iterable[Distribution]) -> Distribution:
-    """One batch along a new first axis. Unless all are of one kind, they become results."""
+    """One batch along a new first axis. Unless all are of one kind, they become results.
+
+    Example:
+        >>> print(np.round(ej.stack([ej.Gamma(2, 1), ej.Gamma(5, 1)]).mean(), 6))
+        [2. 5.]
+    """
     members = as_list(given := list(laws))
     differ = len({jax.tree.structure(member) for member in members}) > 1
     if differ and signed.is_signed(*members):

@@ -46,9 +46,9 @@ def _from_zero(reach: Reach, one: Core) -> Sides:
 
 
 def _added(reach: Reach, first: Sides, second: Sides) -> Sides:
-    unshifted = ([side._replace(shift=ZERO) for side in sides] for sides in (first, second))
+    x, y = ([side._replace(shift=ZERO) for side in sides] for sides in (first, second))
     centre = first[0].shift + second[0].shift
-    return [side._replace(shift=centre) for side in signed.add(*unshifted, reach=reach)]
+    return [side._replace(shift=centre) for side in signed.add(x, y, reach)]
 
 
 def _multiplied(reach: Reach, first: Sides, second: Sides) -> Sides:
@@ -128,7 +128,7 @@ def _of_groups(
 def _by_sign(group: Group) -> dict[int, Group] | None:
     """A group of multiples of non-negative variables, without their shifts, if signs are known."""
     sides, _, scale, is_oriented = group.members._view()
-    signs = on_host(scale)
+    signs: Any = on_host(scale)
     if len(sides) > 1 or not (is_oriented or is_constant([signs < 0], [False]) is not None):
         return None
     shape = group.members.batch_shape
@@ -139,7 +139,11 @@ def _by_sign(group: Group) -> dict[int, Group] | None:
     chosen = {
         sign: jax.tree.map(itemgetter(np.flatnonzero(signs == sign)), terms) for sign in SIGNS
     }
-    return {s: Group(Affine(*own, None), group.copies) for s, own in chosen.items() if own[1].size}
+    return {
+        s: Group(Affine(own[0], own[1], None), group.copies)
+        for s, own in chosen.items()
+        if own[1].size
+    }
 
 
 def sum_of_groups(reach: Reach, *groups: Group) -> Sides:

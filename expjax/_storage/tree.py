@@ -22,6 +22,7 @@ from .._distributions.family import Parametric
 from .._expsums.hankel import Hankel
 from .._expsums.terms import Terms
 from .._jax.pytrees import Sealed, is_concrete
+from .._operations.dynamics import StateSpace
 from .._tables.support import Support
 from .._tables.table import Table
 from .._tools.signal import ExponentialFit
@@ -38,7 +39,14 @@ def _descendants(kind: Any) -> list[type]:
 
 def public_classes() -> list[type]:
     """Those of the objects that users hold. A user's own subclasses are not among them."""
-    kinds = [*_descendants(Core), *_descendants(Parametric), FitResult, ExponentialFit, Hankel]
+    kinds = [
+        *_descendants(Core),
+        *_descendants(Parametric),
+        FitResult,
+        ExponentialFit,
+        Hankel,
+        StateSpace,
+    ]
     return [kind for kind in kinds if kind.__module__.startswith("expjax.")]
 
 

@@ -105,7 +105,7 @@ def general_difference(x: Support, y: Support, whole: Support, z: Array) -> Gene
         for i, s in enumerate((x, y))
     ]
     inverses = [jnp.where(bounded[i] & ~is_log_zero(rooms[i]), -rooms[i], LOG_ZERO) for i in (0, 1)]
-    inverse = jnp.where(inverses[0] > inverses[1], *inverses)
+    inverse = jnp.where(inverses[0] > inverses[1], inverses[0], inverses[1])
     spare = place.log_before(highs), place.log_past(highs)
 
     def ratio(i: int) -> _Ratio:

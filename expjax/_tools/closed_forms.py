@@ -60,6 +60,10 @@ def reduce_terms(
 
     It takes the options of `approximate`; without any, a result keeps its own. Reduction about
     halves the terms, and costs about ten times the fit.
+
+    Example:
+        >>> print(ej.reduce_terms(ej.Rayleigh(1), tol=1e-6).num_terms < 12)
+        True
     """
     require_distributions(X=X)
     options = Options(tol, max_terms, interval, tail)
@@ -74,7 +78,12 @@ def reduce_terms(
 
 
 def normalize_terms(X: Distribution) -> ExpSum:
-    """`X` with its weights scaled so that the sum, with any atom, has a mass of exactly 1."""
+    """`X` with its weights scaled so that the sum, with any atom, has a mass of exactly 1.
+
+    Example:
+        >>> print(f"{ej.terms_moment(ej.normalize_terms(ej.Rayleigh(1)), 0):.13f}")
+        1.0000000000000
+    """
     require_distributions(X=X)
 
     def normalise(one: ExpSum) -> ExpSum:
@@ -109,6 +118,10 @@ def terms_moment(X: Distribution, k: Numbers) -> Float[Array, "..."]:
 
     A sum has every moment above `-alpha`, and high ones weigh its error in the tail. For the
     moments of the variable, use `X.moment`.
+
+    Example:
+        >>> print(f"{ej.terms_moment(ej.Gamma(2, 1), 2):.6f}")
+        6.000000
     """
     require_distributions(X=X)
 
@@ -128,6 +141,10 @@ def expect_exponentials(
 
     `u` may come from `fit_exponentials`. No exponent may have a negative real part. The result is
     complex; its imaginary part vanishes for a real `u`.
+
+    Example:
+        >>> print(f"{ej.expect_exponentials(ej.Gamma(2, 1), [1.0], [1.0]).real:.6f}")
+        0.250000
     """
     require_distributions(X=X)
     factors = as_numbers("weights", weights, allow_complex=True)
@@ -157,6 +174,11 @@ def quadrature_weights(
         nodes: Increasing points. Outside them `u` is taken as constant, and eager code warns if
             more than 1e-6 of the probability lies there.
         degree: `u` is interpolated by polynomials of this degree through the nearest nodes.
+
+    Example:
+        >>> nodes = np.linspace(0, 1, 21)
+        >>> print(f"{ej.quadrature_weights(ej.Uniform(0, 1), nodes) @ nodes**2:.6f}")
+        0.333333
     """
     require_distributions(X=X)
     points = NON_NEGATIVE.checked("nodes", nodes)

@@ -31,6 +31,10 @@ def bessel_k(order: Numbers, z: Numbers) -> Inexact[Array, "..."]:
 
     It is differentiable in both arguments. The relative error is under 1e-11 for
     `abs(order) <= 100` and `1e-12 <= abs(z) <= 1e4`, where the value fits in float64.
+
+    Example:
+        >>> print(f"{ej.bessel_k(0.5, 1.0).real:.6f}")
+        0.461069
     """
     nu, x = REAL.checked("order", order), as_numbers("z", z, allow_complex=True)
     inside = (x.real >= 0) & (x != 0) & (abs(x) < np.inf)
@@ -43,6 +47,10 @@ def hyp1f1(a: Numbers, b: Numbers, z: Numbers) -> Inexact[Array, "..."]:
 
     It is differentiable in all arguments. The relative error is under 1e-11 for `a` and `b - a`
     from 0.05 to 50 and `abs(z) <= 1e4`, away from its zeros and where the value fits in float64.
+
+    Example:
+        >>> print(f"{ej.hyp1f1(1.0, 2.0, 1.0).real:.6f}")
+        1.718282
     """
     first, second = POSITIVE.checked("a", a), POSITIVE.checked("b", b)
     x = as_numbers("z", z, allow_complex=True)

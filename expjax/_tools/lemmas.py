@@ -113,15 +113,29 @@ def sum_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]
     The three lemmas use only the exponential sums of their operands, so they check the operators
     independently, with the absolute accuracy of those sums. A Gamma is one exact term; other
     families are approximated first.
+
+    Example:
+        >>> print(f"{ej.sum_pdf(ej.Exponential(1), ej.Exponential(1), 1.0):.6f}")
+        0.367879
     """
     return _apply(_sum_kernel, X, Y, t)
 
 
 def product_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]:
-    """The density of `X * Y` at `t` by Lemma 2, with one Bessel K for each pair of terms."""
+    """The density of `X * Y` at `t` by Lemma 2, with one Bessel K for each pair of terms.
+
+    Example:
+        >>> print(f"{ej.product_pdf(ej.Exponential(1), ej.Exponential(1), 1.0):.6f}")
+        0.227788
+    """
     return _apply(_product_kernel, X, Y, t)
 
 
 def quotient_pdf(X: Distribution, Y: Distribution, t: Numbers) -> Float[Array, "..."]:
-    """The density of `X / Y` at `t` by Lemma 3, with one power for each pair of terms."""
+    """The density of `X / Y` at `t` by Lemma 3, with one power for each pair of terms.
+
+    Example:
+        >>> print(f"{ej.quotient_pdf(ej.Exponential(1), ej.Exponential(1), 1.0):.6f}")
+        0.250000
+    """
     return _apply(_quotient_kernel, X, Y, t)

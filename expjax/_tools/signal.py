@@ -39,6 +39,10 @@ class ExponentialFit(eqx.Module):
         num_terms: How many are in use.
         error: The largest difference from a sample.
         ok: Whether `error` is within ten times `tol` of the largest sample.
+
+    Example:
+        >>> print(ej.fit_exponentials(np.exp(-0.2 * np.arange(21)), 0.1).num_terms)
+        1
     """
 
     weights: Complex[Array, " terms"]
@@ -75,6 +79,11 @@ def fit_exponentials(
             "roots" is Algorithm 2, which is cubic and takes at most 4001 samples.
         max_terms: The most terms. Eager code doubles the rank until it is enough, by default up
             to 255 terms. Under `jit` or `vmap` the rank is fixed, by default for 31.
+
+    Example:
+        >>> found = ej.fit_exponentials(np.exp(-0.2 * np.arange(21)), 0.1)
+        >>> print(f"{found.exponents[0].real:.6f}")
+        2.000000
     """
     values = as_numbers("samples", samples, allow_complex=True)
     spacing, cut = POSITIVE.checked("step", step), POSITIVE.checked("tol", tol)
