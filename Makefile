@@ -38,10 +38,10 @@ sweep: .venv/has-dev
 inference: .venv/has-dev
 	$(BIN)/python -m tests.inference
 
-bench: .venv/has-test .venv-pacal/ready
+bench: .venv/has-test .venv-pacal/ready .venv-gx2/ready .venv-aggregate/ready
 	$(BIN)/python -m benchmarks.peers .venv-pacal/bin/python
 	$(BIN)/python -m benchmarks.waiting
-	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.scaling .venv-gx2/bin/python .venv-aggregate/bin/python
 	$(BIN)/python -m benchmarks.dynamics
 	$(BIN)/python -m benchmarks.hankel
 
@@ -56,4 +56,9 @@ $(BIN)/python:
 	$(PACAL_PYTHON) -m venv .venv-pacal
 	.venv-pacal/bin/pip install --quiet numpy==1.23.5 scipy==1.10.1 "matplotlib<3.8" sympy cython setuptools wheel
 	.venv-pacal/bin/pip install --quiet --no-build-isolation --no-deps pacal==1.6.1
+	touch $@
+
+.venv-gx2/ready .venv-aggregate/ready: .venv-%/ready:
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/pip install --quiet $*
 	touch $@

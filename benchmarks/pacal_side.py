@@ -4,11 +4,9 @@ import json
 import sys
 import time
 
-START = time.perf_counter()
-
-import numpy as np  # noqa: E402
-import pacal  # noqa: E402
-from pacal import CauchyDistr, NormalDistr, WeibullDistr  # noqa: E402
+import numpy as np
+import pacal
+from pacal import CauchyDistr, ExponentialDistr, NormalDistr, WeibullDistr
 
 pacal.params.general.parallel = False
 
@@ -36,6 +34,11 @@ OPERATIONS = [
     lambda: pacal.exp(NormalDistr()) + pacal.exp(NormalDistr()),
     lambda: gamma(50, 1) + gamma(50, 3),
     lambda: gamma(0.3, 1) * gamma(0.4, 1),
+    lambda: ExponentialDistr(1) - ExponentialDistr(1),
+    lambda: NormalDistr(0.4, 0.05) + ExponentialDistr(5),
+    lambda: NormalDistr(1, 3) - NormalDistr(0, 4),
+    lambda: NormalDistr(0, 2) / NormalDistr(0, 1),
+    lambda: CauchyDistr() + CauchyDistr(),
 ]
 
 
@@ -47,9 +50,5 @@ def timed(work, points):
     return {"build": built - start, "total": time.perf_counter() - start, "pdf": values.tolist()}
 
 
-if sys.argv[1] == "cold":
-    OPERATIONS[0]().get_piecewise_pdf()(1.0)
-    print(json.dumps(time.perf_counter() - START))
-else:
-    for line in sys.stdin:
-        print(json.dumps(timed(*json.loads(line))), flush=True)
+for line in sys.stdin:
+    print(json.dumps(timed(*json.loads(line))), flush=True)

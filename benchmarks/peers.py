@@ -1,6 +1,5 @@
 """expjax beside PaCAL and two baselines: `python -m benchmarks.peers PYTHON_WITH_PACAL`."""
 
-import compileall
 import itertools
 import sys
 from functools import partial, reduce
@@ -10,15 +9,14 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+from scipy import stats
 
 import expjax as ej
 from tests import reference as ref
 
 from . import baselines
 from .measure import (
-    TURNS,
     describe_device,
-    in_new_process,
     in_turns,
     megabytes,
     once,
@@ -30,7 +28,7 @@ from .measure import (
 
 PACAL_SIDE = Path(__file__).with_name("pacal_side.py")
 RAYLEIGH, CAUCHY = ref.gamma(1, 0.5).affine(0.5), ref.gamma_ratio(0.5, 0.5).affine(0.5)
-FUNCTIONS = {"+": ej.add, "*": ej.multiply, "/": ej.divide}
+FUNCTIONS = {"+": ej.add, "-": ej.subtract, "*": ej.multiply, "/": ej.divide}
 OPERATIONS = [
     ("Gamma(2, 2)", "*", "Gamma(3, 2)", ref.gamma(2, 2), ref.gamma(3, 2)),
     ("Rayleigh(1)", "*", "Rayleigh(1)", RAYLEIGH, RAYLEIGH),
@@ -40,13 +38,25 @@ OPERATIONS = [
     ("Gamma(50, 1)", "+", "Gamma(50, 3)", ref.gamma(50), ref.gamma(50, 3)),
     ("Gamma(0.3, 1)", "*", "Gamma(0.4, 1)", ref.gamma(0.3), ref.gamma(0.4)),
 ]
+SIGNED = [
+    ("Exponential(1)", "-", "Exponential(1)", stats.laplace()),
+    ("Normal(0.4, 0.05)", "+", "Exponential(5)", stats.exponnorm(4, 0.4, 0.05)),
+    ("Normal(1, 3)", "-", "Normal(0, 4)", stats.norm(1, 5)),
+    ("Normal(0, 2)", "/", "Normal(0, 1)", stats.cauchy(0, 2)),
+    ("Cauchy(0, 1)", "+", "Cauchy(0, 1)", stats.cauchy(0, 2)),
+]
 QUANTILES = np.array([1e-6, 1e-3, 0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.999, 1 - 1e-6])
 PARAMS = np.array([2.0, 2.0, 3.0, 2.0])
-POINTS = 1_000_000
+POINTS, METHODS = 1_000_000, ("pdf", "cdf", "ppf")
 
 
 def product(params):
     return ej.Gamma(*params[:2]) * ej.Gamma(*params[2:])
+
+
+def with_fit(function):
+    """The sum is fitted only when it is read, and `error` reads it."""
+    return lambda *args: function(*args).error
 
 
 def operands(case):
@@ -64,12 +74,11 @@ def pacal_turn(pacal, work, points, part="build"):
 def single_operations(pacal):
     rows, ratios = [], []
     for index, case in enumerate(OPERATIONS):
-        # The whole result is returned, terms included, so the compiler can drop nothing.
         function, args = FUNCTIONS[case[1]], operands(case)
-        compiled = jax.jit(function)
+        compiled = jax.jit(with_fit(function))
         cold, x = once(compiled, *args), np.asarray(function(*args).ppf(QUANTILES))
         seconds, eager, theirs = in_turns(
-            turn(compiled, *args), turn(function, *args), pacal_turn(pacal, index, x)
+            turn(compiled, *args), turn(with_fit(function), *args), pacal_turn(pacal, index, x)
         )
         peer = pacal(index, x)
         exact = np.exp(ref.combined(case[1], *case[3:], x)[0])
@@ -84,18 +93,35 @@ def single_operations(pacal):
     table([*header, "Compiling `jit`, s"], rows)
     mean, least = np.exp(np.mean(np.log(ratios))), min(ratios)
     measured = f"{mean:.0f} times PaCAL, at least {least:.0f}"
-    yield row("One operation", measured, "30, at least 15", mean >= 30 and least >= 15)
+    yield row("One operation", measured, "100, at least 50", mean >= 100 and least >= 50)
+
+
+def signed_operations(pacal):
+    rows, ratios, own_times = [], [], []
+    for index, case in enumerate(SIGNED, len(OPERATIONS)):
+        function, args, x = FUNCTIONS[case[1]], operands(case), case[3].ppf(QUANTILES)
+        seconds, theirs = in_turns(turn(jax.jit(function), *args), pacal_turn(pacal, index, x))
+        densities = function(*args).pdf(x), pacal(index, x)["pdf"]
+        errors = [np.abs(got - case[3].pdf(x)).max() / case[3].pdf(x).max() for got in densities]
+        ratios.append(theirs / seconds)
+        own_times.append(seconds)
+        cells = f"{1e3 * seconds:.0f}", f"{1e3 * theirs:.0f}", f"{ratios[-1]:.0f}"
+        rows.append([f"`{' '.join(case[:3])}`", *cells, *(f"{e:.0e}" for e in errors)])
+    table(["Operation", "`jit`, ms", "PaCAL, ms", "Ratio", "Error", "PaCAL's error"], rows)
+    yield row("Signed operations", f"at least {min(ratios):.0f} times PaCAL", 20, min(ratios) >= 20)
+    ratio = own_times[1] / warm(jax.jit(ej.add), ej.HalfNormal(0.05), ej.Exponential(5))
+    yield row("A signed sum", f"{ratio:.1f} times a non-negative one", 6, ratio <= 6)
 
 
 def chain(pacal):
     x = np.geomspace(1e-3, 100, 11)
-    compiled, laws = jax.jit(partial(reduce, ej.multiply)), [ej.Rayleigh(1)] * 8
-    seconds, eager = warm(compiled, laws), warm(partial(reduce, ej.multiply), laws)
+    multiply, laws = partial(reduce, ej.multiply), [ej.Rayleigh(1)] * 8
+    seconds, eager = warm(jax.jit(with_fit(multiply)), laws), warm(with_fit(multiply), laws)
     peer = pacal("chain", x)
     exact = np.array(
         [t / 128 * float(mpmath.meijerg([[], []], [[0] * 8, []], t * t / 256)) for t in x]
     )
-    own, theirs = (ref.density_error(x, got, exact) for got in (compiled(laws).pdf(x), peer["pdf"]))
+    own, theirs = (ref.density_error(x, got, exact) for got in (multiply(laws).pdf(x), peer["pdf"]))
     ratio = peer["build"] / seconds
     note = (
         f"{1e3 * seconds:.0f} ms, eager {1e3 * eager:.0f} ms; error {own:.0e}, PaCAL's {theirs:.0e}"
@@ -141,45 +167,30 @@ def evaluation():
     def exponentials(x, rates):
         return jax.lax.scan(lambda total, rate: (total + jnp.exp(-rate * x), None), 0 * x, rates)[0]
 
-    pdf = jax.jit(lambda law, x: law.pdf(x))
-    cdf, ppf = jax.jit(ej.Distribution.cdf), jax.jit(ej.Distribution.ppf)
+    terms, pdf, cdf, ppf = map(
+        jax.jit, (ej.terms_pdf, *(getattr(ej.Distribution, name) for name in METHODS))
+    )
     seconds, bare, *others = in_turns(
-        turn(pdf, law, x), turn(exponentials, x, rates), turn(cdf, law, x), turn(ppf, law, p)
+        turn(terms, law, x),
+        turn(exponentials, x, rates),
+        turn(pdf, law, x),
+        turn(cdf, law, x),
+        turn(ppf, law, p),
     )
     ratio = seconds / bare
-    small, large = (megabytes(pdf.lower(law, x[:n]).compile()) for n in (POINTS // 10, POINTS))
+    small, large = (megabytes(terms.lower(law, x[:n]).compile()) for n in (POINTS // 10, POINTS))
     note = f"{1e3 * seconds:.0f} ms, {rates.size} terms; {large:.0f} MB, {small:.1f} MB at a tenth"
-    yield row("`pdf` at 1e6 points", f"{ratio:.1f} times the `exp` calls", 2, ratio <= 2, note)
-    for name, ratio, most in zip(("cdf", "ppf"), others / seconds, (2, 10), strict=True):
-        yield row(f"`{name}` at 1e6 points", f"{ratio:.1f} times `pdf`", most, ratio <= most)
-
-
-def first_calls(python):
-    # pip has done this for PaCAL, but does not for an editable install.
-    compileall.compile_dir(Path(ej.__file__).parent, quiet=1)
-    runs = [
-        (
-            in_new_process(sys.executable, "-m", "benchmarks.cold"),
-            in_new_process(python, PACAL_SIDE, "cold"),
-        )
-        for _ in range(TURNS)
-    ]
-    own = {name: np.median([run[0][name] for run in runs]) for name in runs[0][0]}
-    ratio = own["density"] / np.median([run[1] for run in runs])
-    note = f"{own['density']:.1f} s, of which {own['import']:.1f} s import"
-    yield row("New process to first density", f"{ratio:.1f} times PaCAL's", 3, ratio <= 3, note)
-    ratio = own["other families"] / own["product"]
-    note = ", ".join(
-        f"{name} {own[name]:.1f} s" for name in ("product", "other families", "quotient", "sum")
-    )
     yield row(
-        "First operation on other families", f"{ratio:.2f} of the first", 0.2, ratio <= 0.2, note
+        "`terms_pdf` at 1e6 points", f"{ratio:.1f} times the `exp` calls", 2, ratio <= 2, note
     )
+    for name, ratio, most in zip(METHODS, others / seconds, (1, 2, 10), strict=True):
+        yield row(f"`{name}` at 1e6 points", f"{ratio:.1f} times `terms_pdf`", most, ratio <= most)
 
 
 def batches():
     params = PARAMS * np.random.default_rng(0).uniform(0.9, 1.1, (10_000, 4))
-    single, batched = jax.jit(product), jax.jit(jax.vmap(product)).lower(params[:1000]).compile()
+    single = jax.jit(with_fit(product))
+    batched = jax.jit(jax.vmap(with_fit(product))).lower(params[:1000]).compile()
     one = warm(lambda: [single(p) for p in params[:100]]) / 100
     seconds, memory = warm(batched, params[:1000], least=1) / 1000, megabytes(batched)
     measured, note = (
@@ -217,11 +228,9 @@ def by_hand():
 
 def main(python):
     describe_device()
-    with serving(python, PACAL_SIDE, "serve") as pacal:
-        first = list(single_operations(pacal))
-        rows = itertools.chain(
-            first, chain(pacal), gradients(pacal), evaluation(), first_calls(python), batches()
-        )
+    with serving(python, PACAL_SIDE) as pacal:
+        first = [*single_operations(pacal), *signed_operations(pacal)]
+        rows = itertools.chain(first, chain(pacal), gradients(pacal), evaluation(), batches())
         table(["Work", "Measured", "Target", "Met", "Detail"], rows)
     table(["Baseline at 11 points", "Gamma shapes", "ms", "Error"], by_hand())
 

@@ -1,0 +1,60 @@
+"""Long sums: `python -m benchmarks.scaling PYTHON_WITH_GX2 PYTHON_WITH_AGGREGATE`."""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+import mpmath
+import numpy as np
+
+import expjax as ej
+
+from .measure import in_new_process, table, warm
+
+SIDE = Path(__file__).with_name("specialists_side.py")
+WEIGHTS = np.logspace(0, -12, 300)
+# Shevchenko (2010), arXiv:1008.1108, to the five digits that it gives.
+LOSS_QUANTILE = 5853.1
+
+
+def tail(weights, x):
+    return ej.sum_of(weights * ej.ChiSquared(1)).sf(x)
+
+
+def exact_tail(x):
+    def transform(s):
+        return (1 - mpmath.fprod((1 + 2 * w * s) ** -0.5 for w in WEIGHTS.tolist())) / s
+
+    with mpmath.workdps(60):
+        return float(mpmath.invertlaplace(transform, x, method="talbot"))
+
+
+def growth():
+    for count in (100, 1000, 10_000):
+        weights = np.logspace(0, -12, count) * 100 / count
+        seconds = [warm(work, weights, 12.0) for work in (tail, jax.grad(tail))]
+        yield f"{count:,}", *(f"{1e3 * s:.0f}" for s in seconds), f"{1e6 * seconds[1] / count:.0f}"
+
+
+def specialists(with_gx2, with_aggregate):
+    def row(work, peer, python, request, own, exact):
+        seconds, answer = in_new_process(python, SIDE, json.dumps(request))
+        errors = [f"{abs(got / exact - 1):.0e}" for got in (own(), answer)]
+        return work, f"{1e3 * warm(own):.0f}", errors[0], peer, f"{1e3 * seconds:.0f}", errors[1]
+
+    for x in (30.0, 110.0):
+        exact, request = exact_tail(x), ["chi_squares", WEIGHTS.tolist(), x]
+        work = f"300 chi-squares, a tail of {exact:.0e}"
+        yield row(work, "gx2", with_gx2, request, lambda x=x: tail(WEIGHTS, x), exact)
+
+    def quantile():
+        return ej.compound(ej.Poisson(100), ej.LogNormal(0, 2)).ppf(0.999)
+
+    work = "0.999 quantile of 100 lognormal claims"
+    yield row(work, "aggregate", with_aggregate, ["loss_quantile"], quantile, LOSS_QUANTILE)
+
+
+if __name__ == "__main__":
+    table(["Chi-square terms", "Eager, ms", "Its gradient, ms", "µs a term"], growth())
+    table(["Work", "ms", "Error", "Peer", "Its ms", "Its error"], specialists(*sys.argv[1:]))

@@ -1,0 +1,27 @@
+"""Runs in the environment of gx2 or of aggregate, and prints its warm time and answer as JSON."""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+def chi_squares(weights, x):
+    from gx2 import gx2cdf
+
+    ones = np.ones(len(weights))
+    return gx2cdf(x, np.array(weights), ones, 0 * ones, 0, 0, side="upper")
+
+
+def loss_quantile():
+    from aggregate import build
+
+    return build("agg Loss 100 claims sev lognorm 2 poisson", log2=16).q(0.999)
+
+
+name, *args = json.loads(sys.argv[1])
+for _ in range(2):
+    start = time.perf_counter()
+    answer = globals()[name](*args)
+print(json.dumps([time.perf_counter() - start, float(np.ravel(answer)[0])]))
