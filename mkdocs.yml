@@ -4,11 +4,13 @@ nav:
   - Home: index.md
   - Usage: usage.md
   - Fitting: fitting.md
+  - Delays and queues: dynamics.md
   - Accuracy and limits: accuracy.md
   - Performance: performance.md
   - Method: method.md
   - The paper: paper.md
   - Architecture: architecture.md
+  - Upgrading: upgrading.md
   - API reference: api.md
 validation:
   omitted_files: warn
