@@ -33,7 +33,7 @@ for m, value, slope in zip(shapes, values, slopes, strict=True):
     print(f"m = {m:g}: capacity {value:.10f} bit/s/Hz, derivative in m {slope:.8f}")
 
 # 4. Fit arrival delays in 2013, in minutes, as noise plus a hold-up. The data are the US Bureau of
-# Transportation Statistics', from the R package nycflights13 (CC0).
+# Transportation Statistics', from the R package nycflights13.
 flights = data("nycflights13", "flights").query("origin == 'JFK' and dest == 'SEA'")
 delays = flights["arr_delay"].dropna()
 

@@ -6,18 +6,17 @@ from ._apps.numpyro_adapter import to_numpyro
 from ._apps.plotting import plot_cdf, plot_exponents, plot_fit, plot_pdf, plot_tail
 from ._checks import AccuracyWarning, IndependenceWarning
 from ._distributions.base import Distribution
+from ._distributions.bounded import PERT, LogUniform, Uniform
 from ._distributions.edged import (
-    PERT,
     Beta,
     GeneralizedPareto,
-    LogUniform,
     Pareto,
     Tweedie,
-    Uniform,
 )
 from ._distributions.expsum import ExpSum
 from ._distributions.line_families import Cauchy, Gumbel, Laplace, Logistic, Normal, StudentT
 from ._distributions.mixture import Mixture
+from ._distributions.noncentral import NoncentralChiSquared, Rice
 from ._distributions.smooth import (
     ChiSquared,
     Exponential,
@@ -31,9 +30,7 @@ from ._distributions.smooth import (
     LogNormal,
     Lomax,
     Nakagami,
-    NoncentralChiSquared,
     Rayleigh,
-    Rice,
     Weibull,
 )
 from ._expsums.hankel import Hankel, randomized_svd

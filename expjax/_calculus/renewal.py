@@ -1,6 +1,6 @@
 """The renewal function, by inverting the transform that an exponential sum gives in closed form.
 
-The method is the Fourier series with Euler summation of Abate and Whitt (1992).
+The inversion is a Fourier series with Euler summation.
 """
 
 import math
@@ -16,7 +16,7 @@ from .._jax.kernels import kernel
 
 # The series adds exp(-DAMPING) of the function at 5 t, and magnifies rounding by exp(DAMPING / 4).
 DAMPING = 26.0
-# Its terms follow a hundred oscillations, which the narrowest law that a sum can fit outlasts not.
+# Its terms follow about a hundred oscillations; those of a law that a sum can fit fade before that.
 TERMS, AVERAGED = 384, 16
 _K = np.arange(TERMS)
 _POINTS = DAMPING / 4 + 0.5j * np.pi * _K

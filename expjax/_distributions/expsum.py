@@ -31,10 +31,7 @@ from .._tables.table import Table
 from .._tables.tails import Extended, continued
 from .base import Distribution
 from .core import warn_of_poor_table
-
-# A given density may miss being real, positive and normalised by this much, which then counts
-# towards `error`. More is a mistake in the input.
-GIVEN_SLACK = 1e-6
+from .normalisation import GIVEN_SLACK, require_normalised
 
 
 class ExpSum(Distribution):
@@ -332,24 +329,3 @@ class ExpSum(Distribution):
 
 def _continued_density(table: Table, w: Array) -> Array:
     return continued(table).log_density(w)
-
-
-def is_normalised(log_mass: Array, name: str) -> Bool[Array, ""]:
-    """For the mass of a user's density. It raises if it can."""
-    miss = abs(on_host(log_mass))
-
-    def message() -> str:
-        mass = np.exp(on_host(log_mass))
-        found = f"{mass:.9g}" if mass > 0 else "nothing that could be found"
-        return (
-            f"The density that {name} gives is not normalised: it integrates to {found}. "
-            "Divide it by its integral"
-        )
-
-    require(miss <= GIVEN_SLACK, message)
-    return miss <= GIVEN_SLACK
-
-
-def require_normalised(law: laws.Law, name: str) -> laws.Law:
-    log_mass = on_host(law.table.log_mass)
-    return law.with_error(abs(log_mass)).spoiled_unless(is_normalised(log_mass, name))

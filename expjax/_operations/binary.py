@@ -16,7 +16,7 @@ from .._calculus.summaries import DEEP_FLOOR
 from .._checks import as_numbers, require, require_float64
 from .._distributions.base import Distribution
 from .._distributions.core import Core, integral
-from .._distributions.expsum import is_normalised, require_normalised
+from .._distributions.normalisation import is_normalised, require_normalised
 from .._distributions.on_line import OnLine
 from .._distributions.signed import is_known_negative
 from .._jax.kernels import kernel
