@@ -144,6 +144,21 @@ def test_derivatives_at_zero_and_through_a_change_of_sign(source, exact):
         assert_allclose(got, jax.grad(lambda t: exact(t, x).sum())(t), rtol=1e-6)
 
 
+def test_second_derivatives_on_the_centre():
+    def answers(p):
+        Z = ej.Normal(p[0], p[1]) + ej.Normal(0, 4)
+        return jnp.stack([Z.logpdf(0.0), Z.logpdf(1e-5), Z.cdf(0.0)])
+
+    def exact(p):
+        normal, scale = jax.scipy.stats.norm, jnp.hypot(p[1], 4)
+        return jnp.append(
+            normal.logpdf(np.array([0, 1e-5]), p[0], scale), normal.cdf(-p[0] / scale)
+        )
+
+    p = np.array([0.0, 3.0])
+    assert_allclose(jax.jacfwd(jax.jacfwd(answers))(p), jax.hessian(exact)(p), 1e-4, 1e-6)
+
+
 def test_traced_bounds_and_shifts_may_be_negative():
     def answers(t):
         return ej.Uniform(t, 1).cdf(0.0), (ej.Exponential(1) + t).logpdf(0.0)

@@ -187,7 +187,12 @@ def fit(
     valid = seen.valid
     if not is_constant([seen.lower <= 0], [False]):
         negative, zero = _impossible_data(problem)
-        require(~negative, "data must be non-negative, as the model is", seen.lower, data)
+        require(
+            ~negative,
+            "As the model cannot be negative, data must be non-negative and finite",
+            seen.lower,
+            data,
+        )
         message = "data must be positive, or censored with upper=, as the model has no atom at zero"
         require(~zero, message, seen.lower, data)
         valid &= ~(negative | zero).any()

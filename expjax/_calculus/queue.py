@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from .._expsums.survival import NUDGE, Modes
+from .._expsums.survival import Modes
 from .._expsums.weights import linear_ridge_solve
 from .._jax.control import one_by_one
 from .._jax.derivatives import has_tangent
@@ -27,6 +27,8 @@ MOST_STEPS, SETTLED = 150, 1e-12
 _TURN = 0.9 * np.exp(0.3j)
 # The columns of the least-squares problem for the wait.
 COLUMNS = 512
+# For a derivative, copies of the roots on both sides, this share away, stand for moving them.
+NUDGE = 1e-3
 
 
 def _frequencies(rates: Array, margin: float, count: int) -> tuple[Complex[Array, " n"], Array]:
@@ -98,11 +100,15 @@ def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, F
     live &= roots.imag >= 0
     slots = np.arange(service.rates.size)
     is_moving = has_tangent(ladder.masses.real).any()
-    rates = jnp.concatenate([roots, roots * np.exp(-NUDGE), service.rates])
-    wanted = jnp.concatenate([live, live & is_moving, (slots >= own) & (slots < service.count)])
+    rates = jnp.concatenate([roots, roots * (1 - NUDGE), roots * (1 + NUDGE), service.rates])
+    wanted = jnp.concatenate(
+        [live, live & is_moving, live & is_moving, (slots >= own) & (slots < service.count)]
+    )
     # A pair has a column for each part of its mass.
     wanted, rates = jnp.append(wanted, wanted & (rates.imag != 0)), jnp.tile(rates, 2)
-    order = jnp.argsort(~wanted)[:COLUMNS]
+    order = jnp.argsort(jnp.where(wanted, np.arange(rates.size) % (rates.size // 2), rates.size))[
+        :COLUMNS
+    ]
     units = jnp.where(order < rates.size // 2, 1.0, 1j) * wanted[order]
     rates = jnp.where(wanted[order], rates[order], rates[order[0]])
     s, _ = _frequencies(rates, FIT_MARGIN, FITTED)

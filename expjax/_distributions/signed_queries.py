@@ -5,6 +5,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
+from .._calculus import centre
 from .._calculus.probabilities import NEGLIGIBLE_SHARE, Covered, Points
 from .._jax.control import if_any, if_moving
 from .._jax.derivatives import has_tangent, off_zero
@@ -14,13 +15,11 @@ from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_complement
 from .._tables.inversion import MASS_ROUNDING
 from .view import Side, View
 
-# Within this share of the bulk's size from the centre, a side's table cannot tell the slope of the
-# density from rounding. It is then taken between two points this far and an eighth as far out.
-NEAR_CENTRE = 1e-6
-# Between those points, a density that is not singular changes its logarithm by less than this.
-SINGULAR_CHANGE = 1e-3
-# A point or a probability on the centre that is differentiated moves off it by this share.
+# A probability on the centre that is differentiated moves off it by this share.
 OFF_CENTRE = 1e-14
+# A point on it takes its derivatives from this share of the bulk's size away, where the second
+# still has digits.
+BESIDE_CENTRE = 1e-8
 
 
 def _standardised(view: View, x: Points) -> Points:
@@ -59,30 +58,19 @@ def _log_density(view: View, u: Points) -> Covered:
 
 def log_density(view: View, x: Points) -> Covered:
     view = view.oriented()
-    u, no_slopes = (
-        _standardised(view, x),
-        (constant(np.zeros(x.shape), bool), constant(np.zeros(x.shape))),
-    )
-
-    def secants() -> tuple[Array, Array]:
-        still, step = view.frozen(), NEAR_CENTRE * view.bulk_size()
-        points = jnp.resize(step * np.array([1, 1 / 8, -1, -1 / 8]), (max(x.shape[0], 4),))
-        values = _log_density(still, points)[0]
-        changes = values[:4:2] - values[1:4:2]
-        usable, slopes = (
-            jnp.abs(changes) < SINGULAR_CHANGE,
-            jnp.nan_to_num(changes) / (7 / 8 * step * np.array([1.0, -1.0])),
-        )
-        near = (jnp.abs(frozen(u)) < step) & usable.all()
-        return near, jnp.where(
-            near, jnp.where(u == 0, slopes.mean(), jnp.where(u > 0, slopes[0], slopes[1])), 0.0
-        )
+    u = _standardised(view, x)
 
     def moving() -> Covered:
-        wanted = has_tangent(u) & (jnp.abs(frozen(u)) < NEAR_CENTRE * view.bulk_size())
-        near, slopes = if_any(wanted, secants, no_slopes)
-        value, covered = _log_density(view, jnp.where(near, frozen(u), u))
-        return value + slopes * jnp.where(near, u - frozen(u), 0.0), covered
+        size, still = view.bulk_size(), frozen(u)
+
+        def model() -> tuple[Array, Array]:
+            return centre.change_near(_log_density(view, size * centre.PROBES)[0], u / size)
+
+        wanted = has_tangent(u) & (jnp.abs(still) < centre.REACH * size)
+        nothing = constant(np.zeros(x.shape), bool), constant(np.zeros(x.shape))
+        near, change = if_any(wanted, model, nothing)
+        value, covered = _log_density(view, jnp.where(near, still, u))
+        return value + change, covered
 
     value, covered = if_moving(u, moving, None) or _log_density(view, u)
     return (value if is_constant([view.scale], [1.0]) else value - jnp.log(view.scale)), covered
@@ -132,18 +120,28 @@ def _from_both_tails(
 
 def probability(view: View, x: Points, *, above: bool, log: bool) -> Covered:
     view = view.oriented()
-    u = off_zero(_standardised(view, x), lambda: OFF_CENTRE * view.bulk_size())
+    u = _standardised(view, x)
 
-    def tails(above: bool) -> list[Covered]:
-        return [
-            side.variable._probability(
-                side.sign * u, above=above == (side.sign > 0), log=True, mirrored=side.sign < 0
-            )
-            for side in view.sides
-        ]
+    def at(u: Points) -> Covered:
+        def tails(above: bool) -> list[Covered]:
+            return [
+                side.variable._probability(
+                    side.sign * u, above=above == (side.sign > 0), log=True, mirrored=side.sign < 0
+                )
+                for side in view.sides
+            ]
 
-    weights = [(side.log_weight, side.possible) for side in view.sides]
-    return _from_both_tails(u, weights, tails(above), tails(not above), log=log)
+        weights = [(side.log_weight, side.possible) for side in view.sides]
+        return _from_both_tails(u, weights, tails(above), tails(not above), log=log)
+
+    def moving() -> Covered:
+        moved = off_zero(u, lambda: BESIDE_CENTRE * view.bulk_size())
+        value, covered = at(jnp.append(moved, 0.0))
+        is_moved, own, exact = frozen((moved != u, value[:-1], value[-1]))
+        error = jnp.where(jnp.isfinite(own) & is_moved, own - exact, 0.0)
+        return value[:-1] - error, jnp.where(is_moved, covered[-1], covered[:-1])
+
+    return if_moving(u, moving, None) or at(u)
 
 
 def quantile(view: View, p: Points, *, above: bool) -> Covered:

@@ -57,13 +57,6 @@ class View(NamedTuple):
     def _mirrored_sides(self) -> tuple[Side, ...]:
         return tuple(side._replace(sign=-side.sign) for side in self.sides)
 
-    def frozen(self) -> "View":
-        sides = [
-            Side(frozen(variable), sign, frozen(log_weight), possible)
-            for variable, sign, log_weight, possible in self.sides
-        ]
-        return self._replace(sides=tuple(sides))
-
     def _is_valid_itself(self) -> Bool[Array, ""]:
         centre, scale = on_host(self.centre), on_host(self.scale)
         require(scale != 0, ZERO_FACTOR)

@@ -33,10 +33,13 @@ TIGHTENING, ROOM_TO_REDUCE = 0.1, 0.3
 ATTEMPTS = 4
 # A polish aims at this share of the error so far; below that, it would keep the noise.
 POLISH_GAIN = 0.1
+# It doubles the exponents, with the copies this far away in log x.
+POLISH_STEP = 0.05
 # The error of a sum for each unit of its terms' sizes.
 ROUNDING = 1e-14
 # For a derivative, copies of the exponents that are moved by this share stand for moving them.
-NUDGE = 0.05
+# It is the error of that, and its inverse magnifies rounding.
+NUDGE = 1e-5
 # So many real exponents let a derivative leave the span of a short sum, as at a whole shape.
 LADDER_TERMS = 28
 
@@ -88,7 +91,7 @@ def _on_rings(tol: Array, terms: Terms, attempt: Array) -> Terms:
 
 @glue
 def _doubled(terms: Terms) -> Terms:
-    return terms.appended(terms.peaks + NUDGE, terms.twists, terms.amplitudes, terms.used)
+    return terms.appended(terms.peaks + POLISH_STEP, terms.twists, terms.amplitudes, terms.used)
 
 
 @undifferentiated
