@@ -46,12 +46,17 @@ def _chosen(u: Array, sides: list[tuple]) -> Covered:
     return jnp.where(jnp.isnan(u), jnp.nan, value), covered
 
 
-def _log_density(view: View, u: Points) -> Covered:
+def _log_density(view: View, u: Points, off_zero: bool = False) -> Covered:
     def read(side: Side) -> tuple:
         y = side.sign * u
         # Without a weight, a side is a stand-in, whose limit at 0 nothing should look for.
         y = where_constant(is_log_zero(on_host(side.log_weight)), -1.0, y)
-        return constant(side.sign), side.log_weight, side.possible, side.variable._logpdf(y)
+        return (
+            constant(side.sign),
+            side.log_weight,
+            side.possible,
+            side.variable._logpdf(y, off_zero=off_zero),
+        )
 
     return _chosen(u, list(map(read, view.sides)))
 
@@ -64,7 +69,9 @@ def log_density(view: View, x: Points) -> Covered:
         size, still = view.bulk_size(), frozen(u)
 
         def model() -> tuple[Array, Array]:
-            return centre.change_near(_log_density(view, size * centre.PROBES)[0], u / size)
+            return centre.change_near(
+                _log_density(view, size * centre.PROBES, off_zero=True)[0], u / size
+            )
 
         wanted = has_tangent(u) & (jnp.abs(still) < centre.REACH * size)
         nothing = constant(np.zeros(x.shape), bool), constant(np.zeros(x.shape))

@@ -143,6 +143,12 @@ def _loop(function: Callable, size: int, *args: PyTree) -> PyTree:
 
 def over_axes(function: Callable, shape: Shape, *args: PyTree, heavy: bool = False) -> PyTree:
     """Map over the leading axes `shape`, which all leaves of `args` have."""
+    # Operations and queries pass through here, so a user's strict promotion does not reach them.
+    with jax.numpy_dtype_promotion("standard"):
+        return _over_axes(function, shape, *args, heavy=heavy)
+
+
+def _over_axes(function: Callable, shape: Shape, *args: PyTree, heavy: bool) -> PyTree:
     if not shape:
         return function(*args)
     size, rank = math.prod(shape), len(shape)
