@@ -98,20 +98,27 @@ def exponnorm(mu, sigma, mean):
     )
 
 
+def trapezoid(low, narrow, wide):
+    """SciPy takes its upper tail as 1 - cdf, so this takes it from the symmetry."""
+    width = narrow + wide
+    law = stats.trapezoid(narrow / width, wide / width, low, width)
+    return of(law, low + narrow, low + wide)._replace(sf=lambda x: law.cdf(2 * low + width - x))
+
+
 def mirrored(law):
     return Exact(lambda x: law.pdf(-x), lambda x: law.sf(-x), lambda x: law.cdf(-x), (0.0,))
 
 
 N = np.arange(260)
+# The one whose Laplace transform diverges.
+STUDENT = "Normal(0, c) / Nakagami(b + 5, 1)"
 CONSTRUCTIONS = {
     "Gamma(b, a) + c": lambda a, b, s, c: of(stats.gamma(b, c, 1 / a)),
     "(Gamma(a, 1) + Gamma(b, 1)) ** s": lambda a, b, s, c: of(stats.gengamma(a + b, 1 / s)),
     "Beta(a, b) * Gamma(a + b, c)": lambda a, b, s, c: of(stats.gamma(a, scale=1 / c)),
     "Gamma(a, 1) / Gamma(b + 9, 1)": lambda a, b, s, c: of(stats.betaprime(a, b + 9)),
     "Beta(a, b) * Beta(a + b, 1 + c)": lambda a, b, s, c: of(stats.beta(a, b + 1 + c)),
-    "Uniform(0, s) + Uniform(c, c + b)": lambda a, b, s, c: of(
-        stats.trapezoid(s / (s + b), b / (s + b), c, s + b), c + s, c + b
-    ),
+    "Uniform(0, s) + Uniform(c, c + b)": lambda a, b, s, c: trapezoid(c, s, b),
     "GeneralizedPareto(0.1 - 0.4 * s, c)": lambda a, b, s, c: of(
         stats.genpareto(0.1 - 0.4 * s, 0, c)
     ),
@@ -159,7 +166,7 @@ CONSTRUCTIONS = {
     "log(Gamma(a, c))": lambda a, b, s, c: of(stats.loggamma(a, -np.log(c))),
     "exp(Normal(c, s) + Normal(-b, 0.3))": lambda a, b, s, c: lognormal(c - b, np.hypot(s, 0.3)),
     "Normal(s, c) ** 2": lambda a, b, s, c: of(stats.ncx2(1, (s / c) ** 2, scale=c * c)),
-    "Normal(0, c) / Nakagami(b + 5, 1)": lambda a, b, s, c: of(stats.t(2 * b + 10, 0, c)),
+    STUDENT: lambda a, b, s, c: of(stats.t(2 * b + 10, 0, c)),
     "truncate(Normal(s, 1), -c, b)": lambda a, b, s, c: between(of(stats.norm(s)), -c, b),
     "Mixture([0.2, 0.8], [Normal(-c, s), Laplace(b, 1)])": lambda a, b, s, c: mixed(
         [0.2, 0.8], [of(stats.norm(-c, s)), of(stats.laplace(b), b)]

@@ -16,7 +16,7 @@ from scipy import special
 
 import expjax as ej
 
-from .constructions import CONSTRUCTIONS
+from .constructions import CONSTRUCTIONS, STUDENT
 
 RANGES = np.log([[0.3, 1.2, 0.05, 0.1], [300, 12, 1.2, 10]])
 SHARES = np.array([1e-20, 1e-13, 1e-6, 0.003, 0.1, 0.4])
@@ -60,8 +60,10 @@ def at_points(Z, exact, x):
         yield "cdf", lambda: Z.cdf(x), cdf, 1e-9
 
 
-def summaries(Z, exact, breaks, level):
-    breaks = np.union1d(breaks, [level])
+def summaries(Z, exact, breaks, level, has_transform):
+    # Quantiles skip the valley between two peaks.
+    inner = breaks[[breaks.size // 4, -breaks.size // 4]]
+    breaks = np.union1d(breaks, np.append(np.linspace(*inner, 200), level))
     mean = expectation(exact, breaks, lambda x: x, np.ones_like)
     var, third, fourth = (
         expectation(
@@ -86,12 +88,11 @@ def summaries(Z, exact, breaks, level):
         1e-8 * (abs(level) + std),
     )
     rate = 0.2 / max(abs(mean), std)
-    if abs(third) < 1.5 * std**3 or third > 0:
+    if has_transform and breaks[0] * rate > -25:
         want = expectation(
             exact, breaks, lambda x: np.exp(-rate * x), lambda x: -rate * np.exp(-rate * x)
         )
-        if breaks[0] * rate > -25:
-            yield "laplace", lambda: Z.laplace(rate), want, 1e-8 * want
+        yield "laplace", lambda: Z.laplace(rate), want, 1e-8 * want
     want = expectation(
         exact, breaks, lambda x: np.tanh(rate * x), lambda x: rate * (1 - np.tanh(rate * x) ** 2)
     )
@@ -143,7 +144,7 @@ def run(seed, with_derivatives=True):
         rows = [row for x in points for row in at_points(Z, exact, x)]
         if points:
             middle = points[np.argmin(np.abs(exact.cdf(np.array(points)) - 0.6))]
-            rows += summaries(Z, exact, breaks, middle)
+            rows += summaries(Z, exact, breaks, middle, source != STUDENT)
             rows += derivatives(source, params, middle, rng) if with_derivatives else []
         checks = []
         for method, call, want, tolerance in rows:

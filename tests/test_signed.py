@@ -201,6 +201,7 @@ def test_a_side_that_is_too_rare_for_a_table():
         ("log(Tweedie(1, 1, 1.5))", "atom at zero"),
         ("compound(Poisson(1), Normal(0, 1))", "cannot be negative"),
         ("Normal(0, 1).moment(0.5)", "whole orders"),
+        ("terms_pdf(Normal(0, 1), 1.0)", "cannot be negative"),
         ("Normal(0, -1)", "scale"),
         ("Uniform(-1, -2)", "above its low"),
         ("(0 * Normal(0, 1)).pdf(0)", "is 0"),

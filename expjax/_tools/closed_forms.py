@@ -41,7 +41,9 @@ def with_terms(X: Distribution) -> Distribution:
 
 def terms_of(one: Distribution) -> Terms:
     terms = one._exact_terms()
-    return approximate(one)._read()._exact_terms() if terms is None else terms
+    if terms is not None:
+        return terms
+    return build(lambda reach, x: x._law(reach), [one], Options())._read()._exact_terms()
 
 
 def _transforms(terms: Terms, k: Array, s: Array) -> Array:
