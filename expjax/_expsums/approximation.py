@@ -28,6 +28,9 @@ COMB_PERIOD = 10.5
 FIRST_COMB = 1 + RETRIES.size
 # When the first guess runs out of slots, it is tried again at this much less accuracy.
 LOOSENING = 6.0
+# In a very long sum one stray exponent can spoil the weights. So the last attempt is the first
+# again, at this much less accuracy, which gives other exponents.
+LAST, LAST_LOOSENING = FIRST_COMB + COMB_ALPHAS.size, 1.5
 # Within this many times the noise of the samples, another attempt cannot do better.
 NOISE_MARGIN = 25.0
 # With a corner, only an attempt that came within this many tolerances is worth another.
@@ -57,7 +60,8 @@ def _first(target: Target) -> Attempt:
 @glue
 def _candidates(target: Target, last: Attempt, found: Terms, complete: Array) -> Terms:
     harmonics = jnp.arange(1, MAX_TERMS // 2 + 1)
-    keep = (last.number >= FIRST_COMB) & (found.count + 2 * harmonics <= MAX_TERMS)
+    is_comb = (last.number >= FIRST_COMB) & (last.number < LAST)
+    keep = is_comb & (found.count + 2 * harmonics <= MAX_TERMS)
     twists = 2 * np.pi * harmonics / (COMB_PERIOD * jnp.sqrt(found.alpha))
     zeros = jnp.zeros(harmonics.size)
     terms = found.appended(zeros + target.sharpest, twists, zeros.astype(complex), keep)
@@ -70,7 +74,9 @@ def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: A
     terms, error = select(error < last.error, (terms, error), (last.terms, last.error))
     step = ALPHA_PER_CURVATURE * target.sharpness / target.alpha
     second = target.alpha * jnp.clip(step, ALPHA_STEP, MAX_ALPHA_STEP)
-    alphas = jnp.concatenate([target.alpha[None], second * RETRIES, COMB_ALPHAS])
+    alphas = jnp.concatenate(
+        [target.alpha[None], second * RETRIES, COMB_ALPHAS, target.alpha[None]]
+    )
     loosen = ~complete & (last.number == 0)
     number = jnp.where(complete, last.number + 1, jnp.maximum(last.number + 1, FIRST_COMB))
     number = jnp.where(loosen, 0, number)
@@ -79,7 +85,9 @@ def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: A
     )
     again &= jnp.where(loosen, last.accuracy < 1 / LOOSENING, last.accuracy == target.accuracy)
     again &= ~target.request.has_corner | (error < WITHIN_REACH * target.request.tol)
-    accuracy = jnp.where(loosen, LOOSENING * last.accuracy, last.accuracy)
+    accuracy = last.accuracy * jnp.where(
+        loosen, LOOSENING, jnp.where(number == LAST, LAST_LOOSENING, 1)
+    )
     return Attempt(terms, error, alphas[number], accuracy, number, again)
 
 
