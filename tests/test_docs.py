@@ -24,7 +24,11 @@ PAGES = [f"docs/{path.name}" for path in sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param("README.md", marks=pytest.mark.quick), *filter(blocks, PAGES)]
+    "page",
+    [
+        pytest.param("README.md", marks=pytest.mark.quick),
+        *(pytest.param(page, marks=pytest.mark.slow) for page in filter(blocks, PAGES)),
+    ],
 )
 def test_the_code_of_a_page_runs(page):
     namespace = {"__name__": __name__}

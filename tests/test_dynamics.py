@@ -27,6 +27,7 @@ def test_a_state_space_is_short_real_and_stable(shape, most):
 
 
 @pytest.mark.parametrize("shape", [3.0, 2.4])
+@pytest.mark.slow
 def test_the_derivative_in_a_shape(shape):
     def transform(shape):
         A, b, c = ej.state_space(ej.Gamma(shape, 1), max_terms=64)
@@ -46,12 +47,14 @@ def test_padding_is_not_stiff():
 @pytest.mark.parametrize(
     ("X", "cause"), [(lambda: ej.Uniform(0, 1), "edge"), (lambda: ej.Tweedie(1, 1, 1.5), "atom")]
 )
+@pytest.mark.slow
 def test_a_miss_names_its_cause(X, cause):
     with pytest.warns(ej.AccuracyWarning, match=cause):
         assert not ej.state_space(X(), tol=1e-4).ok
 
 
 @pytest.mark.parametrize("shape", [0.6, 2.0, 30.0])
+@pytest.mark.slow
 def test_the_renewal_function_and_its_derivative(shape):
     def exact(shape):
         return special.gammainc(shape * np.arange(1, 400)[:, None], 10 * T).sum(axis=0)
@@ -63,6 +66,7 @@ def test_the_renewal_function_and_its_derivative(shape):
 
 
 @pytest.mark.parametrize("load", [0.2, 0.99])
+@pytest.mark.slow
 def test_a_queue_with_exponential_service(load):
     def root(rate):
         return optimize.brentq(

@@ -45,6 +45,7 @@ def test_one_less_a_beta_variable_is_non_negative():
     assert_allclose(Z.pdf(1.5), stats.gamma.pdf(1.5, 2), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_compound_sum_of_limited_claims():
     # Below the limit no claim was capped, so the law is that of unlimited ones.
     Z, x, n = ej.compound(ej.Poisson(2), ej.minimum(ej.Exponential(1), 3.0)), 2.5, np.arange(1, 60)
@@ -52,6 +53,7 @@ def test_a_compound_sum_of_limited_claims():
     assert_allclose(Z.log_prob(6.0), stats.poisson.logpmf(2, 2) - 6, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_peaks():
     x, n = np.array([395.0, 1000.0, 2010.0, 4000.0]), np.arange(1, 60)[:, None]
     exact = np.exp(-5) + (stats.poisson.pmf(n, 5) * special.gammainc(400 * n, x)).sum(axis=0)

@@ -58,6 +58,7 @@ def test_tree_at_with_an_array_or_a_number():
     )
 
 
+@pytest.mark.slow
 def test_valid_input_makes_no_nan():
     def summaries(shape):
         law = 2 * (ej.Gamma(shape, 1) + ej.Gamma(1, 1))

@@ -31,6 +31,7 @@ def by_rows(p, rows=ROWS):
 
 
 @pytest.mark.parametrize("name", DERIVATIVES)
+@pytest.mark.slow
 def test_a_row_whose_cotangent_is_zero_but_moving(name):
     def derivative(matrix):
         def loss(p):

@@ -110,6 +110,7 @@ def test_edges():
     assert_allclose((ej.Normal(0, 1) ** 3).cdf(x), stats.norm.cdf(np.cbrt(x)), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_atoms():
     Z = ej.clip(ej.Normal(0, 1), -1, 2)
     assert_allclose(Z.cdf([-1.001, -1, 0, 2]), [0, stats.norm.cdf(-1), 0.5, 1], atol=1e-10)
@@ -144,6 +145,7 @@ def test_derivatives_at_zero_and_through_a_change_of_sign(source, exact):
         assert_allclose(got, jax.grad(lambda t: exact(t, x).sum())(t), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_on_the_centre():
     def answers(p):
         Z = ej.Normal(p[0], p[1]) + ej.Normal(0, 4)
@@ -166,6 +168,7 @@ def test_traced_bounds_and_shifts_may_be_negative():
     assert_allclose(jax.jit(answers)(-3.0), [0.75, -3])
 
 
+@pytest.mark.slow
 def test_batches():
     weights, x = np.array([2.0, -1.0]), np.array([[-1.0], [0.5]])
     Z = weights * ej.Exponential(1) + ej.Normal(0, 1)
@@ -214,6 +217,7 @@ def test_clear_errors(source, message):
         law(source)
 
 
+@pytest.mark.slow
 def test_fit_takes_negative_data():
     data = stats.exponnorm.rvs(2, -1, 0.5, size=300, random_state=0)
     K, loc, scale = stats.exponnorm.fit(data)

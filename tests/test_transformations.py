@@ -16,6 +16,7 @@ from scipy import special, stats
 import expjax as ej
 
 
+@pytest.mark.slow
 def test_array_parameters_broadcast_as_in_scipy():
     a, b = np.array([[1.0], [2.5]]), np.array([0.5, 2.0, 7.0])
     law, exact = ej.Gamma(a, 2) + ej.Gamma(b, 2), stats.gamma(a + b, scale=0.5)
@@ -84,6 +85,7 @@ def test_operations_and_gradients_lower_for_cuda(operation):
     assert host_calls(text) <= {EIGENVALUES}
 
 
+@pytest.mark.slow
 def test_the_tools_lower_for_cuda():
     def everything(t):
         law = ej.reduce_terms(ej.compound(ej.Poisson(t), ej.Pareto(3, 1)))
@@ -140,6 +142,7 @@ np.save(path, ej.map_in_chunks(work, np.linspace(1, 4, 15), chunk_size=2))
 """
 
 
+@pytest.mark.slow
 def test_chunks_on_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
