@@ -37,6 +37,12 @@ def test_the_derivative_in_a_shape(shape):
 
 
 @pytest.mark.slow
+def test_a_derivative_without_room_says_so():
+    with pytest.warns(ej.AccuracyWarning, match="lacks digits"):
+        jax.grad(lambda a: ej.state_space(ej.Gamma(a, 1), max_terms=20).c[0])(2.5)
+
+
+@pytest.mark.slow
 def test_padding_is_not_stiff():
     build = jax.jit(jax.vmap(lambda rate: ej.state_space(ej.Exponential(rate), max_terms=8)))
     system = build(np.array([1.0, 2.0, -1.0]))

@@ -27,6 +27,7 @@ from .._distributions.survival_modes import Fitted, fitted_modes
 from .._expsums.survival import real_system
 from .._jax.batching import at_points, each
 from .._jax.control import sizes_to_try
+from .._jax.derivatives import has_tangent
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, frozen, on_host
 from .options import MIN_TOL, Options, build, require_distributions
@@ -44,7 +45,8 @@ class StateSpace(eqx.Module):
 
     Attributes:
         error: The largest error of its cdf, which is its response to a unit step.
-        ok: Whether the parameters are valid and `error` meets the tolerance.
+        ok: Whether the parameters are valid and `error` meets the tolerance. Under a derivative,
+            there must also be room for twice the states.
         num_states: How many of the states are in use. The rest is padding that stays at 0.
 
     Example:
@@ -95,7 +97,7 @@ def state_space(
             and a system that is less stiff.
         max_terms: The most states, up to 256. Under `jit` and `vmap` it is their number, 64 by
             default, and the padding is as slow as the slowest state. Derivatives are in `c`. They
-            use the padding, and are best with room for twice the states that `tol` needs.
+            use the padding, and need room for twice the states that `tol` needs.
 
     Example:
         >>> A, b, c = ej.state_space(ej.Gamma(2.5, 1), tol=1e-6)
@@ -117,7 +119,11 @@ def state_space(
             one._outline().atoms.log_mass_where(one._outline().atoms.at == 0)
         )
         error = frozen(nan_unless(valid, error))
-        return StateSpace(A, b, nan_unless(valid, c), error, error <= goal, count)
+        own = fitted.count + jnp.count_nonzero(
+            jnp.where(np.arange(size) < fitted.count, frozen(fitted.modes.rates).imag, 0)
+        )
+        is_cramped = has_tangent(c).any() & (2 * own > size)
+        return StateSpace(A, b, nan_unless(valid, c), error, (error <= goal) & ~is_cramped, count)
 
     result = each(system, X, heavy=is_concrete(goal))
     warn_if(
@@ -127,6 +133,13 @@ def state_space(
             f"{np.nanmax(result.error):.1e}. {_why_it_missed(X)}"
         ),
         X,
+    )
+    warn_if(
+        ~on_host(result.ok) & (on_host(result.error) <= on_host(goal)),
+        lambda: (
+            f"The derivative of this state space lacks digits: max_terms={size} leaves no room for "
+            "twice the states that tol needs. Raise one of the two."
+        ),
     )
     count = on_host(result.num_states)
     if not is_concrete(count) or not count.size:
