@@ -32,8 +32,9 @@ def exact_tail(x):
 
 def growth():
     for count in (100, 1000, 10_000):
-        weights = np.logspace(0, -12, count) * 100 / count
-        seconds = [warm(work, weights, 12.0) for work in (tail, jax.grad(tail))]
+        weights = np.logspace(0, -12, count)
+        x = weights.sum() + 5 * np.linalg.norm(weights)
+        seconds = [warm(work, weights, x) for work in (tail, jax.grad(tail))]
         yield f"{count:,}", *(f"{1e3 * s:.0f}" for s in seconds), f"{1e6 * seconds[1] / count:.0f}"
 
 

@@ -58,6 +58,9 @@ def test_many_peaks():
     x, n = np.array([395.0, 1000.0, 2010.0, 4000.0]), np.arange(1, 60)[:, None]
     exact = np.exp(-5) + (stats.poisson.pmf(n, 5) * special.gammainc(400 * n, x)).sum(axis=0)
     assert_allclose(ej.compound(ej.Poisson(5), ej.Gamma(400, 1)).cdf(x), exact, atol=1e-9)
+    Z = jax.jit(lambda shape: ej.compound(ej.Poisson(5), ej.Gamma(shape, 1), tail=1e-31))(400.0)
+    assert Z.table_ok
+    assert_allclose(Z.cdf(x), exact, atol=1e-9)
 
 
 def test_a_mixture_of_200_components():

@@ -19,14 +19,15 @@ from .._jax.deferral import unless_waiting
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, is_constant, least, on_host
 from .._tables.panels import CAPACITY
+from .._tables.tabulation import GROWN_CAPACITY
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
 MIN_TOL = 1e-13
 
 # Below this a probability leaves float64.
 MIN_TAIL = 1e-300
-# A table for a thinner tail than the first of these gets room for the second number of panels.
-DEEP_TAIL, DEEP_CAPACITY = 1e-30, 384
+# A table for a thinner tail than this starts with all the room that eager code would give it.
+DEEP_TAIL = 1e-30
 
 TAIL = Domain(f"a probability of at least {MIN_TAIL:g}", lambda p: (p >= MIN_TAIL) & (p < 1))
 
@@ -90,7 +91,7 @@ def build(
     """
     given, valid = _checked(options)
     is_shallow = "tail" not in given or is_constant([given["tail"] >= DEEP_TAIL], [True])
-    capacity = CAPACITY if is_shallow else DEEP_CAPACITY
+    capacity = CAPACITY if is_shallow else GROWN_CAPACITY
 
     def one(*args: Any) -> ExpSum | Signed:
         settings = inherited(*args)._replace(**given)
