@@ -8,10 +8,10 @@ import numpy as np
 
 
 def chi_squares(weights, x):
-    from gx2 import gx2cdf
+    from gx2 import cdf
 
     ones = np.ones(len(weights))
-    return gx2cdf(x, np.array(weights), ones, 0 * ones, 0, 0, side="upper")
+    return cdf(x, np.array(weights), ones, 0 * ones, 0, 0, side="upper")
 
 
 def loss_quantile():
