@@ -93,3 +93,11 @@ def test_a_bound_method_is_a_pytree():
     method = ej.Gamma(2, 3).pdf
     assert jax.tree.leaves(method) == [2, 3] and "density" in method.__doc__
     assert_allclose(jax.jit(lambda f, x: f(x))(method, 1.0), 9 * np.exp(-3))
+
+
+def test_a_subclass_may_take_other_arguments():
+    class TwoRates(ej.Mixture):
+        def __init__(self, share):
+            super().__init__([share, 1 - share], [ej.Exponential(1), ej.Exponential(2)])
+
+    assert abs(TwoRates(0.5).mean() - 0.75) < 1e-14

@@ -145,10 +145,14 @@ class SignedIfNegative(type(eqx.Module)):  # type: ignore[misc]
     """For a non-negative class whose `_on_line` takes over if the arguments reach below 0."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        return cls._on_line(*args, **kwargs) or cls._made(*args, **kwargs)
+        # A user's subclass may take other arguments.
+        signed = cls._on_line(*args, **kwargs) if "_on_line" in vars(cls) else None
+        return signed or cls._made(*args, **kwargs)
 
     @property
     def __signature__(cls) -> inspect.Signature:
+        if "_on_line" not in vars(cls):
+            return super().__signature__
         return inspect.signature(cls._on_line).replace(return_annotation=None)
 
     def _made(cls, *args: Any, **kwargs: Any) -> Any:
