@@ -78,7 +78,8 @@ def randomized_svd(
         power_iterations: Extra passes, which help when the singular values fall slowly.
 
     Example:
-        >>> print(f"{ej.randomized_svd(ej.Hankel(jnp.ones(9)), 2)[1][0]:.6f}")
+        >>> _, values, _ = ej.randomized_svd(ej.Hankel(jnp.ones(9)), 2)
+        >>> print(f"{values.max():.6f}")
         5.000000
     """
     columns = matrix.shape[1]
