@@ -1,6 +1,6 @@
 """Format 1: the pickles and equinox leaves of release 0.1.0.
 
-Its pickles name private modules. The classes of users' objects still have those names; the rest
+Its pickles name private modules. The classes of users' objects still answer to those; the rest
 are records here, which stand in for the modules that are gone.
 """
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from .._calculus import atoms, law, moments, outline, series
 from .._checks import require_float64
+from .._distributions import bounded, edged, noncentral, smooth
 from .._distributions.expsum import ExpSum
 from .._expsums import hankel, terms
 from .._jax.tracing import constant
@@ -113,7 +114,13 @@ def _set_state(node: Any, state: dict[str, Any]) -> None:
     vars(node).update(state)
 
 
+# Classes that have moved, under the modules in which pickles look for them.
+_MOVED = {edged: [bounded.Uniform], smooth: [noncentral.NoncentralChiSquared, noncentral.Rice]}
+
+
 def register() -> None:
+    for home, moved in _MOVED.items():
+        vars(home).update({kind.__name__: kind for kind in moved})
     for name, classes in _MODULES.items():
         module = sys.modules[f"expjax.{name}"] = ModuleType(f"expjax.{name}")
         vars(module).update(classes)
