@@ -115,7 +115,10 @@ def _set_state(node: Any, state: dict[str, Any]) -> None:
 
 
 # Classes that have moved, under the modules in which pickles look for them.
-_MOVED = {edged: [bounded.Uniform], smooth: [noncentral.NoncentralChiSquared, noncentral.Rice]}
+_MOVED: dict[ModuleType, list[type]] = {
+    edged: [bounded.Uniform],
+    smooth: [noncentral.NoncentralChiSquared, noncentral.Rice],
+}
 
 
 def register() -> None:
