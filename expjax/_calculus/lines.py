@@ -1,10 +1,9 @@
-"""Densities on the whole line: cut to a range, mixed, ranked, and given by the user."""
+"""Densities on the whole line: cut to a range, mixed, and given by the user."""
 
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array
@@ -16,10 +15,11 @@ from .._tables.line import Place
 from .._tables.recipes import Reach
 from .._tables.support import FULL, Scalar, Support
 from .given_density import from_log_pdf
+from .pieces import peak_and_flanks
 from .sides import ZERO, Line, Part
 
-# Of more components than this, each brings only its landmarks at these shares of their list.
-FEW_LINES, PEAK_AND_FLANKS = 4, np.array([0.33, 0.5, 0.67])
+# Of more components than this, each brings only its peak and its two flanks.
+FEW_LINES = 4
 
 
 def _in_units(function: Partial, log_unit: Array, place: Place) -> Array:
@@ -53,7 +53,7 @@ def mixed(lines: Sequence[Line], log_weights: Sequence[Array]) -> Line:
 
     def flat(line: Line, log_weight: Array) -> tuple:
         counts, marks, still = ~is_log_zero(log_weight)[:, None], line.landmarks, frozen(log_weight)
-        marks = marks if are_few else marks[:, (marks.shape[1] * PEAK_AND_FLANKS).astype(int)]
+        marks = marks if are_few else peak_and_flanks(marks)
         corners = line.corners._replace(order=jnp.where(counts, line.corners.order, jnp.inf))
         errors = line.errors[:, 0] + still[:, None], line.errors[:, 1]
         lists = line.ranges, line.possible & counts, corners, marks, errors, line.depth + still

@@ -14,6 +14,8 @@ from .outline import Kinks, hull, sharpest_kinks
 
 # Seeds this far beyond those that are known reach the end of any tail.
 _OUTER = np.array([1.0, 4.0, 16.0, 64.0, 512.0, 131072.0])
+# In a list of landmarks, the peak and its two flanks lie at these shares.
+PEAK_AND_FLANKS = np.array([0.33, 0.5, 0.67])
 
 
 class Piece(NamedTuple):
@@ -41,6 +43,10 @@ def all_seeds(lists: Sequence[Array]) -> Array:
     """The seeds of several pieces, with another seed for each that has no place."""
     seeds = jnp.concatenate([jnp.ravel(seeds) for seeds in lists])
     return jnp.where(jnp.isnan(seeds), jnp.nanmax(seeds), seeds)
+
+
+def peak_and_flanks(landmarks: Float[Array, "pieces n"]) -> Float[Array, "pieces 3"]:
+    return landmarks[:, (landmarks.shape[1] * PEAK_AND_FLANKS).astype(int)]
 
 
 def with_outer_seeds(seeds: Array, fallback: Array) -> Array:

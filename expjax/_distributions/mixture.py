@@ -17,7 +17,7 @@ from .._calculus.atoms import MAX_ATOMS, MOST_LOST, NO_ATOMS, gathered, room_for
 from .._calculus.law import Law
 from .._calculus.moments import Moments
 from .._calculus.outline import Outline, room_for_kinks
-from .._calculus.pieces import Piece, all_seeds, join
+from .._calculus.pieces import Piece, all_seeds, join, peak_and_flanks
 from .._checks import NON_NEGATIVE, REAL, Numbers, require, warn_if
 from .._jax.batching import (
     Shape,
@@ -50,7 +50,6 @@ from .transformed import fixed_moments
 WEIGHT_SLACK = 1e-6
 # Up to this many components each bring all their seeds. More bring their peak and its two flanks.
 FEW_COMPONENTS = 3
-PEAK_AND_FLANKS = (0.33, 0.5, 0.67)
 MAX_COMPONENTS = 256
 # In formulas, a weight of 0 that is differentiated becomes this, whose square is still a float64.
 TINY_WEIGHT = 1e-150
@@ -302,7 +301,7 @@ def _seeds(pieces: list[Piece], own: list[Array], whole: Support, few: bool) -> 
     everything = all_seeds(seeds)
     if few:
         return everything
-    chosen = [part[:, (part.shape[1] * np.array(PEAK_AND_FLANKS)).astype(int)] for part in seeds]
+    chosen = map(peak_and_flanks, seeds)
     return all_seeds([*chosen, everything.min(), everything.max()])
 
 

@@ -29,6 +29,7 @@ class Fitted(NamedTuple):
 
     modes: Modes
     count: Int[Array, ""]  # type: ignore[assignment]
+    num_terms: Int[Array, ""]
     error: Float[Array, ""]
     reach: Float[Array, ""]
 
@@ -62,4 +63,4 @@ def fitted_modes(
     modes = modes_of(
         function, target, terms, frozen(ladder), constant(most + spare, int), slots=most + spare
     )
-    return Fitted(modes, terms.count, error, jnp.exp(target.span[1]))
+    return Fitted(modes, terms.count, terms.num_terms, error, jnp.exp(target.span[1]))

@@ -26,7 +26,7 @@ from .._tables.support import FULL, Support
 from .._tables.table import least_trusted
 from .._tables.tails import Extended
 from . import signed
-from .options import Interval, Options, build, require_distributions
+from .options import Interval, Options, build, law_of, require_distributions
 
 
 def _combined(is_sum: bool, reach: Reach, x: Core, y: Core, inverse: bool = False) -> Law:
@@ -62,7 +62,7 @@ def approximate(
         (True, True)
     """
     require_distributions(X=X)
-    make = signed.tabulated if signed.is_signed(X) else lambda reach, x: x._law(reach)
+    make = signed.tabulated if signed.is_signed(X) else law_of
     return build(make, [X], Options(tol, max_terms, interval, tail))
 
 

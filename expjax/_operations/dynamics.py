@@ -16,7 +16,7 @@ from .._calculus.outline import Outline, tail_kinds
 from .._calculus.queue import waiting_modes
 from .._calculus.renewal import expected_count
 from .._calculus.series import DEFAULT_TOL, Settings
-from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, warn_if, whole_number
+from .._checks import Numbers, as_numbers, nan_unless, require, warn_if, whole_number
 from .._distributions import statistics
 from .._distributions.base import Distribution
 from .._distributions.core import Core
@@ -30,7 +30,7 @@ from .._jax.control import sizes_to_try
 from .._jax.derivatives import has_tangent
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, frozen, on_host
-from .options import MIN_TOL, Options, build, require_distributions
+from .options import Options, build, checked_tol, law_of, require_distributions
 
 # The most states: in eager code, where padding is cut off, and by default under `jit`.
 MOST_STATES, TRACED_STATES = 256, 64
@@ -69,8 +69,7 @@ class StateSpace(eqx.Module):
 def _non_negative(**operands: Distribution) -> list[Distribution]:
     require_distributions(**operands)
     return [
-        build(lambda reach, x: x._law(reach), [X], Options()) if isinstance(X, OnLine) else X
-        for X in operands.values()
+        build(law_of, [X], Options()) if isinstance(X, OnLine) else X for X in operands.values()
     ]
 
 
@@ -105,10 +104,7 @@ def state_space(
         2.5000
     """
     (X,) = _non_negative(X=X)
-    goal = POSITIVE.checked("tol", DEFAULT_TOL if tol is None else tol)
-    is_reachable = (on_host(goal) >= MIN_TOL) & (on_host(goal) < 1)
-    require(goal.ndim == 0, "tol must be one number")
-    require(is_reachable, f"tol must be below 1 and, in float64, at least {MIN_TOL:g}", goal)
+    goal, is_reachable = checked_tol(DEFAULT_TOL if tol is None else tol)
     size = sizes_to_try(MOST_STATES, MOST_STATES, TRACED_STATES, frozen((X, goal)))[0]
     size = size if max_terms is None else whole_number("max_terms", max_terms, MOST_STATES)
 
@@ -119,10 +115,7 @@ def state_space(
             one._outline().atoms.log_mass_where(one._outline().atoms.at == 0)
         )
         error = frozen(nan_unless(valid, error))
-        own = fitted.count + jnp.count_nonzero(
-            jnp.where(np.arange(size) < fitted.count, frozen(fitted.modes.rates).imag, 0)
-        )
-        is_cramped = has_tangent(c).any() & (2 * own > size)
+        is_cramped = has_tangent(c).any() & (2 * fitted.num_terms > size)
         return StateSpace(A, b, nan_unless(valid, c), error, (error <= goal) & ~is_cramped, count)
 
     result = each(system, X, heavy=is_concrete(goal))

@@ -19,6 +19,7 @@ from .._jax.deferral import unless_waiting
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, is_constant, least, on_host
 from .._tables.panels import CAPACITY
+from .._tables.recipes import Reach
 from .._tables.tabulation import GROWN_CAPACITY
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
@@ -53,6 +54,21 @@ def require_distributions(**operands: Any) -> None:
             raise TypeError(f"{name} must be an expjax distribution, got {operand!r:.80}.")
 
 
+def checked_tol(tol: ArrayLike, is_absolute: bool = False) -> tuple[Array, Array]:
+    """`tol`, and whether it is valid. One on an interval is in the user's units."""
+    value = POSITIVE.checked("tol", tol)
+    require(value.ndim == 0, "tol must be one number")
+    still = on_host(value)
+    reachable = (still > 0) if is_absolute else (still >= MIN_TOL) & (still < 1)
+    require(reachable, f"tol must be below 1 and, in float64, at least {MIN_TOL:g}", value)
+    return value, reachable
+
+
+def law_of(reach: Reach, one: Distribution) -> Law:
+    """For `build`: a non-negative variable as it is."""
+    return one._law(reach)
+
+
 def _checked(options: Options) -> tuple[dict, Any]:
     """The options that were given, and whether those that are traced are valid."""
     tol, max_terms, interval, tail = options
@@ -63,10 +79,7 @@ def _checked(options: Options) -> tuple[dict, Any]:
         valid = (bounds[0] >= 0) & (bounds[1] > bounds[0])
         require(valid, f"interval must have 0 <= lo < hi, got {interval!r:.80}")
     if tol is not None:
-        value = given["tol"] = POSITIVE.checked("tol", tol)
-        require(value.ndim == 0, "tol must be one number")
-        reachable = (value > 0) if interval is not None else (value >= MIN_TOL) & (value < 1)
-        require(reachable, f"tol must be below 1 and, in float64, at least {MIN_TOL:g}", value)
+        given["tol"], reachable = checked_tol(tol, is_absolute=interval is not None)
         valid = valid & reachable
     if max_terms is not None:
         given["max_terms"] = constant(whole_number("max_terms", max_terms, MAX_TERMS), int)

@@ -26,7 +26,7 @@ from .._expsums.terms import Terms
 from .._jax.batching import each
 from .._jax.tracing import constant, on_host
 from .._operations.binary import approximate
-from .._operations.options import Interval, Options, build, require_distributions
+from .._operations.options import Interval, Options, build, law_of, require_distributions
 
 # Local interpolation of a higher degree magnifies errors in the values near the ends.
 MAX_DEGREE = 11
@@ -43,7 +43,7 @@ def terms_of(one: Distribution) -> Terms:
     terms = one._exact_terms()
     if terms is not None:
         return terms
-    return build(lambda reach, x: x._law(reach), [one], Options())._read()._exact_terms()
+    return build(law_of, [one], Options())._read()._exact_terms()
 
 
 def _transforms(terms: Terms, k: Array, s: Array) -> Array:
@@ -76,7 +76,7 @@ def reduce_terms(
             return ExpSum._of(law, one._asked, series.fit_series(law, one._asked, shortest=True))
 
         return made_from(each(shorten, X, heavy=True)._read(), X)
-    return build(lambda reach, x: x._law(reach), [X], options, shortest=True)
+    return build(law_of, [X], options, shortest=True)
 
 
 def normalize_terms(X: Distribution) -> ExpSum:
