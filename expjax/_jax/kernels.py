@@ -17,7 +17,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .groups import works_in_groups
-from .meshes import on_mesh
+from .meshes import naming_the_mesh, on_mesh
 from .opaque import Holding, Program
 from .platform import on_accelerator
 from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device
@@ -82,7 +82,7 @@ def _outermost(level: int, function: Callable, **settings: Any) -> Callable:
 
     def call(*args: Any, **kwargs: Any) -> Any:
         # Inside an eager `grad`, JAX would take its slow path even for these plain arrays.
-        with jax.core.eval_context():
+        with jax.core.eval_context(), naming_the_mesh():
             return compiled()(*args, **kwargs)
 
     return call
@@ -245,7 +245,7 @@ def _traced(function: Callable, fixed: tuple, structure: Any, shapes: tuple, mes
         leaves = [next(given) if leaf is None else leaf for leaf in fixed]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    with _tracing_stepwise(True):
+    with _tracing_stepwise(True), naming_the_mesh():
         traced, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
     needed = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
     return jaxpr_as_fun(ClosedJaxpr(needed, traced.consts)), jax.tree.structure(results)

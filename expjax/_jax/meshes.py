@@ -5,6 +5,7 @@ explicit axes, it says how the value is sharded.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,11 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jax.sharding import PartitionSpec, get_abstract_mesh, reshard
+from jax.sharding import PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
 Axes = frozenset
+
+
+def naming_the_mesh() -> AbstractContextManager:
+    """The present mesh, even if it is empty.
+
+    JAX names it whenever it replays a trace, and would compile again for a call that does not.
+    """
+    return use_abstract_mesh(get_abstract_mesh())
 
 
 def checks_variation() -> bool:

@@ -22,7 +22,7 @@ from jax.sharding import get_abstract_mesh
 from jaxtyping import Array
 
 from .groups import map_in_groups, with_rows_first, works_in_groups
-from .meshes import axes_of, varying, varying_alike
+from .meshes import axes_of, naming_the_mesh, varying, varying_alike
 
 Flags = tuple[bool, ...]
 FlatFunction = Callable[..., Sequence[Array]]
@@ -196,7 +196,8 @@ class Holding:
 @lru_cache(KEPT_SHAPES)
 def _shapes(mesh: Any, *args: jax.core.ShapedArray, program: Program) -> list:
     """They name the `mesh` in whose context they were found."""
-    return list(program.nested.trace(*args).jaxpr.out_avals)
+    with naming_the_mesh():
+        return list(program.nested.trace(*args).jaxpr.out_avals)
 
 
 def _zero_tangent(value: Array) -> ad.Zero:
