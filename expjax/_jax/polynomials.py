@@ -5,7 +5,7 @@ the points. The two are primitives, and every derivative of one is made of both.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate
 from operator import add, mul
 from typing import Any
@@ -28,10 +28,13 @@ _values_p, _sums_p = Primitive("expjax_polynomial_values"), Primitive("expjax_po
 
 @jax.custom_jvp
 def horner(powers: Float[Array, "... order"], t: Float[Array, "..."]) -> Float[Array, "..."]:
-    value = powers[..., -1] + jnp.zeros_like(t)
-    for k in range(powers.shape[-1] - 2, -1, -1):
-        value = value * t + powers[..., k]
-    return value
+    """As two schemes, for the even and the odd powers, which a CPU works on at the same time."""
+    coefficients, square = jnp.unstack(powers, axis=-1), t * t
+    even, odd = (
+        reduce(lambda value, lower: value * square + lower, coefficients[first::2][::-1])
+        for first in (0, 1)
+    )
+    return even + odd * t
 
 
 def monomials(t: Float[Array, "..."], size: int) -> Float[Array, "... size"]:
