@@ -155,7 +155,7 @@ class ExpSum(Distribution):
     def _fitted(self) -> "ExpSum":
         """The same result, or batch, with its sum. A sum that is concrete stays in this object."""
         require_float64()
-        if is_constant([self._stored.terms.count < 0], [False]):
+        if "is fitted" in self._notes or is_constant([self._stored.terms.count < 0], [False]):
             return self
 
         def fit(one: ExpSum) -> Series:
@@ -165,7 +165,8 @@ class ExpSum(Distribution):
 
         stored = self._memoised("series", lambda: each(fit, frozen(self), heavy=True))
         result = self if is_concrete(stored) else copy.copy(self)
-        vars(result)["_stored"] = stored
+        # A traced count cannot tell that, and the fit would compile again.
+        vars(result)["_stored"], result._notes["is fitted"] = stored, True
         return result
 
     def _read(self) -> "ExpSum":
