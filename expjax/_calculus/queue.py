@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from .._expsums.survival import Modes
-from .._expsums.weights import linear_ridge_solve
+from .._expsums.weights import ridge_solve
 from .._jax import loops
 from .._jax.control import one_by_one
 from .._jax.derivatives import has_tangent
@@ -125,8 +125,8 @@ def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, F
     # 1 - W(s), where 1 - H(s) is the chance of no rise plus s times the transform of the tail.
     never, rest = 1 - ladder.masses.real.sum(), s * ladder.transform(s)
     values = rest / (never + rest)
-    sizes = linear_ridge_solve(
-        *(concatenate([v[::2].real, v[::2].imag]) for v in (columns, values))
+    sizes = ridge_solve(
+        *(concatenate([v[::2].real, v[::2].imag]) for v in (columns, values)), linear=True
     )
     error = jnp.max(jnp.abs(columns @ sizes - values))
     return Modes(units * sizes, rates, jnp.minimum(wanted.sum(), COLUMNS)), frozen(error)

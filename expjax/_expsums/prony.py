@@ -9,7 +9,7 @@ from .._jax.derivatives import remembered
 from .._jax.joining import append, stack
 from .._jax.kernels import kernel_for
 from .hankel import Hankel, finite_or_zero, pencil, randomized_svd
-from .weights import linear_ridge_solve, ridge_solve
+from .weights import ridge_solve
 
 # The paper's cut leaves an error of some times `tol`. So values down to this share of the cut
 # are kept too, while they fall by this factor over two places, which those of noise do not.
@@ -56,7 +56,7 @@ def _linearised(args: tuple) -> Array:
     """The Gauss-Newton step in the sizes and the logs of the nodes that `samples` ask for."""
     samples, columns, sizes, shifts = args
     slopes = columns * (jnp.arange(samples.size) / samples.size)[:, None]
-    change, turn = linear_ridge_solve(jnp.hstack([columns, slopes]), samples).reshape(2, -1)
+    change, turn = ridge_solve(jnp.hstack([columns, slopes]), samples, linear=True).reshape(2, -1)
     turn = turn / samples.size / jnp.where(sizes == 0, 1.0, sizes)
     return stack([change * jnp.exp(-shifts), turn])
 

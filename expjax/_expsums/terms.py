@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from .._jax import loops
-from .._jax.control import MANY_POINTS, switch
+from .._jax.control import MANY_POINTS, UNSHARED_POINTS, switch
 from .._jax.joining import stack
 from .._jax.kernels import grouped_for
 from .._jax.platform import on_accelerator
@@ -18,7 +18,7 @@ from .._jax.platform import on_accelerator
 # Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
 MAX_TERMS = 1024
 # Dense work is compiled for these sizes, and takes the smallest that holds the terms.
-TIERS = (80, 192, 448, MAX_TERMS)
+TIERS = (56, 96, 192, 448, MAX_TERMS)
 # Where a term has long since vanished, x / peak is held here so that its phase stays finite.
 _FAR = 1e10
 # Within this distance in log x, six terms of the exponential series are exact to rounding.
@@ -41,7 +41,12 @@ def _roots(peaks: Array, u: Array, origin: Array) -> tuple[Array, Array]:
 
 
 def _shape(
-    alpha: Array, v: Array, root: Array, twist: Array | None, turn: Array, tilt: ArrayLike
+    alpha: Array,
+    v: Array,
+    root: Array,
+    tilt: ArrayLike,
+    twist: Array | None = None,
+    turn: ArrayLike = 0.0,
 ) -> Array:
     # A large alpha magnifies rounding near the peak, where a short series is exact.
     series = v + v * v * (1 / 2 + v * (1 / 6 + v * (1 / 24 + v * (1 / 120 + v * (1 / 720)))))
@@ -62,7 +67,7 @@ def shapes(
 ) -> Float[Array, "slots n"]:
     """Each term at unit amplitude and the phase `turns`, times (x / peak) ** -tilt."""
     v, root = u[None, :] - peaks[:, None], jnp.outer(*_roots(peaks, u, peaks[0]))
-    return _shape(alpha, v, root, twists[:, None], turns[:, None], tilt)
+    return _shape(alpha, v, root, tilt, twists[:, None], turns[:, None])
 
 
 class Terms(NamedTuple):
@@ -90,29 +95,33 @@ class Terms(NamedTuple):
     def evaluate(self, u: Float[Array, " n"], tilt: ArrayLike = 0.0) -> Float[Array, " n"]:
         """The sum at x = exp(u). A CPU visits only the slots in use, with no reverse derivative."""
         if on_accelerator():
-            tiers = [partial(_all_at_once, self, u, tilt, size=size) for size in TIERS]
-            return switch(tier_for(self.count), tiers)
+            sizes = sorted({min(size, self.peaks.size) for size in TIERS})
+            tiers = [partial(_all_at_once, self, u, tilt, size=size) for size in sizes]
+            return switch(tier_for(self.count), tiers) if len(tiers) > 1 else tiers[0]()
         slot_roots, point_roots = _roots(self.peaks, u, self.peaks[0])
-        sizes, turns = jnp.abs(self.amplitudes), jnp.angle(self.amplitudes) / (2 * np.pi)
-        rows = stack([sizes, self.peaks, slot_roots, self.twists, turns], axis=1)
+        parts = self.amplitudes.real, self.amplitudes.imag, self.peaks, slot_roots, self.twists
+        rows, width = stack(parts, axis=1), max(UNSHARED_POINTS // u.size, 1)
 
-        def add_slot(waves: bool, rows: Array, slot: Array, total: Array) -> Array:
-            # The barrier keeps XLA from recomputing these scalars for every point.
-            size, peak, root, twist, turn = lax.optimization_barrier(tuple(rows[slot]))
-            if not waves:
-                size, twist = size * cosine_of_turns(turn), None
-            return total + size * _shape(
-                self.alpha, u - peak, root * point_roots, twist, turn, tilt
-            )
+        def add(waves: bool, rows: Array, count: Array, total: Array) -> Array:
+            def add_block(block: Array, total: Array) -> Array:
+                slots = block * width + np.arange(width)
+                size, imaginary, peak, root, twist = rows[jnp.minimum(slots, count - 1)].T[
+                    ..., None
+                ]
+                shape = partial(_shape, self.alpha, u[None] - peak, root * point_roots[None], tilt)
+                wave = (twist, jnp.arctan2(imaginary, size) / (2 * np.pi)) if waves else ()
+                size = jnp.hypot(size, imaginary) if waves else size
+                return total + jnp.where(slots < count, size[:, 0], 0.0) @ shape(*wave)
 
-        if u.size <= MANY_POINTS:
-            return loops.repeat(self.count, partial(add_slot, True, rows), jnp.zeros_like(u))
-        # Many points repay a loop of its own for the real terms, which need no cosine.
+            return loops.repeat(-(-count // width), add_block, total)
+
         total = jnp.zeros_like(u)
+        if u.size <= MANY_POINTS:
+            return add(True, rows, self.count, total)
+        # Many points repay a loop of its own for the real terms, which need no cosine.
         for waves in (False, True):
             chosen = self.used & ((self.twists != 0) == waves)
-            own = partial(add_slot, waves, rows[jnp.argsort(~chosen)])
-            total = loops.repeat(chosen.sum(), own, total)
+            total = add(waves, rows[jnp.argsort(~chosen)], chosen.sum(), total)
         return total
 
     def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._jax import loops
 from .._jax.control import switch
@@ -23,26 +23,39 @@ from .terms import MAX_TERMS, TIERS, Terms, no_terms, shapes, tier_for
 # Keeps amplitudes from growing where terms are nearly dependent, at the cost of rounding error.
 RIDGE = 1e-15
 ROWS_PER_TERM = 4
-# At least half of these points are left out of the fit.
-GRID = 2 * ROWS_PER_TERM * MAX_TERMS
-# The check takes the grid in pieces that each span it all. The tiers need this many of them, for
-# eight points or more to a term.
-PIECE, PIECES = 512, np.array([2, 4, 8, 16])
-_PIECE_STARTS = [int(f"{piece:04b}"[::-1], 2) for piece in range(GRID // PIECE)]
-_IN_PIECES = np.arange(GRID).reshape(PIECE, -1).T[_PIECE_STARTS]
+# The check takes the grid in pieces that each span it all, twice as many for each further tier.
+# That makes eight points or more to a term, and they lie between those of the fit.
+PIECE, PIECES = 512, 2 ** np.arange(len(TIERS))
+_PIECE_STARTS = [int(f"{piece:04b}"[::-1], 2) for piece in range(PIECES[-1])]
+_CHECKED = (np.arange(PIECE)[None] + (np.array(_PIECE_STARTS)[:, None] + 0.5) / PIECES[-1]) / PIECE
 # A term is followed until it has fallen by exp(-this), which is the noise of the samples.
 DEPTH = 32.0
 # The rate at which terms vary is watched at this many points, for so many slots in a step.
-_MONITOR, CPU_BLOCK, ACCELERATOR_BLOCK = 1024, 8, 128
+_MONITOR, CPU_BLOCK, ACCELERATOR_BLOCK = 1024, 1, 128
+
+
+class Grid(NamedTuple):
+    """Points in log x that follow the detail of some terms: even in the running `total` of it."""
+
+    monitor: Float[Array, " monitor"]
+    total: Float[Array, " monitor"]
+
+    def at(self, shares: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+        first, last = self.total[0], self.total[-1]
+        return jnp.interp(first + shares * (last - first), self.total, self.monitor)
 
 
 class Problem(NamedTuple):
-    """Terms with one slot for each pair, and the target on a grid that follows their detail."""
+    """Terms with one slot for each pair, their grid, and the tier that holds them.
+
+    The target is fitted at the first `points`, as many as that tier takes.
+    """
 
     terms: Terms
-    grid: Float[Array, " grid"]
-    values: Float[Array, " grid"]
+    grid: Grid
     tier: Int[Array, ""]
+    points: Float[Array, " rows"]
+    values: Float[Array, " rows"]
 
 
 def flanks(alpha: Array) -> tuple[Array, Array]:
@@ -51,21 +64,51 @@ def flanks(alpha: Array) -> tuple[Array, Array]:
     return reach, jnp.log1p(reach)
 
 
-def _regularised(matrix: Array) -> Array:
-    return jnp.vstack([matrix, RIDGE * jnp.eye(matrix.shape[1])])
+def _ridged(padded: Float[Array, "m+n n+1"], values: Float[Array, " m+n"]) -> Array:
+    """A matrix with the ridge in its spare rows, and the values in its spare column."""
+    row, column = (lax.broadcasted_iota(jnp.int32, padded.shape, axis) for axis in (0, 1))
+    size = padded.shape[1] - 1
+    rows = len(padded) - size
+    ridge = jnp.where(row - rows == column, RIDGE, 0.0)
+    return jnp.where(row < rows, jnp.where(column == size, values[:, None], padded), ridge)
 
 
-def ridge_solve(matrix: Float[Array, "m n"], values: Float[Array, " m"]) -> Float[Array, " n"]:
-    size = matrix.shape[1]
-    both = jnp.column_stack([_regularised(matrix), jnp.pad(values, (0, size))])
-    r = jnp.linalg.qr(both, mode="r")
+def _solve_padded(padded: Array, values: Array, linear: bool) -> Array:
+    """Large matrices come padded, since a copy costs as much as making them."""
+    size = padded.shape[1] - 1
+    if linear:
+        q, r = jnp.linalg.qr(_ridged(padded, jnp.zeros_like(values))[:, :size])
+        return solve_triangular(r, values[:-size] @ q[:-size].conj())
+    r = jnp.linalg.qr(_ridged(padded, values), mode="r")
     return solve_triangular(r[:size, :size], r[:size, size])
 
 
-def linear_ridge_solve(matrix: Array, values: Array) -> Array:
-    """As `ridge_solve`, at twice the cost, but visibly linear in `values` for differentiation."""
-    q, r = jnp.linalg.qr(_regularised(matrix))
-    return solve_triangular(r, values @ q[: values.size].conj())
+def ridge_solve(
+    matrix: Inexact[Array, "m n"], values: Inexact[Array, " m"], linear: bool = False
+) -> Inexact[Array, " n"]:
+    """With `linear`, it costs twice as much, but is visibly linear in `values`."""
+    spare = 0, matrix.shape[1]
+    return _solve_padded(jnp.pad(matrix, (spare, (0, 1))), jnp.pad(values, spare), linear)
+
+
+def _samples(target: Target, grid: Grid, size: Array) -> tuple[Array, Array]:
+    """The points of a fit of `size` terms, and the target there. A CPU leaves out the padding."""
+    rows, most = ROWS_PER_TERM * size.astype(float), (ROWS_PER_TERM + 1) * MAX_TERMS
+
+    def at(row: Array) -> tuple[Array, Array]:
+        u = grid.at(jnp.minimum(row / (rows - 1), 1.0))
+        return u, target.values(u)
+
+    def add_piece(piece: Array, both: tuple) -> tuple:
+        new = at((piece * PIECE + np.arange(PIECE)).astype(float))
+        return tuple(
+            map(partial(lax.dynamic_update_slice, start_indices=[piece * PIECE]), both, new)
+        )
+
+    if on_accelerator():
+        return at(jnp.arange(most, dtype=float))
+    padding = jnp.full(most, grid.monitor[-1]), jnp.zeros(most)
+    return loops.repeat(jnp.ceil(rows / PIECE).astype(int), add_piece, padding)
 
 
 @glue
@@ -94,53 +137,35 @@ def prepare(target: Target, candidates: Terms) -> Problem:
 
     rate = loops.repeat(-(-terms.count // width), raise_to_block, jnp.zeros_like(u))
     rate += 0.05 * jnp.mean(rate) + np.finfo(float).eps
-    total = jnp.cumsum(rate) - rate / 2
-    grid = jnp.interp(jnp.linspace(total[0], total[-1], GRID), total, u)
-    return Problem(terms, grid, target.values(grid), tier_for(terms.num_terms))
+    grid, tier = Grid(u, jnp.cumsum(rate) - rate / 2), tier_for(terms.num_terms)
+    return Problem(terms, grid, tier, *_samples(target, grid, jnp.asarray(TIERS)[tier]))
 
 
 @grouped_for("size", "linear")
 @glue_for("size", "linear")
 def _solve_tier(
-    terms: Terms,
-    grid: Array,
-    values: Array,
-    tilt: Array,
-    knee: Array | None,
-    size: int,
-    linear: bool,
+    problem: Problem, tilt: Array, knee: Array | None, size: int, linear: bool
 ) -> Array:
-    rows = np.linspace(0, GRID - 1, ROWS_PER_TERM * size).round().astype(int)
+    terms, rows = problem.terms, (ROWS_PER_TERM + 1) * size
+    u, values = problem.points[:rows], problem.values[:rows]
     used, paired = terms.used[:size], (terms.used & (terms.twists > 0))[:size]
     # Cosines fill the first columns, and the sines of the pairs follow them.
-    sine_column = jnp.where(paired, terms.count + jnp.cumsum(paired) - 1, size)
-    slot = jnp.arange(size).at[sine_column].set(jnp.arange(size), mode="drop")
-    turns = jnp.where(used, 0.0, 0.25)
-    columns = shapes(terms.alpha, terms.peaks[slot], terms.twists[slot], turns, grid[rows], tilt)
-    columns = jnp.where(jnp.arange(size)[:, None] < terms.num_terms, finite_or_zero(columns), 0.0)
-    columns = emphasised(
-        emphasised(columns, knee, grid[rows][None, :]), knee, terms.peaks[slot, None], -1
-    )
-    sizes = (linear_ridge_solve if linear else ridge_solve)(
-        columns.T, emphasised(values[rows], knee, grid[rows])
-    )
-    sizes = emphasised(sizes, knee, terms.peaks[slot], -1)
+    sine_column = jnp.where(paired, terms.count + jnp.cumsum(paired) - 1, size + 1)
+    column = jnp.arange(size + 1)
+    slot = jnp.minimum(column, size - 1).at[sine_column].set(column[:size], mode="drop")
+    peaks, turns = terms.peaks[slot], jnp.where(column < terms.count, 0.0, 0.25)
+    columns = shapes(terms.alpha, peaks, terms.twists[slot], turns, u, tilt)
+    columns = jnp.where(column[:, None] < terms.num_terms, finite_or_zero(columns), 0.0)
+    columns = emphasised(emphasised(columns, knee, u[None, :]), knee, peaks[:, None], -1)
+    sizes = _solve_padded(columns.T, emphasised(values, knee, u), linear)
+    sizes = emphasised(sizes, knee, peaks[:size], -1)
     sines = sizes.at[sine_column].get(mode="fill", fill_value=0.0)
     return jnp.pad(lax.complex(jnp.where(used, sizes, 0.0), sines), (0, MAX_TERMS - size))
 
 
-def solve(
-    terms: Terms, grid: Array, values: Array, tier: Array, request: Request, linear: bool = False
-) -> Array:
-    return switch(
-        tier,
-        [
-            partial(
-                _solve_tier, terms, grid, values, request.tilt, request.knee, size=n, linear=linear
-            )
-            for n in TIERS
-        ],
-    )
+def _solve(request: Request, problem: Problem, linear: bool = False) -> Array:
+    solve = partial(_solve_tier, problem, request.tilt, request.knee, linear=linear)
+    return switch(problem.tier, [partial(solve, size=size) for size in TIERS])
 
 
 def unweighted(target: Target, terms: Terms, amplitudes: Array) -> Array:
@@ -154,41 +179,42 @@ def _worst_miss(target: Target, terms: Terms, u: Array) -> Float[Array, ""]:
 
 
 @kernel
-def _verify(
-    target: Target, terms: Terms, amplitudes: Array, grid: Array, tier: Array
-) -> tuple[Terms, Array]:
+def _verify(target: Target, problem: Problem, amplitudes: Array) -> tuple[Terms, Array]:
     """The terms, and their error on the grid and at the probes."""
+    terms, grid, tier, *_ = problem
     probes = jnp.clip(target.request.probes, *target.request.bounds)
-    probes = jnp.pad(probes, (0, -probes.size % PIECE), mode="edge").reshape(-1, PIECE)
-    pieces = concatenate([probes[::-1], grid[_IN_PIECES]])
     miss = partial(_worst_miss, target, terms._replace(amplitudes=amplitudes))
     if on_accelerator():
-        error = miss(pieces.ravel())
+        error = miss(concatenate([probes, grid.at(_CHECKED.ravel())]))
     else:
+        probes = jnp.pad(probes, (0, -probes.size % PIECE), mode="edge").reshape(-1, PIECE)
         # Most probes are a table's padding, which repeats the last.
-        first = jnp.sum((probes[1:] == probes[-1, -1]).all(axis=1)[::-1].cumprod())
-        count = len(probes) - first + jnp.asarray(PIECES)[tier]
-        error = loops.repeat(
-            count, lambda i, worst: jnp.maximum(worst, miss(pieces[first + i])), jnp.zeros(())
-        )
+        used = len(probes) - jnp.sum((probes[1:] == probes[-1, -1]).all(axis=1)[::-1].cumprod())
+
+        def check(piece: Array, worst: Array) -> Array:
+            on_grid = lambda: grid.at(jnp.asarray(_CHECKED)[piece - used])  # noqa: E731
+            u = loops.either(piece < used, lambda: probes[piece], on_grid)
+            return jnp.maximum(worst, miss(u))
+
+        error = loops.repeat(used + jnp.asarray(PIECES)[tier], check, jnp.zeros(()))
     return terms._replace(amplitudes=unweighted(target, terms, amplitudes)), error * target.unit
 
 
 def fit_amplitudes(target: Target, candidates: Terms) -> tuple[Terms, Float[Array, ""]]:
     """The best sum with the exponents of `candidates`, and its error in the measure of `tol`."""
-    terms, grid, values, tier = prepare(target, candidates)
-    amplitudes = solve(terms, grid, values, tier, target.request)
-    return _verify(target, terms, amplitudes, grid, tier)
+    problem = prepare(target, candidates)
+    return _verify(target, problem, _solve(target.request, problem))
 
 
 def _amplitudes(args: tuple) -> Array:
-    function, target, terms, grid, tier = args
-    values = target._replace(request=target.request._replace(log_function=function)).values(grid)
-    return unweighted(target, terms, solve(terms, grid, values, tier, target.request, linear=True))
+    function, target, problem = args
+    moving = target._replace(request=target.request._replace(log_function=function))
+    problem = problem._replace(values=moving.values(problem.points))
+    return unweighted(target, problem.terms, _solve(target.request, problem, linear=True))
 
 
 @grouped
 def moving_amplitudes(function: Partial, target: Target, terms: Terms) -> Array:
     """Those of `terms`, with the derivative of the target's `function` projected onto them."""
-    _, grid, _, tier = prepare(target, terms)
-    return remembered(_amplitudes, (function, target, terms, grid, tier), terms.amplitudes)
+    problem = prepare(target, terms)._replace(terms=terms)
+    return remembered(_amplitudes, (function, target, problem), terms.amplitudes)

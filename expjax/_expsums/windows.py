@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax import loops
-from .._jax.joining import append
+from .._jax.control import UNSHARED_POINTS
+from .._jax.joining import stack
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .eigenvalues import leading_eigenvalues
@@ -36,6 +38,13 @@ WATCHERS = 256
 MAX_WINDOWS = 400
 
 
+def _columns(alpha: Array, terms: Float[Array, "rank 3"], u: Array, tilt: Array) -> Array:
+    """`shapes` for rows of a peak, a twist and a turn; on a CPU, a few at a time."""
+    width = RANK if on_accelerator() else UNSHARED_POINTS // SAMPLES
+    blocks = jnp.pad(terms, ((0, -RANK % width), (0, 0))).reshape(-1, width, 3)
+    return lax.map(lambda own: shapes(alpha, *own.T, u, tilt), blocks).reshape(-1, SAMPLES)[:RANK]
+
+
 @glue
 def find_exponents(
     target: Target,
@@ -58,11 +67,9 @@ def find_exponents(
     watchers = jnp.linspace(start, target.span[1], WATCHERS)
 
     def fit_window(state: tuple) -> tuple:
-        terms, watched, top, windows, _ = state
+        terms, missing, top, windows, _ = state
         u = top + jnp.log(x)
-        everywhere = append(u, watchers)
-        values = finite_or_zero(target.values(everywhere))
-        residual = finite_or_zero(values[:SAMPLES] - terms.evaluate(u, tilt))
+        residual = finite_or_zero(target.values(u) - terms.evaluate(u, tilt))
         noise = 0.0 if rounding is None else rounding * jnp.abs(terms.amplitudes).sum()
         vectors, singular, _ = randomized_svd(Hankel(residual / envelope), RANK)
         cut = jnp.maximum(
@@ -79,15 +86,17 @@ def find_exponents(
         peaks, twists = place_exponents(alpha, exponents, alpha / MAX_REACH)
         # One member of a pair supplies the cosine and the other the sine.
         turns = jnp.where(twists < 0, 0.25, 0.0)
-        columns = shapes(alpha, top + peaks, twists, turns, everywhere, tilt) * keep[:, None]
-        sizes = ridge_solve(columns[:, :SAMPLES].T, residual)
-        terms = terms.appended(top + peaks, twists, jnp.where(twists < 0, 1j, 1) * sizes, keep)
-        watched += sizes @ columns[:, SAMPLES:]
-        left = jnp.where(watchers < u[0], jnp.abs(finite_or_zero(values[SAMPLES:] - watched)), 0.0)
+        columns = (
+            _columns(alpha, stack([top + peaks, twists, turns], axis=1), u, tilt) * keep[:, None]
+        )
+        amplitudes = jnp.where(twists < 0, 1j, 1) * ridge_solve(columns.T, residual)
+        new = top + peaks, twists, amplitudes, keep
+        missing -= no_terms(alpha, top, RANK).appended(*new).evaluate(watchers, tilt)
+        left = jnp.where(watchers < u[0], jnp.abs(finite_or_zero(missing)), 0.0)
         done = ~(
             jnp.max(emphasised(left - 2 * noise, target.request.knee, watchers)) > 2 * accuracy
         )
-        return terms, watched, top - STRIDE * log_ratio, windows + 1, done
+        return terms.appended(*new), missing, top - STRIDE * log_ratio, windows + 1, done
 
     def unfinished(state: tuple) -> Array:
         terms, *_, windows, done = state
@@ -95,7 +104,7 @@ def find_exponents(
 
     first: tuple = (
         no_terms(alpha, target.span[1]),
-        jnp.zeros(WATCHERS),  # The sum so far at the watchers.
+        finite_or_zero(target.values(watchers)),
         target.span[1] + OVERSHOOT * log_ratio,
         0,
         False,

@@ -29,6 +29,9 @@ FEW_POINTS = 4096
 FEWEST_POINTS = 256
 # Points that a CPU works on at once: their 16 coefficients each fill its second-level cache.
 POINT_CHUNK = 1024
+# XLA shares a kernel with more exponentials than this among its threads, and on so little work
+# waking them takes longer than they save.
+UNSHARED_POINTS = 1000
 # XLA shares more points than this among its threads. For light work that outweighs the cache.
 MANY_POINTS = 32768
 # This many fill an accelerator, and stay within its memory for the longest sum of terms.
