@@ -16,6 +16,7 @@ from .._jax.summation import dynamic_sum
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, larger, safe_log
+from .._tables.support import HalfLine, Support
 from .._tables.table import Table, least_trusted
 from .outline import Outline
 
@@ -115,19 +116,25 @@ def _log_sums(base: Array, log_x: Array, orders: Array, count: Array) -> Float[A
 
 @grouped
 @kernel
-def filled_from(known: Moments, outline: Outline, table: Table) -> Moments:
-    """With the further moments that the table's own Gauss rule gives to rounding."""
-    support, atoms, exists = outline.support, outline.atoms, outline.has_moment(ORDERS)
+def _filled(known: Moments, outline: Outline, support: Support | HalfLine, table: Table) -> Moments:
+    atoms, exists = outline.atoms, outline.has_moment(ORDERS)
     orders, (nodes, values) = jnp.where(exists, ORDERS, 0.0), table.samples()
     log_weights = safe_log(jnp.diff(table.edges)[:, None] * legendre.WEIGHTS[None, :] / 2)
     base, log_x = values + log_weights, support.log_point(nodes)
     logs, log_x = _log_sums(base, log_x, orders, table.count), log_x.ravel()
     level = least_trusted(table.depth)
-    held = jnp.where(values.ravel() > level, log_x, jnp.nan)
-    end = level + orders * jnp.where(orders > 0, jnp.nanmax(held), jnp.nanmin(held)) - logs
+    held = values.ravel() > level
+    highest, lowest = maxima(*(jnp.where(held, sign * log_x, -jnp.inf) for sign in (1, -1)))
+    end = level + orders * jnp.where(orders > 0, highest, -lowest) - logs
+    end = jnp.where(highest > -jnp.inf, end, jnp.nan)
     powers = larger(orders[:, None] * safe_log(atoms.at)[None, :], LOG_ZERO)
     on_atoms = jnp.where(atoms.present[None, :], powers + atoms.log_masses[None, :], LOG_ZERO)
     logs = jnp.logaddexp(logs + atoms.log_rest, logsumexp(on_atoms, axis=1))
     return Moments(
         jnp.where(known.known, known.logs, logs), known.known | ((end < NEGLIGIBLE_END) & exists)
     )
+
+
+def filled_from(known: Moments, outline: Outline, table: Table) -> Moments:
+    """With the further moments that the table's own Gauss rule gives to rounding."""
+    return _filled(known, outline, outline.support.simplest(), table)

@@ -38,8 +38,7 @@ class Frame(NamedTuple):
 
 
 def frame_of(outline: Outline) -> Frame:
-    support = HalfLine() if outline.support.is_full() else outline.support
-    return Frame(support, None if outline.atoms.are_absent() else outline.atoms)
+    return Frame(outline.support.simplest(), None if outline.atoms.are_absent() else outline.atoms)
 
 
 @by_points("log")

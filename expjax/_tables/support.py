@@ -53,6 +53,9 @@ class Support(NamedTuple):
         """Whether this is (0, inf), or None if tracing hides the answer."""
         return is_constant(self, (0.0, np.inf))
 
+    def simplest(self) -> "Support | HalfLine":
+        return HalfLine() if self.is_full() else self
+
     @property
     def inverse_high(self) -> Scalar:
         return reciprocal(self.high)
@@ -154,6 +157,9 @@ class HalfLine:
 
     def point(self, w: Array) -> Array:
         return jnp.exp(w)
+
+    def log_point(self, w: Array) -> Array:
+        return w
 
 
 FULL = Support(constant(0.0), constant(np.inf))
