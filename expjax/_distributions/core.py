@@ -21,7 +21,7 @@ from .._calculus.sides import SIGNS, OnWholeLine, Part, whole_line_of
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
-from .._jax.control import if_any, recomputed
+from .._jax.control import anywhere, if_any
 from .._jax.deferral import memoised
 from .._jax.kernels import at_padded_points
 from .._jax.pytrees import Value
@@ -142,8 +142,10 @@ class Core(Value):
         outline, limits = self._outline(), constant([0.0, 0.0])
         if not (off_zero and outline.support.is_full()):
             low, high, points = map(on_host, (*outline.support, x))
-            asked = (points == low).any(), ((points == high) & (points < np.inf)).any()
-            limits = if_any(asked[0] | asked[1], recomputed(self._log_limits), limits)
+            asked = [anywhere(points == low), constant(False, bool)]
+            if not outline.support.is_full():
+                asked[1] = anywhere((points == high) & (points < np.inf))
+            limits = if_any(asked[0] | asked[1], self._log_limits, limits)
             lost = on_host(limits) != on_host(limits)
             warn_if(
                 ((lost[0] & asked[0]) | (lost[1] & asked[1])) & self._valid(),

@@ -238,3 +238,8 @@ def maxima(*arrays: Array) -> Sequence[Array]:
     return lax.reduce(
         list(arrays), lowest, lambda a, b: list(map(lax.max, a, b)), [arrays[0].ndim - 1]
     )
+
+
+def anywhere(flags: Bool[Array, " n"]) -> Bool[Array, ""]:
+    """`flags.any()`, as one kernel."""
+    return maxima(*[flags.astype(float)] * 2)[0] > 0 if is_traced(flags) else flags.any()

@@ -65,15 +65,16 @@ def by_jacobian(function: Callable[..., Array], numbers: Array, *rest: Array) ->
 
 def _by_jacobian_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (numbers, *rest), (change, *changes), parts = primals, without_zeros(tangents), []
-    if change is not None:
-        directions = np.eye(numbers.size).reshape(-1, *numbers.shape)
-        columns = jax.vmap(partial(derivative_along, lambda x: function(x, *rest), numbers))(
-            directions
-        )
+    if change is None:
+        value = function(*primals)
+    else:
+        at, directions = varying_alike((numbers, np.eye(numbers.size).reshape(-1, *numbers.shape)))
+        along = mixing_dtypes(lambda one: jax.jvp(lambda x: function(x, *rest), (at,), (one,)))
+        value, columns = jax.vmap(along, out_axes=(None, 0))(directions)
         parts.append(jnp.tensordot(change.ravel(), columns, 1))
     if any(other is not None for other in changes):
         parts.append(derivative_along(lambda args: function(numbers, *args), rest, changes))
-    return function(*primals), sum(parts[1:], parts[0])
+    return value, sum(parts[1:], parts[0])
 
 
 by_jacobian.defjvp(_by_jacobian_jvp, symbolic_zeros=True)

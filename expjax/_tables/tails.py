@@ -165,7 +165,7 @@ def trusted_range(table: Table) -> Float[Array, "2"]:
     nodes, values = table.samples()
     trusted = values > level_at(table.depth, HEIGHTS[0])
     outward = stack(maxima(*(jnp.where(trusted, s * nodes, -jnp.inf).ravel() for s in OUTWARD)))
-    return jnp.where(trusted.any(), OUTWARD * outward, table.edges[:: table.edges.size - 1])
+    return jnp.where(outward > -jnp.inf, OUTWARD * outward, table.edges[:: table.edges.size - 1])
 
 
 def _moved_crossings(args: tuple) -> Float[Array, "2 levels 3"]:
