@@ -19,8 +19,9 @@ from .._jax.kernels import shared_glue
 from .._jax.tracing import constant
 from .._math.logspace import LOG_ZERO, log_complement, safe_log
 from .._tables import curves
-from .._tables.convolution import convolve, relative_density
+from .._tables.convolution import Pair, convolve, pair_of, relative_density
 from .._tables.finishing import Samples
+from .._tables.panels import LogFunction
 from .._tables.recipes import Job, Operands, Plan, Start
 from .._tables.support import FULL, Support, keeping_infinity
 from .._tables.table import Table, log_unit
@@ -130,13 +131,13 @@ class Convolution(NamedTuple):
                 error += table.error * jnp.exp(copies.pieces.log_weight).sum()
         return Start(self._seeds(operands), error, jnp.maximum(x.depth, y.depth))
 
-    def _integral(self, x: Table, y: Table, z: Array, unit: Array) -> Array:
+    def _integral(self, pair: Pair, z: Array, unit: Array) -> Array:
         def along(curve: curves.Curve, support: Support, unit: Array) -> Array:
             if self.log_share is None:
-                return convolve(x, y, curve, unit)
+                return convolve(pair, curve, unit)
             first = FULL if self.supports is None else self.supports[0]
             weight = Partial(_log_share, first, support.log_point(curve.z)[:, None])
-            return convolve(x, y, curve, unit, weight)
+            return convolve(pair, curve, unit, weight)
 
         if self.copies:
             assert self.integral is not None
@@ -147,7 +148,7 @@ class Convolution(NamedTuple):
             if self.doubles is None:
                 return along(curve, FULL, unit)
             middle = jnp.where(self.doubles, 0.0 if self.op.is_sum else z / 2, -np.inf)
-            return convolve(x, y, curve, unit, earliest=middle) * jnp.where(self.doubles, 2.0, 1.0)
+            return convolve(pair, curve, unit, earliest=middle) * jnp.where(self.doubles, 2.0, 1.0)
 
         def general() -> Array:
             assert self.supports is not None
@@ -180,22 +181,22 @@ class Convolution(NamedTuple):
 
         return copy.pieces.log_density(own, whole, z)
 
-    def density(self, operands: Operands, z: Float[Array, " n"], unit: Array) -> Array:
+    def _density(self, operands: Operands, pair: Pair, z: Float[Array, " n"], unit: Array) -> Array:
         """In units of exp(`unit`)."""
         unit = jnp.broadcast_to(unit if self.log_share is None else unit - self.log_share, z.shape)
-        total = self._integral(operands[0], operands[1], z, unit)
+        total = self._integral(pair, z, unit)
         for side, (table, copies) in enumerate(zip(operands, self.copies, strict=False)):
             logs = jax.vmap(partial(self._copy, side, table, z))(copies)
             total += jnp.exp(logs - unit[None]).sum(axis=0)
         return total
 
-    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
-        return jnp.log(self.density(operands, w, log_unit(depth))) + log_unit(depth)
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        pair, unit = pair_of(*operands), log_unit(depth)
+        return lambda w: jnp.log(self._density(operands, pair, w, unit)) + unit
 
     def variation(self, operands: Operands, samples: Samples) -> Array:
-        return relative_density(
-            lambda args, *at: args[0].density(args[1], *at), (self, operands), samples
-        )
+        args = self, operands, pair_of(*operands)
+        return relative_density(lambda args, *at: Convolution._density(*args, *at), args, samples)
 
 
 def _split_by_atoms(

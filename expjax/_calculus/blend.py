@@ -1,6 +1,7 @@
 """Tables on (0, inf) added up with weights, as the parts of one side of a signed result are."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,18 @@ from jaxtyping import Array, Float
 from .._jax.batching import stack_leaves
 from .._jax.joining import stack
 from .._math.logspace import is_log_zero
+from .._tables.convolution import relative_density
 from .._tables.finishing import Samples
+from .._tables.panels import LogFunction
 from .._tables.recipes import Job, Operands, Plan, Start
 from .._tables.rows import MOST_SEEDS
 from .._tables.table import Table
 from .._tables.tabulation import Source, tabulate
-from .pieces import all_seeds
+
+
+def _log_sum(tables: Table, log_masses: Array, w: Array) -> Array:
+    values = jax.vmap(Table.log_density, (0, None))(tables, w)
+    return logsumexp(values + log_masses[:, None], axis=0)
 
 
 class Blend(NamedTuple):
@@ -34,15 +41,16 @@ class Blend(NamedTuple):
         seeds = jax.vmap(lambda table: table.seeds(MOST_SEEDS // len(operands)))(tables)
         seeds = jnp.where(is_log_zero(log_masses)[:, None], jnp.nan, seeds)
         error = jax.nn.softmax(log_masses) @ tables.error
-        return Start(all_seeds([seeds]), error, jnp.max(tables.depth + log_masses))
+        return Start(seeds.ravel(), error, jnp.max(tables.depth + log_masses))
 
-    def log_density(self, operands: Operands, depth: Array | None, w: Array) -> Array:
-        tables, log_masses = self._stacked(operands)
-        values = jax.vmap(Table.log_density, (0, None))(tables, w)
-        return logsumexp(values + log_masses[:, None], axis=0)
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        return partial(_log_sum, *self._stacked(operands))
 
     def variation(self, operands: Operands, samples: Samples) -> Array:
-        return self.log_density(operands, None, samples.nodes.ravel()).reshape(samples.nodes.shape)
+        def density(stacked: tuple, w: Array, unit: Array) -> Array:
+            return jnp.exp(_log_sum(*stacked, w) - unit)
+
+        return relative_density(density, self._stacked(operands), samples)
 
 
 def blended(sources: Sequence[Source], log_weights: Sequence[Array]) -> Source:

@@ -11,9 +11,10 @@ from .._jax.joining import append, stack
 from .._jax.kernels import shared_glue
 from .._jax.tracing import constant
 from .._math.logspace import LOG_ZERO, is_log_zero, log_difference
-from .._tables.convolution import convolve, relative_density
+from .._tables.convolution import Pair, convolve, pair_of, relative_density
 from .._tables.difference_curves import SumOrDifference, difference, general_difference
 from .._tables.finishing import APRON_DROP, Samples
+from .._tables.panels import LogFunction
 from .._tables.recipes import Job, Operands, Plan, Start
 from .._tables.support import FULL, Support
 from .._tables.table import Table, log_unit
@@ -30,7 +31,7 @@ from .outline import (
     sharpest_kinks,
     with_measured_index,
 )
-from .pieces import all_seeds, with_outer_seeds
+from .pieces import with_outer_seeds
 
 # Seeds at these shares of the way from the far end to the bulk. Most of that is a straight tail.
 _TOWARDS_BULK = np.array([0.0, 0.24, 0.48, 0.68, 0.83, 0.92])
@@ -58,10 +59,10 @@ class Difference(NamedTuple):
         if self.supports is None:
             v, w = x.seeds(SEEDS), y.seeds(SEEDS)
             bulk = jnp.where(self.is_difference, log_difference(v, w[::-1]), jnp.logaddexp(v, w))
-            bulk = jnp.where(is_log_zero(bulk), np.nan, bulk)
-            own = v[SEEDS // 2]
-            lower = append(_towards_zero(x, jnp.fmin(jnp.nanmin(bulk), own)), own)
-            seeds = all_seeds([jnp.where(self.is_difference, lower, np.nan), bulk])
+            exists, own = ~is_log_zero(bulk), v[SEEDS // 2]
+            (lowest,) = maxima(-jnp.where(exists & (bulk < own), bulk, own))
+            lower = jnp.where(self.is_difference, append(_towards_zero(x, -lowest), own), np.nan)
+            seeds = append(lower, jnp.where(exists, bulk, np.nan))
         else:
             (first, second, whole), v, w = self.supports, x.landmarks(), y.landmarks()
             # The bulk of the difference, and that of X alone, which is what a small Y leaves.
@@ -71,20 +72,21 @@ class Difference(NamedTuple):
             seeds = with_outer_seeds(seeds, first.log_distance(x.peak()))
         return Start(seeds, jnp.hypot(x.error, y.error), jnp.maximum(x.depth, y.depth))
 
-    def density(self, operands: Operands, z: Array, unit: Array) -> Array:
+    def _density(self, pair: Pair, z: Array, unit: Array) -> Array:
         curve = (
             SumOrDifference(z, jnp.broadcast_to(self.is_difference, z.shape))
             if self.supports is None
             else general_difference(*self.supports, z)
         )
-        return convolve(operands[0], operands[1], curve, unit)
+        return convolve(pair, curve, unit)
 
-    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
-        return jnp.log(self.density(operands, w, log_unit(depth))) + log_unit(depth)
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        pair = pair_of(*operands)
+        return lambda w: jnp.log(self._density(pair, w, log_unit(depth))) + log_unit(depth)
 
     def variation(self, operands: Operands, samples: Samples) -> Array:
         return relative_density(
-            lambda args, *at: args[0].density(args[1], *at), (self, operands), samples
+            lambda args, *at: Difference._density(*args, *at), (self, pair_of(*operands)), samples
         )
 
 

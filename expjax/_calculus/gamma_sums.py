@@ -25,6 +25,7 @@ from .._jax.tracing import frozen, is_constant, joined
 from .._math.logspace import log1p
 from .._tables.convolution import relative_density
 from .._tables.finishing import APRON_DROP, Samples
+from .._tables.panels import LogFunction
 from .._tables.recipes import LADDER, Job, Operands, Plan, Reach, Start
 from .._tables.tabulation import tabulate
 from . import moments
@@ -184,13 +185,16 @@ class GammaSum(NamedTuple):
     def start(self, operands: Operands) -> Start:
         return self.first
 
-    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
+    def _at(self, w: Array) -> Array:
         return _log_density(
             jax.tree.map(jnp.ravel, self.terms), self.terms.scale.shape[1], w - self.log_unit
         )
 
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        return self._at
+
     def variation(self, operands: Operands, samples: Samples) -> Array:
-        return relative_density(lambda own, w, _: own.log_density((), _, frozen(w)), self, samples)
+        return relative_density(lambda own, w, _: own._at(frozen(w)), self, samples)
 
 
 def _power_sums(terms: GammaTerms, unit: Array) -> Float[Array, " highest"]:

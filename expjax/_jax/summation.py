@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from . import loops
 from .joining import stack
@@ -33,8 +33,8 @@ _sum_p.multiple_results = True
 
 
 class _Form(NamedTuple):
-    """The first `cursor` arguments change from term to term; a walk goes on while some entry of
-    the first is below that of the second.
+    """The first `cursor` arguments change from term to term; a walk goes on while the first row of
+    the first is somewhere below the second.
 
     With `by_row`, term i fills only row i, so its transpose reads only row i of the cotangent.
     `gates` are the places of such arguments: where row i is 0 in all of them, so is term i.
@@ -77,7 +77,7 @@ def _loop(count: Array, *args: Array, term: FlatTerm, results: tuple, form: _For
 
     def unfinished(state: tuple) -> Array:
         index, cursor, _ = state
-        return (cursor[0] < cursor[1]).any() if cursor else index < count
+        return (cursor[0][..., 0, :] < cursor[1]).any() if cursor else index < count
 
     first = 0, list(args[: form.cursor]), [jnp.zeros(r.shape, r.dtype) for r in results]
     body = many_steps if form.cursor and on_accelerator() else step
@@ -180,23 +180,21 @@ def dynamic_sum(
 
 
 def walking_sum(
-    step: Callable[[PyTree, PyTree], tuple[Array, PyTree]],
-    cursor: PyTree,
+    step: Callable[[Array, Array, PyTree], tuple[Array, Array]],
+    cursor: Float[Array, "rows n"],
+    end: Float[Array, " n"],
     args: PyTree,
-    like: Array,
-) -> Array:
-    """As `dynamic_sum`, for `term, cursor = step(cursor, args)`.
+) -> Float[Array, " n"]:
+    """As `dynamic_sum`, for `term, cursor = step(cursor, end, args)`.
 
-    The cursor has no derivative. Its first two leaves say where each entry of the sum has got to
-    and where it ends; from there on its terms must be zero. `step` must see to it that all get
-    there, or become NaN.
+    The cursor has no derivative. Its first row says where each entry of the sum has got to; from
+    `end` on its terms must be zero. `step` must see to it that all get there, or become NaN.
     """
-    first = jax.tree.leaves(lax.stop_gradient(cursor))
-    leaves, structure = jax.tree.flatten((cursor, args))
+    leaves, structure = jax.tree.flatten(args)
 
-    def flat_term(_: Array, *values: Array) -> tuple:
-        term, cursor = step(*jax.tree.unflatten(structure, values))
-        return [term], jax.tree.leaves(lax.stop_gradient(cursor))
+    def flat_term(_: Array, cursor: Array, end: Array, *values: Array) -> tuple:
+        term, cursor = step(cursor, end, jax.tree.unflatten(structure, values))
+        return [term], lax.stop_gradient([cursor, end])
 
-    arrays = map(jnp.asarray, first + leaves[len(first) :])
-    return _bind(flat_term, [like], _Form(len(first)), jnp.zeros((), int), *arrays)[0]
+    arrays = map(jnp.asarray, [*lax.stop_gradient([cursor, end]), *leaves])
+    return _bind(flat_term, [end], _Form(cursor=2), jnp.zeros((), int), *arrays)[0]

@@ -20,12 +20,13 @@ from .._jax.polynomials import values_at
 from .._jax.summation import dynamic_sum, walking_sum
 from .._jax.tracing import frozen
 from .._math import legendre
-from .curves import NEVER, Curve, next_break, second_rises
+from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break, second_rises
 from .finishing import Samples
 from .panels import batch_size
 from .table import Table, locate
 
-_IS_FIRST = np.array([True, False])[:, None, None]
+# What ends a stretch: an edge of the table with this number, or neither.
+_TABLES, _NEITHER = np.array([[0.0], [1.0]]), -1.0
 
 
 @jax.custom_jvp
@@ -37,21 +38,53 @@ def _sum_of_pair(pair: Array) -> Array:
 _sum_of_pair.defjvps(lambda tangent, *_: tangent.sum(axis=0))
 
 
-class _Cursor(NamedTuple):
-    """Where each curve has got to."""
+class Pair(NamedTuple):
+    """Two tables, and the panels of both in one list."""
+
+    edges: Float[Array, "2 edges"]
+    counts: Int[Array, "2 1"]
+    # The edge before a panel, its own two, the one after it, and 2 over its width.
+    frames: Float[Array, "panels 5"]
+    powers: Float[Array, "panels order"]
+
+
+def pair_of(x: Table, y: Table) -> Pair:
+    x, y = (table.padded(max(x.capacity, y.capacity)) for table in (x, y))
+    edges = stack([x.edges, y.edges])
+    wide, size = jnp.pad(edges, ((0, 0), (1, 1))), len(x.powers)
+    around = [wide[:, first : first + size].ravel() for first in range(4)]
+    width = around[2] - around[1]
+    frames = stack([*around, 2 / jnp.where(width > 0, width, 1.0)], axis=1)
+    counts, powers = stack([x.count, y.count])[:, None], concatenate([x.powers, y.powers])
+    return Pair(edges, counts, frames, powers)
+
+
+class _Stretch(NamedTuple):
+    """The present stretch of each curve, which a walk carries as the rows of one array.
+
+    It is found a step ahead. So a step has few kernels, and no kernel repeats another's work.
+    """
 
     left: Float[Array, " n"]
-    end: Float[Array, " n"]
-    # The present panel of each table; then the table whose edge gave `left`, or 2 for a break.
-    places: Int[Array, "3 n"]
+    right: Float[Array, " n"]
+    left_source: Float[Array, " n"]
+    right_source: Float[Array, " n"]
+    first_panel: Float[Array, " n"]
+    second_panel: Float[Array, " n"]
+
+    def packed(self) -> Float[Array, "6 n"]:
+        rows, place = self[0][None], np.arange(len(self))[:, None]
+        for number, row in enumerate(self[1:], 1):
+            rows = jnp.where(place == number, row[None], rows)
+        return rows
 
 
 class _Route(NamedTuple):
-    """The panels of both tables in one list, and the curves through them."""
+    """The panels of a `Pair`, and the curves through them."""
 
-    ends: Float[Array, "panels 2"]
+    frames: Float[Array, "panels 5"]
     powers: Float[Array, "panels order"]
-    last_places: Int[Array, "2 n"]
+    last_panels: Float[Array, "2 n"]
     curve: Curve
     turns: tuple
     log_weight: Partial | None
@@ -60,74 +93,73 @@ class _Route(NamedTuple):
 
 def _forward(curve: Curve) -> Bool[Array, "2 n"]:
     """Whether the curves pass the panels of each table in their order."""
-    return _IS_FIRST[..., 0] | jnp.atleast_2d(second_rises(curve))
+    return IS_FIRST | jnp.atleast_2d(second_rises(curve))
 
 
-def _cuts(curve: Curve, ends: Float[Array, "2 n 2"], ahead: int) -> list[Float[Array, " n"]]:
-    """Where the curves enter the two panels, for 0 ahead, or leave them, for 1."""
-    second = jnp.where(second_rises(curve), ends[1, :, ahead], ends[1, :, 1 - ahead])
-    return [curve.where_first(ends[0, :, ahead]), curve.where_second(second)]
+def _cuts(curve: Curve, low: Array, high: Array) -> Float[Array, "2 2 n"]:
+    """Where the curves enter an interval of each table, and where they leave it."""
+    is_entry = IS_FIRST[..., None] == _forward(curve)[None]
+    return jax.vmap(curve.where)(jnp.where(is_entry, low[None], high[None]))
 
 
-def _start_of_stretch(args: tuple) -> Array:
-    curve, ends, source = args
-    first, second = _cuts(curve, ends, 0)
-    return jnp.where(source == 0, first, jnp.where(source == 1, second, 0.0))
+def _ends_of_stretch(args: tuple) -> Float[Array, "2 n"]:
+    curve, frames, sources = args
+    cuts = _cuts(curve, frames[..., 1], frames[..., 2])
+    return jnp.where(sources == 0, cuts[:, 0], jnp.where(sources == 1, cuts[:, 1], 0.0))
 
 
-def _integrate_stretch(cursor: _Cursor, route: _Route) -> tuple[Array, _Cursor]:
-    left, end, (*_, source) = cursor
-    panels, curve = cursor.places[:2], route.curve
-    ends = route.ends[panels]
-    cuts = list(jnp.where(panels == route.last_places, NEVER, stack(_cuts(curve, ends, 1))))
-    if route.turns:
-        cuts.append(next_break(left, *route.turns))
+def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: _Route) -> _Stretch:
     # One table moves at a time, so that each of two equal cuts moves the ends next to it.
-    running, right, chosen = left < end, end, jnp.full_like(source, -1)
+    moves, forward = now.right_source[None] == _TABLES, _forward(route.curve)
+    panels = by_operand(*now[4:]) + jnp.where(moves, jnp.where(forward, 1.0, -1.0), 0.0)
+    before, low, high, after, _ = jnp.unstack(frames, axis=-1)
+    exits = jnp.where(forward, jnp.where(moves, after, high), jnp.where(moves, before, low))
+    cuts = list(jnp.where(panels == route.last_panels, NEVER, route.curve.where(exits)))
+    if route.turns:
+        cuts.append(next_break(now.right, *route.turns))
+    running, right, source = now.right < end, end, jnp.full_like(end, _NEITHER)
     for number, cut in enumerate(cuts):
-        right, chosen = jnp.where(cut < right, cut, right), jnp.where(cut < right, number, chosen)
-    steps = jnp.where(_forward(curve), np.int32(1), np.int32(-1))
-    moved = jnp.where(chosen[None] == np.arange(2, dtype=np.int32)[:, None], steps, 0)
-    following = concatenate([panels + jnp.where(running, moved, 0), chosen[None]])
-    moved_on = _Cursor(jnp.where(running, right, end), end, following)
+        is_nearer = running & (cut < right)
+        right, source = jnp.where(is_nearer, cut, right), jnp.where(is_nearer, number, source)
+    return _Stretch(jnp.where(running, now.right, end), right, now.right_source, source, *panels)
 
-    real = running & (jnp.abs(right - left) < NEVER / 2)
-    left = remembered(_start_of_stretch, (curve, ends, source), left)
-    start, stop = jnp.where(real, left, 0.0), jnp.where(real, right, 0.0)
+
+def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array, Array]:
+    now, panels, curve = _Stretch(*cursor), cursor[4:].astype(jnp.int32), route.curve
+    frames = route.frames[panels]
+    real = (now.left < end) & (jnp.abs(now.right - now.left) < NEVER / 2)
+    ends = remembered(_ends_of_stretch, (curve, frames, cursor[2:4]), cursor[:2])
+    start, stop = jnp.where(real[None], ends, 0.0)
     by_node = jax.tree.map(lambda field: field[:, None], curve)
     v, w, log_jacobian = by_node.at(legendre.nodes_between(start, stop))
     if route.log_weight is not None:
         log_jacobian += route.log_weight(v)
-    low, high = ends[..., :1], ends[..., 1:]
-    scale = 2 / jnp.where(real[None, :, None], high - low, 1.0)
-    local = jnp.where(
-        real[None, :, None], (jnp.where(_IS_FIRST, v[None], w[None]) - low) * scale - 1, 0.0
-    )
+    low, scale = frames[..., 1:2], jnp.where(real[None, :, None], frames[..., 4:], 0.0)
+    local = (jnp.where(IS_FIRST[..., None], v[None], w[None]) - low) * scale - 1
     exponent = (
         _sum_of_pair(values_at(route.powers[panels], local))
         + log_jacobian
         - route.log_unit[:, None]
     )
-    integrand = jnp.exp(jnp.where(real[:, None], exponent, 0.0))
-    return (stop - start) / 2 * (integrand @ legendre.WEIGHTS), moved_on
+    weights = (stop - start)[:, None] * (legendre.WEIGHTS[None] / 2)
+    integral = jnp.sum(jnp.exp(jnp.where(real[:, None], exponent, 0.0)) * weights, axis=1)
+    return integral, _following(now, end, *frozen((frames, route))).packed()
 
 
-def _first_cursor(
-    edges: Float[Array, "2 edges"], counts: Array, curve: Curve, earliest: Array | None
-) -> _Cursor:
-    """Where the curves enter both tables, and where they leave one."""
-    spans = edges[:, None, :: edges.shape[1] - 1]
-    begin, end = jnp.maximum(*_cuts(curve, spans, 0)), jnp.minimum(*_cuts(curve, spans, 1))
+def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_Stretch, Array]:
+    """An empty one where the curves enter both tables; and where they leave one."""
+    low, high = (jnp.broadcast_to(pair.edges[:, k, None], (2, curve.z.size)) for k in (0, -1))
+    entries, exits = _cuts(curve, low, high)
+    begin = jnp.maximum(*entries)
     begin = begin if earliest is None else jnp.maximum(begin, earliest)
-    v, w, _ = curve.at(begin)
-    panels = jax.vmap(locate)(edges, counts[:, 0], jnp.where(_IS_FIRST[..., 0], v[None], w[None]))
-    table = panels + np.array([[0], [edges.shape[1] - 1]], np.int32)
-    return _Cursor(begin, end, jnp.pad(table, ((0, 1), (0, 0)), constant_values=-1))
+    panels = jax.vmap(locate)(pair.edges, pair.counts[:, 0], by_operand(*curve.at(begin)[:2]))
+    first, second = panels.astype(float) + _TABLES * (len(pair.powers) // 2)
+    neither = jnp.full_like(begin, _NEITHER)
+    return _Stretch(begin, begin, neither, neither, first, second), jnp.minimum(*exits)
 
 
 def convolve(
-    x: Table,
-    y: Table,
+    pair: Pair,
     curve: Curve,
     log_unit: Array,
     log_weight: Partial | None = None,
@@ -137,20 +169,18 @@ def convolve(
 
     `log_weight(v)` multiplies the integrand, and nothing before s = `earliest` counts.
     """
-    x, y = (table.padded(max(x.capacity, y.capacity)) for table in (x, y))
-    edges, counts = stack([x.edges, y.edges]), stack([x.count, y.count])[:, None]
-    cursor = _first_cursor(frozen(edges), counts, *frozen((curve, earliest)))
-    last = jnp.where(_forward(curve), counts - 1, 0) + np.array([[0], [len(x.powers)]])
+    first, end = _first_stretch(*frozen((pair, curve, earliest)))
+    last = jnp.where(_forward(curve), pair.counts - 1, 0).astype(float)
     route = _Route(
-        stack([edges[:, :-1].ravel(), edges[:, 1:].ravel()], axis=1),
-        concatenate([x.powers, y.powers]),
-        last.astype(jnp.int32),
+        pair.frames,
+        pair.powers,
+        last + _TABLES * (len(pair.powers) // 2),
         curve,
         frozen(curve).turns(),
         log_weight,
         jnp.broadcast_to(log_unit, curve.z.shape),
     )
-    return walking_sum(_integrate_stretch, cursor, route, cursor.end)
+    return walking_sum(_integrate_stretch, first.packed(), end, route)
 
 
 def relative_density(

@@ -8,6 +8,7 @@ operands that give z. Its parameter s covers the whole line. v rises with it, an
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._math.logspace import (
@@ -21,11 +22,17 @@ from .._math.logspace import (
 from .support import Support
 
 NEVER = -LOG_ZERO
+IS_FIRST = np.array([[True], [False]])
 # Where a curve turns, stretches are kept short. A turn has width 1 and fades like exp(-|s|); it
 # still matters at s = 14 when an operand is as narrow as 1e-5, and is lost in rounding at this.
 END_OF_TURN = 36.0
 # A stretch that starts d past a turn ends by the larger slope * d + offset of these two lines.
 _STRETCH_LINES = (1.15, 2.5), (2.7, -18.0)
+
+
+def by_operand(first: Float[Array, " n"], second: Float[Array, " n"]) -> Float[Array, "2 n"]:
+    """`stack`, in a form that XLA fuses and vectorises."""
+    return jnp.where(IS_FIRST, first[None], second[None])
 
 
 def next_break(s: Array, *turns: Array | float) -> Array:
@@ -47,11 +54,8 @@ class ProductCurve(NamedTuple):
     def at(self, s: Array) -> tuple[Array, Array, Array]:
         return s, self.z - s, jnp.zeros_like(s)
 
-    def where_first(self, v: Array) -> Array:
-        return v + jnp.zeros_like(self.z)
-
-    def where_second(self, w: Array) -> Array:
-        return self.z - w
+    def where(self, both: Array) -> Array:
+        return jnp.where(IS_FIRST, both, self.z[None] - both)
 
     def turns(self) -> tuple:
         return ()
@@ -67,11 +71,8 @@ class SumCurve(NamedTuple):
         v, w = jnp.where(s < 0, larger + s, larger), jnp.where(s < 0, larger, larger - s)
         return v, w, jnp.zeros_like(s)
 
-    def where_first(self, v: Array) -> Array:
-        return -self.where_second(v)
-
-    def where_second(self, w: Array) -> Array:
-        return log_difference(self.z - w, 0.0)
+    def where(self, both: Array) -> Array:
+        return np.where(IS_FIRST, -1.0, 1.0) * log_difference(self.z[None] - both, 0.0)
 
     def turns(self) -> tuple:
         return (0.0,)
@@ -135,11 +136,14 @@ class GeneralCurve(NamedTuple):
         w = top - jnp.logaddexp(self.c, self.d + s)
         return v, w, self.z + self.rule.log_denominator(v, w) + s + self.width - rise - top
 
-    def where_first(self, v: Array) -> Array:
-        return log_ratio(log_difference(v, self.start), log_difference(0.0, v + self.inverse_stop))
-
-    def where_second(self, w: Array) -> Array:
-        return log_ratio(log_difference(self.a, self.c + w), log_difference(self.d + w, self.b))
+    def where(self, both: Array) -> Array:
+        v, w = both
+        tops = by_operand(v, self.a), by_operand(self.start, self.c + w)
+        bottoms = (
+            by_operand(jnp.zeros_like(v), self.d + w),
+            by_operand(v + self.inverse_stop, self.b),
+        )
+        return log_ratio(log_difference(*tops), log_difference(*bottoms))
 
     def turns(self) -> tuple:
         lower = jnp.where(is_log_zero(self.c), self.start, log_ratio(self.c, self.d))
@@ -174,9 +178,8 @@ class Curve(Protocol):
     def at(self, s: Array) -> tuple[Array, Array, Array]:
         """v, w and the logarithm of the Jacobian."""
 
-    def where_first(self, v: Array) -> Array: ...
-
-    def where_second(self, w: Array) -> Array: ...
+    def where(self, both: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
+        """The s at which v is the first row, and that at which w is the second."""
 
     def turns(self) -> tuple:
         """The values of s around which the curves bend."""

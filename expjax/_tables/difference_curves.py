@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._math.logspace import LOG_ZERO, is_log_zero, log_difference, log_one_plus_exp
-from .curves import NEVER, log_ratio
+from .curves import IS_FIRST, NEVER, by_operand, log_ratio
 from .line import Place
 from .support import Support
 
@@ -29,12 +29,14 @@ class SumOrDifference(NamedTuple):
             jnp.where(self.is_difference, -above, 0.0),
         )
 
-    def where_first(self, v: Array) -> Array:
-        sign = jnp.where(self.is_difference, 1.0, -1.0)
-        return sign * log_difference(sign * (v - self.z), 0.0)
-
-    def where_second(self, w: Array) -> Array:
-        return jnp.where(self.is_difference, w - self.z, log_difference(self.z - w, 0.0))
+    def where(self, both: Array) -> Array:
+        excess, is_difference = both - self.z[None], self.is_difference[None]
+        root = log_difference(jnp.where(is_difference, excess, -excess), 0.0)
+        first, second = (
+            jnp.where(is_difference, root, -root),
+            jnp.where(is_difference, excess, root),
+        )
+        return jnp.where(IS_FIRST, first, second)
 
     def turns(self) -> tuple:
         return (0.0,)
@@ -75,11 +77,8 @@ class GeneralDifference(NamedTuple):
         log_advance = s - 2 * jnp.logaddexp(0.0, s + self.log_inverse_length)
         return v, w, log_dv + log_dw - log_advance + self.log_factor
 
-    def where_first(self, v: Array) -> Array:
-        return self.first.where(v)
-
-    def where_second(self, w: Array) -> Array:
-        return self.second.where(w)
+    def where(self, both: Array) -> Array:
+        return _Ratio(*map(by_operand, self.first, self.second)).where(both)
 
     def turns(self) -> tuple:
         ratios = self.first, self.second

@@ -5,7 +5,6 @@ those that end on a moving kink, and is only the change of the values at their n
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from .._math.logspace import is_log_zero
 from .._math.quadrature import motion_of_edges
 from . import finishing, panels
 from .finishing import Samples
-from .panels import CAPACITY, DEPTH, Queue
+from .panels import CAPACITY, DEPTH, LogFunction, Queue
 from .table import Table
 
 # Seeds for a density with one peak, in its widths. They reach the tails of shapes down to 1e-4.
@@ -41,7 +40,10 @@ class Reach(NamedTuple):
 
 
 class Start(NamedTuple):
-    """First edges that span all that is not negligible, the error so far, and the depth."""
+    """First edges that span all that is not negligible, the error so far, and the depth.
+
+    Unless the job has pins, seeds may be NaN and are then left out.
+    """
 
     seeds: Float[Array, " seeds"]
     error: Float[Array, ""]
@@ -53,7 +55,8 @@ class Recipe(Protocol):
 
     def start(self, operands: Operands) -> Start: ...
 
-    def log_density(self, operands: Operands, depth: Array, w: Float[Array, " n"]) -> Array: ...
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        """What does not depend on the points is worked out here, once for all panels."""
 
     def variation(self, operands: Operands, samples: Samples) -> Float[Array, "panels order"]:
         """Anything with the derivative of the log-density, which is `samples.values`."""
@@ -77,8 +80,8 @@ class Formula(NamedTuple):
     def start(self, operands: Operands) -> Start:
         return self.first
 
-    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
-        return self.function(w)
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        return self.function
 
     def variation(self, operands: Operands, samples: Samples) -> Array:
         return self.function(samples.nodes.ravel()).reshape(samples.nodes.shape)
@@ -111,7 +114,7 @@ def sample(job: Job, operands: Operands) -> tuple[Queue, Array, Array]:
     seeds, error, depth = job.recipe.start(operands)
     seeds = seeds if job.pins is None else panels.seeds_with(seeds, job.pins)
     queue = panels.queue_for(seeds, capacity=job.plan.capacity)
-    function = partial(job.recipe.log_density, operands, depth)
+    function = job.recipe.log_density(operands, depth)
     queue = panels.work_off(queue, function, depth, panels.batch_size())
     return queue, jnp.asarray(error), jnp.asarray(depth)
 

@@ -17,6 +17,7 @@ from .._jax import loops
 from .._jax.joining import append, concatenate, stack
 from .._jax.tracing import frozen
 from .finishing import Samples
+from .panels import LogFunction
 from .recipes import Operands, Plan, Recipe, Start
 from .table import Table
 
@@ -126,22 +127,27 @@ class Row(NamedTuple):
         maps = self._own(self.inputs.maps)
         return tuple(table.unpacked().affine(*maps[i]) for i, table in enumerate(tables))
 
-    def _switch(self, method: Callable, operands: Operands, *args: Any) -> Any:
-        schedule, first = self.inputs.schedule, self.kinds.first
+    def _kind_and_slot(self) -> tuple[Array, Array]:
+        """The first counts from the first of `kinds`."""
+        kind, slot, *_ = self._own(np.array(self.inputs.schedule.rows, np.int32))
+        return kind - self.kinds.first, slot
 
+    def _for_each_kind(self, method: Callable) -> list[Callable]:
         def apply(kind: int, recipes: list, slot: Array, operands: Operands, *args: Any) -> Any:
-            own = operands[: schedule.arities[kind]]
+            own = operands[: self.inputs.schedule.arities[kind]]
             tables = tuple(t.unpacked() if isinstance(t, Packed) else t for t in own)
             return method(entry(recipes[kind], slot), tables, *args)
 
-        branches: list[Callable] = [partial(apply, k) for k in range(first, self.kinds.stop)]
-        kind, slot, *_ = self._own(np.array(schedule.rows, np.int32))
+        return [partial(apply, kind) for kind in range(self.kinds.first, self.kinds.stop)]
+
+    def _switch(self, method: Callable, operands: Operands, *args: Any) -> Any:
+        (kind, slot), branches = self._kind_and_slot(), self._for_each_kind(method)
         if len(branches) == 1:
             return branches[0](self.inputs.recipes, slot, operands, *args)
-        if first:
+        if self.kinds.first:
             # With a checkpoint, no branch has to make room for the residuals of the others.
             branches = [jax.checkpoint(branch, prevent_cse=False) for branch in branches]
-        return loops.branch(kind - first, branches, self.inputs.recipes, slot, operands, *args)
+        return loops.branch(kind, branches, self.inputs.recipes, slot, operands, *args)
 
     def start(self, operands: Operands) -> Start:
         def packed(recipe: Recipe, operands: Operands) -> Array:
@@ -151,8 +157,12 @@ class Row(NamedTuple):
         numbers = self._switch(packed, operands)
         return Start(numbers[:-2], *numbers[-2:])
 
-    def log_density(self, operands: Operands, depth: Array, w: Array) -> Array:
-        return self._switch(lambda recipe, *args: recipe.log_density(*args), operands, depth, w)
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        """Every kind is prepared, since XLA moves nothing out of a branch in a loop."""
+        kind, slot = self._kind_and_slot()
+        prepare = self._for_each_kind(lambda recipe, tables: recipe.log_density(tables, depth))
+        functions = [one(self.inputs.recipes, slot, operands) for one in prepare]
+        return functions[0] if len(functions) == 1 else partial(loops.branch, kind, functions)
 
     def variation(self, _: Operands, samples: Samples) -> Array:
         """It reads the operands itself, so that what does not move in them has no derivative."""
