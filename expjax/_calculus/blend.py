@@ -21,7 +21,8 @@ from .._tables.table import Table
 from .._tables.tabulation import Source, tabulate
 
 
-def _log_sum(tables: Table, log_masses: Array, w: Array) -> Array:
+def _log_sum(stacked: tuple[Table, Array], w: Array) -> Array:
+    tables, log_masses = stacked
     values = jax.vmap(Table.log_density, (0, None))(tables, w)
     return logsumexp(values + log_masses[:, None], axis=0)
 
@@ -44,11 +45,11 @@ class Blend(NamedTuple):
         return Start(seeds.ravel(), error, jnp.max(tables.depth + log_masses))
 
     def log_density(self, operands: Operands, depth: Array) -> LogFunction:
-        return partial(_log_sum, *self._stacked(operands))
+        return partial(_log_sum, self._stacked(operands))
 
     def variation(self, operands: Operands, samples: Samples) -> Array:
         def density(stacked: tuple, w: Array, unit: Array) -> Array:
-            return jnp.exp(_log_sum(*stacked, w) - unit)
+            return jnp.exp(_log_sum(stacked, w) - unit)
 
         return relative_density(density, self._stacked(operands), samples)
 

@@ -34,7 +34,7 @@ from .outline import (
 from .pieces import with_outer_seeds
 
 # Seeds at these shares of the way from the far end to the bulk. Most of that is a straight tail.
-_TOWARDS_BULK = np.array([0.0, 0.24, 0.48, 0.68, 0.83, 0.92])
+_TOWARDS_BULK = np.array([0.0, 0.68, 0.83, 0.92])
 
 
 def _towards_zero(x: Table, bulk: Array) -> Array:

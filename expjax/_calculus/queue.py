@@ -125,8 +125,7 @@ def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, F
     # 1 - W(s), where 1 - H(s) is the chance of no rise plus s times the transform of the tail.
     never, rest = 1 - ladder.masses.real.sum(), s * ladder.transform(s)
     values = rest / (never + rest)
-    sizes = ridge_solve(
-        *(concatenate([v[::2].real, v[::2].imag]) for v in (columns, values)), linear=True
-    )
+    matrix, wanted_values = (concatenate([v[::2].real, v[::2].imag]) for v in (columns, values))
+    sizes = ridge_solve(matrix, wanted_values, linear=True)
     error = jnp.max(jnp.abs(columns @ sizes - values))
     return Modes(units * sizes, rates, jnp.minimum(wanted.sum(), COLUMNS)), frozen(error)

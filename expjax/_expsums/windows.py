@@ -7,7 +7,6 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax import loops
 from .._jax.control import UNSHARED_POINTS
-from .._jax.joining import stack
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .eigenvalues import leading_eigenvalues
@@ -38,11 +37,12 @@ WATCHERS = 256
 MAX_WINDOWS = 400
 
 
-def _columns(alpha: Array, terms: Float[Array, "rank 3"], u: Array, tilt: Array) -> Array:
-    """`shapes` for rows of a peak, a twist and a turn; on a CPU, a few at a time."""
+def _columns(alpha: Array, terms: list[Float[Array, " rank"]], u: Array, tilt: Array) -> Array:
+    """`shapes` for peaks, twists and turns; on a CPU, a few at a time."""
     width = RANK if on_accelerator() else UNSHARED_POINTS // SAMPLES
-    blocks = jnp.pad(terms, ((0, -RANK % width), (0, 0))).reshape(-1, width, 3)
-    return lax.map(lambda own: shapes(alpha, *own.T, u, tilt), blocks).reshape(-1, SAMPLES)[:RANK]
+    blocks = [jnp.pad(field, (0, -RANK % width)).reshape(-1, width) for field in terms]
+    columns = lax.map(lambda own: shapes(alpha, own[0], own[1], own[2], u, tilt), blocks)
+    return columns.reshape(-1, SAMPLES)[:RANK]
 
 
 @glue
@@ -86,9 +86,7 @@ def find_exponents(
         peaks, twists = place_exponents(alpha, exponents, alpha / MAX_REACH)
         # One member of a pair supplies the cosine and the other the sine.
         turns = jnp.where(twists < 0, 0.25, 0.0)
-        columns = (
-            _columns(alpha, stack([top + peaks, twists, turns], axis=1), u, tilt) * keep[:, None]
-        )
+        columns = _columns(alpha, [top + peaks, twists, turns], u, tilt) * keep[:, None]
         amplitudes = jnp.where(twists < 0, 1j, 1) * ridge_solve(columns.T, residual)
         new = top + peaks, twists, amplitudes, keep
         missing -= no_terms(alpha, top, RANK).appended(*new).evaluate(watchers, tilt)

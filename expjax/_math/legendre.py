@@ -13,6 +13,10 @@ TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T
 # Points just inside both ends of a panel, which catch a jump that falls past the last node.
 ENDS = np.array([-1.0, 1.0]) * (1 - 1e-9)
 TO_ENDS = TO_LEGENDRE @ legendre.legvander(ENDS, ORDER - 1).T
+# From the values at the nodes, on the right, to those at the nodes of either half.
+TO_HALVES = np.array(
+    [legendre.legvander((NODES + side) / 2, ORDER - 1) @ TO_LEGENDRE.T for side in (-1, 1)]
+)
 _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(np.eye(ORDER)[k]), (0, ORDER - 1 - k)) for k in range(ORDER)]
 )

@@ -72,7 +72,7 @@ class SumCurve(NamedTuple):
         return v, w, jnp.zeros_like(s)
 
     def where(self, both: Array) -> Array:
-        return np.where(IS_FIRST, -1.0, 1.0) * log_difference(self.z[None] - both, 0.0)
+        return log_difference(self.z[None] - both, 0.0) * np.where(IS_FIRST, -1.0, 1.0)
 
     def turns(self) -> tuple:
         return (0.0,)

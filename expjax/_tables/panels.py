@@ -39,6 +39,9 @@ NOISE_BAND = 2e3
 MAX_TILT, MAX_BEND = 12.0, 1.5
 # In a tail the tilt may grow by this share of the depth, up to where the rule's error is 4e-11.
 TILT_PER_DEPTH, MAX_TILT_IN_TAIL = 0.2, 17.0
+# A panel that is only too steep, and no rougher than rounding makes it, gives its halves their
+# values. That spares a tenth of the samples.
+ROUNDING_ROUGHNESS = 5e-14
 # Edges closer than this, relative to their size, count as one.
 MIN_WIDTH = 1e-12
 # A panel's end that is this far off its polynomial lies past a jump.
@@ -67,7 +70,8 @@ class Queue(NamedTuple):
     Few arrays hold it all, since each is one more kernel to compile.
     """
 
-    # The two ends of each panel, and the roughness of the panel that it was cut from.
+    # The two ends of each panel, and the roughness of the panel that it was cut from. If it takes
+    # its values from that, then -1 - (2 * that slot + which half it is) instead.
     panels: Float[Array, "slots 3"]
     # The values at its nodes, then its left end if it was kept and infinity if not.
     sampled: Float[Array, "slots order+1"]
@@ -125,6 +129,16 @@ def _next_nodes(queue: Queue, width: int) -> Float[Array, " batch*order"]:
     return legendre.nodes_between(left, right).ravel()
 
 
+def _inherited_or(queue: Queue, function: LogFunction, nodes: Array) -> Float[Array, " order"]:
+    """The values of the one panel at the head. At NaN a convolution returns at once."""
+    origin = _next_panels(queue, 1)[0][0, 2]
+    code = jnp.maximum(-1 - origin, 0.0).astype(int)
+    lower, upper = legendre.TO_HALVES
+    parent, half = queue.sampled[code >> 1, :-1], jnp.where(code & 1 == 1, upper, lower)
+    inherited = parent[0] + jnp.sum(half * (parent - parent[0])[None], axis=1)
+    return jnp.where(origin < 0, inherited, function(jnp.where(origin < 0, jnp.nan, nodes)))
+
+
 @glue
 def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) -> Queue:
     """Keep or split each panel that was just sampled, at its nodes and perhaps at its ends."""
@@ -147,7 +161,9 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     splits = jnp.minimum(rank[-1].astype(int), room)
 
     middle = (left + right) / 2
-    halves = stack([left, middle, rough, middle, right, rough], axis=1)
+    bequeaths = (rough < ROUNDING_ROUGHNESS) & (split.size == 1 and ends is None)
+    lower, upper = (jnp.where(bequeaths, -2.0 * head.astype(float) - k, rough) for k in (1, 2))
+    halves = stack([left, middle, lower, middle, right, upper], axis=1)
     halves = halves[jnp.sum(rank[None, :] <= np.arange(float(split.size))[:, None], axis=1)]
     sampled = jnp.column_stack([values, jnp.where(real & ~split, left, jnp.inf)])
     return Queue(
@@ -189,7 +205,8 @@ def work_off(
         nodes, ends = _next_nodes(queue, width=width), None
         if may_jump:
             ends = function((nodes.reshape(-1, legendre.ORDER) @ legendre.TO_ENDS).ravel())
-        return _advance(queue, *frozen((function(nodes), ends)), depth)
+        values = _inherited_or(queue, function, nodes) if width == 1 else function(nodes)
+        return _advance(queue, *frozen((values, ends)), depth)
 
     return while_loop(lambda queue: queue.marks[0] < queue.marks[1], step, queue)
 
