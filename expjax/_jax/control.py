@@ -231,13 +231,25 @@ def searchsorted(levels: Float[Array, " levels"], values: Array) -> Int[Array, "
     return jnp.searchsorted(levels, values)
 
 
+def _reduced(combine: Callable, arrays: Sequence[Array]) -> Sequence[Array]:
+    arrays = varying_alike(frozen(list(arrays)))
+    lowest = [varying(-np.inf, axes_of(arrays))] * len(arrays)
+    return lax.reduce(arrays, lowest, combine, [arrays[0].ndim - 1])
+
+
 def maxima(*arrays: Array) -> Sequence[Array]:
     """Of floats along the last axis, as one kernel. XLA makes three of each long `jnp.max`."""
-    arrays = varying_alike(frozen(arrays))
-    lowest = [varying(-np.inf, axes_of(arrays))] * len(arrays)
-    return lax.reduce(
-        list(arrays), lowest, lambda a, b: list(map(lax.max, a, b)), [arrays[0].ndim - 1]
-    )
+    return _reduced(lambda a, b: list(map(lax.max, a, b)), arrays)
+
+
+def at_maximum(key: Array, other: Array) -> Sequence[Array]:
+    """The largest `key` along the last axis, and the entry of `other` there, as one kernel."""
+
+    def larger(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] > b[1]))
+        return [lax.select(wins, *pair) for pair in zip(a, b, strict=True)]
+
+    return _reduced(larger, [key, other])
 
 
 def anywhere(flags: Bool[Array, " n"]) -> Bool[Array, ""]:

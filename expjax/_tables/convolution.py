@@ -20,6 +20,7 @@ from .._jax.polynomials import values_at
 from .._jax.summation import dynamic_sum, walking_sum
 from .._jax.tracing import frozen
 from .._math import legendre
+from .._math.logspace import inverse
 from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break, second_rises
 from .finishing import Samples
 from .panels import batch_size
@@ -51,10 +52,12 @@ class Pair(NamedTuple):
 def pair_of(x: Table, y: Table) -> Pair:
     x, y = (table.padded(max(x.capacity, y.capacity)) for table in (x, y))
     edges = stack([x.edges, y.edges])
-    wide, size = jnp.pad(edges, ((0, 0), (1, 1))), len(x.powers)
-    around = [wide[:, first : first + size].ravel() for first in range(4)]
-    width = around[2] - around[1]
-    frames = stack([*around, 2 / jnp.where(width > 0, width, 1.0)], axis=1)
+    size = len(x.powers)
+    places = np.clip(np.arange(size)[:, None] + np.array([-1, 0, 1, 2, 1]), 0, size)
+    frames, low = edges[:, places].reshape(-1, 5), edges[:, :-1].reshape(-1, 1)
+    frames = jnp.where(
+        np.arange(5)[None] < 4, frames, 2 * inverse(jnp.where(frames > low, frames - low, 1.0))
+    )
     counts, powers = stack([x.count, y.count])[:, None], concatenate([x.powers, y.powers])
     return Pair(edges, counts, frames, powers)
 

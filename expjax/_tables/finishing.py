@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import if_moving, maxima
+from .._jax.control import at_maximum, if_moving, maxima
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue, glue_for
 from .._jax.tracing import frozen
@@ -114,8 +114,8 @@ def of_unit_mass(table: Table, wanted: Bool[Array, ""]) -> Table:
 class Samples(NamedTuple):
     """Where a table's derivative is taken: the nodes between its aprons.
 
-    Panels that are negligible or hold a jump are not `live`. They borrow the nodes of the highest
-    one, where any function is harmless.
+    Panels that are negligible or hold a jump are not `live`. They borrow the highest node,
+    where any function is harmless.
     """
 
     nodes: Float[Array, "panels order"]
@@ -128,8 +128,9 @@ def samples_of(table: Table) -> Samples:
     top = jnp.max(frozen(values), axis=1)
     live = (jnp.arange(table.capacity) < table.count - 2) & (top > table.depth)
     live &= (table.powers[1:-1, 1] != 0) & ~is_log_zero(table.log_mass)
-    highest, live = jnp.argmax(jnp.where(live, top, -jnp.inf)), live[:, None]
-    nodes, values = (jnp.where(live, own, own[highest][None]) for own in (nodes, values))
+    live = live[:, None]
+    peak = at_maximum(*(jnp.where(live, own, -jnp.inf).ravel() for own in frozen((values, nodes))))
+    values, nodes = (jnp.where(live, *pair) for pair in zip((values, nodes), peak, strict=True))
     return Samples(nodes, values, live)
 
 
