@@ -11,7 +11,7 @@ from .._jax.joining import append, stack
 from .._jax.kernels import by_points, kernel
 from .._jax.polynomials import values_at
 from .._math import legendre
-from .._math.logspace import clamp
+from .._math.logspace import clamp, inverse
 from .panels import BELOW_DEPTH, CAPACITY
 from .table import LEAST_SPARE_DEPTH, Table
 from .tails import Extended
@@ -19,7 +19,8 @@ from .tails import Extended
 
 def outer_masses(table: Table) -> Float[Array, "panels 2"]:
     """The mass below each panel and above it, in the table's unit."""
-    densities = jnp.exp(table.samples()[1] - table.log_unit)
+    # Flat, since a compiler would unroll the exponentials of each row.
+    densities = jnp.exp(table.samples()[1].ravel() - table.log_unit).reshape(table.powers.shape)
     masses, place = (
         jnp.diff(table.edges) * (densities @ legendre.WEIGHTS) / 2,
         jnp.arange(len(densities)),
@@ -34,14 +35,12 @@ def outer_masses(table: Table) -> Float[Array, "panels 2"]:
 
 
 def log_mass_at(table: Table, outer: Array, index: Array, w: Array, upper: Array) -> Array:
-    ends = table.ends(index)
-    left, right = jnp.where(upper, w, ends[:, 0]), jnp.where(upper, ends[:, 1], w)
-    local = table.local(index[:, None], legendre.nodes_between(left, right))[0]
+    low, high = table.ends(index).T
+    t = 2 * (w - low) * inverse(high - low) - 1
+    local = legendre.nodes_between(jnp.where(upper, t, -1.0), jnp.where(upper, 1.0, t))
     density = jnp.exp(values_at(table.powers[index], local) - table.log_unit)
-    whole_panels = jnp.where(upper, outer[:, 1], outer[:, 0])
-    return (
-        jnp.log(whole_panels + (right - left) * (density @ legendre.WEIGHTS) / 2) + table.log_unit
-    )
+    part = jnp.where(upper, high - w, w - low) * (density @ legendre.WEIGHTS) / 2
+    return jnp.log(jnp.where(upper, outer[:, 1], outer[:, 0]) + part) + table.log_unit
 
 
 def tabulated_tail(table: Table, w: Float[Array, " n"]) -> tuple[Array, Bool[Array, " n"]]:
@@ -59,13 +58,8 @@ def tabulated_tail(table: Table, w: Float[Array, " n"]) -> tuple[Array, Bool[Arr
 
 
 @by_points()
-def further_drop(start: Array, far_mass: Partial, w: Array, upper: Array) -> Array:
-    """How much less the log mass is at `w` than at the start of its tail; 0 before that."""
-    beyond = jnp.where(upper, w > start[1], w < start[0])
-    w = jnp.where(beyond, w, jnp.where(upper, start[1], start[0]))
-    sides = append(np.array([False, True]), upper)
-    masses = jnp.add(*in_chunks(far_mass, append(start, w), sides))
-    return jnp.where(beyond, masses[2:] - jnp.where(upper, masses[1], masses[0]), 0.0)
+def further_drop(far_drop: Partial, w: Array, upper: Array) -> Array:
+    return in_chunks(far_drop, w, upper)
 
 
 @by_points()
@@ -78,9 +72,7 @@ def _near_tail(table: Table, start: Array, is_exact: Array, w: Array) -> tuple[A
 def log_tail(whole: Extended, w: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """As `tabulated_tail`, on the whole line, and which of the masses are guessed."""
     near, upper, beyond, guessed = _near_tail(whole.table, whole.start, whole.is_exact, w)
-    further = at_rare_points(
-        beyond, lambda: near + further_drop(whole.start, whole.far_mass, w, upper), near
-    )
+    further = at_rare_points(beyond, lambda: near + further_drop(whole.far_drop, w, upper), near)
     return further, upper, guessed
 
 

@@ -82,7 +82,7 @@ def _solve_far(whole: Extended, log_p: Array, upper: Array, w: Array, gap: Array
 
     def newton(state: tuple) -> tuple:
         w, _, steps = state
-        mass = log_p - gap + further_drop(whole.start, whole.far_mass, w, upper)
+        mass = log_p - gap + further_drop(whole.far_drop, w, upper)
         step = jnp.where(gap < 0, jnp.log(log_p / mass) * -mass * jnp.exp(mass - whole.far(w)), 0.0)
         unfinished = jnp.any((jnp.abs(mass - log_p) > LAST_RESIDUAL) & (gap < 0))
         return w + jnp.where(upper, step, -step), unfinished, steps + 1

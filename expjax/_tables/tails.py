@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax import loops
 from .._jax.control import FEW_POINTS, if_any, maxima, recomputed
-from .._jax.derivatives import by_jacobian, remembered, slope_of
-from .._jax.joining import stack
+from .._jax.derivatives import by_jacobian, in_few_numbers, remembered, slope_of
+from .._jax.joining import append, stack
 from .._jax.kernels import shared_glue
 from .._jax.polynomials import monomials
 from .._jax.tracing import constant, frozen
@@ -53,6 +53,7 @@ class Extended(NamedTuple):
     """A table between the two points `start`, and the log-density `far` outside them.
 
     `far_mass(w, upper)` gives `far(w)`, and the log of the ratio of the mass beyond w to that.
+    `far_drop(w, upper)` is the log of the ratio of that mass to the one beyond `start`, or else 0.
     `is_exact` says that `far` is a formula, and not a guess from the table.
     """
 
@@ -60,6 +61,7 @@ class Extended(NamedTuple):
     start: Float[Array, "2"]
     far: Partial
     far_mass: Partial
+    far_drop: Partial
     is_exact: Bool[Array, ""]
 
     def beyond(self, w: Array) -> Bool[Array, "..."]:
@@ -74,19 +76,27 @@ class Extended(NamedTuple):
         return far() if w.size <= FEW_POINTS else if_any(beyond, recomputed(far), inner)
 
 
+def _on_side(tails: Float[Array, "2 5"], upper: Array) -> list[Array]:
+    low, high = jnp.unstack(tails)
+    return [
+        jnp.where(upper, *pair) for pair in zip(jnp.unstack(high), jnp.unstack(low), strict=True)
+    ]
+
+
 def _continuation_terms(tails: Float[Array, "2 5"], w: Array, upper: Array) -> tuple[Array, ...]:
     """The log-density, and how fast it falls and how fast that grows, going outwards.
 
     At the distance d past its start it is level - line * d - bend * expm1(growth * d). That is
     the form of Gamma tails, and in the limit of power and lognormal ones.
     """
-    start, level, line, bend, growth = jnp.moveaxis(tails[upper.astype(int)], -1, 0)
+    start, level, line, bend, growth = _on_side(tails, upper)
     distance = clamp(jnp.where(upper, w - start, start - w), 0.0, np.inf)
     excess = jnp.expm1(clamp(growth * distance, -np.inf, MAX_GROWTH))
     rate = bend * growth * (1 + excess)
     return level - line * distance - bend * excess, line + rate, rate * growth
 
 
+@in_few_numbers
 def _continuation(tails: Float[Array, "2 5"], w: Array) -> Array:
     return _continuation_terms(tails, w, w > (tails[0, 0] + tails[1, 0]) / 2)[0]
 
@@ -95,6 +105,24 @@ def _continued_mass(tails: Float[Array, "2 5"], w: Array, upper: Array) -> tuple
     level, decay, steepening = _continuation_terms(tails, w, upper)
     # Two terms of the asymptotic series are closer than the continuation itself is.
     return level, -jnp.log(decay + steepening * inverse(decay))
+
+
+@in_few_numbers
+def _continued_drop(tails: Float[Array, "2 5"], w: Array, upper: Array) -> Array:
+    start, first, line, bend, growth = _on_side(tails, upper)
+    level, decay, steepening = _continuation_terms(tails, w, upper)
+    rate = line + bend * growth
+    # Each mass is the density over decay + steepening / decay, as in `_continued_mass`.
+    ratio = (rate**2 + bend * growth**2) * decay * inverse((decay**2 + steepening) * rate)
+    return jnp.where(jnp.where(upper, w > start, w < start), level - first + jnp.log(ratio), 0.0)
+
+
+def _formula_drop(density: Partial, start: Float[Array, "2"], w: Array, upper: Array) -> Array:
+    beyond = jnp.where(upper, w > start[1], w < start[0])
+    w = jnp.where(beyond, w, jnp.where(upper, start[1], start[0]))
+    sides = append(np.array([False, True]), upper)
+    masses = jnp.add(*_formula_mass(density, append(start, w), sides))
+    return jnp.where(beyond, masses[2:] - jnp.where(upper, masses[1], masses[0]), 0.0)
 
 
 def _formula_mass(density: Partial, w: Array, upper: Array) -> tuple[Array, Array]:
@@ -116,42 +144,45 @@ class _Crossings(NamedTuple):
 
     w: Float[Array, "2 levels"]
     level: Float[Array, "2 levels"]
+    terms: Float[Array, "2 levels 4"]
     panel: Int[Array, "2 levels"]
     found: Bool[Array, "2 levels"]
 
 
-def _taylor(table: Table, panel: Array, w: Array, terms: int) -> Float[Array, "2 levels terms"]:
+def _local_taylor(powers: Array, t: Float[Array, "2 levels"]) -> Float[Array, "2 levels 4"]:
+    """Some power series, and their first derivatives."""
+    rows = jnp.einsum("slk,tkj->sltj", powers, _DERIVATIVES)
+    return jnp.sum(rows * monomials(t[..., None], legendre.ORDER), axis=-1)
+
+
+def _taylor(table: Table, panel: Array, t: Array, half_width: Array) -> Float[Array, "2 levels 4"]:
     """The polynomial of each panel and its first derivatives, taken outwards."""
-    t, scale = table.local(panel, w)
-    rows = jnp.einsum("slk,tkj->sltj", table.powers[panel], _DERIVATIVES[:terms])
-    step, order = (scale * OUTWARD[:, None])[..., None], np.arange(terms)[None, None]
-    factors = reduce(mul, [jnp.where(order > k, step, 1.0) for k in range(terms - 1)])
-    return jnp.sum(rows * (factors[..., None] * monomials(t[..., None], legendre.ORDER)), axis=-1)
+    step, order = (half_width * OUTWARD[:, None])[..., None], np.arange(4)[None, None]
+    steps = reduce(mul, [jnp.where(order > k, step, 1.0) for k in range(3)])
+    return _local_taylor(table.powers[panel], t) / steps
 
 
 def _crossings(table: Table, heights: ArrayLike) -> _Crossings:
     levels, outward = level_at(table.depth, heights)[None, :], np.array([[-1], [1]])
-    nodes, values = table.samples()
-    place, above = np.arange(float(nodes.size))[None], values.ravel()[None] > levels.T
+    nodes, values = (field.ravel() for field in table.samples())
+    place, above = np.arange(float(nodes.size))[None], values[None] > levels.T
     ends = maxima(*(jnp.where(above, sign * place, -nodes.size) for sign in OUTWARD))
     last = outward * jnp.where(outward < 0, ends[0][None], ends[1][None]).astype(int)
-    pair = jnp.clip(last[None] + outward * np.arange(2)[:, None, None], 0, nodes.size - 1)
-    inner, outer = nodes.ravel()[pair]
-    panel = pair[0] // legendre.ORDER
-    width = jnp.diff(table.ends(panel))[..., 0]
-    low, high = (
-        table.ends(panel)[..., 0] - MOST_OVERHANG * width,
-        table.ends(panel)[..., 1] + MOST_OVERHANG * width,
-    )
+    last, beyond = (jnp.clip(index, 0, nodes.size - 1) for index in (last, last + outward))
+    panel, node = jnp.divmod(last, legendre.ORDER)
+    powers, reach = table.powers[panel], 1 + 2 * MOST_OVERHANG
 
-    def newton(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, slope = jnp.moveaxis(_taylor(table, panel, state[0], 2), -1, 0)
-        return jnp.clip(state[0] - OUTWARD[:, None] * (value - levels) / slope, low, high), value
+    def newton(_: Array, t: Array) -> Array:
+        value, slope, *_ = jnp.unstack(_local_taylor(powers, t), axis=-1)
+        return jnp.clip(t - (value - levels) / slope, -reach, reach)
 
-    root, value = loops.repeat(NEWTON_STEPS, newton, (inner, inner))
-    found = jnp.abs(value - levels) < MISSED_LEVEL
-    w = jnp.where(found, root, outer)
-    return _Crossings(w, jnp.where(found, levels, values.ravel()[pair[1]]), panel, found)
+    t = loops.repeat(NEWTON_STEPS, newton, jnp.asarray(legendre.NODES)[node])
+    left, right = jnp.unstack(table.ends(panel), axis=-1)
+    terms = _taylor(table, panel, t, (right - left) / 2)
+    found = jnp.abs(terms[..., 0] - levels) < MISSED_LEVEL
+    w = jnp.where(found, left + (right - left) * (t + 1) / 2, nodes[beyond])
+    terms = jnp.where(found[..., None], terms, 0.0)
+    return _Crossings(w, jnp.where(found, levels, values[beyond]), terms, panel, found)
 
 
 @shared_glue
@@ -170,8 +201,9 @@ def trusted_range(table: Table) -> Float[Array, "2"]:
 
 def _moved_crossings(args: tuple) -> Float[Array, "2 levels 3"]:
     """Something with the derivatives of the crossings, and of the slope and curvature there."""
-    table, crossings, known = args
-    terms = _taylor(table, crossings.panel, crossings.w, 3)
+    (table, crossings), known = args, args[1].terms
+    t, scale = table.local(crossings.panel, crossings.w)
+    terms = _taylor(table, crossings.panel, t, 1 / scale)[..., :3]
     outwards = -terms[..., :1] / jnp.where(crossings.found[..., None], known[..., 1:2], 1.0)
     first = np.arange(3)[None, None] == 0
     moved = jnp.where(first, OUTWARD[:, None, None] * outwards, terms + known[..., 1:] * outwards)
@@ -201,10 +233,9 @@ def _shape_of_tails(points: Float[Array, "2 levels 3"], level: Array) -> Float[A
 @shared_glue
 def _fit_tails(table: Table, lift: Array) -> tuple[Float[Array, "2"], Float[Array, "2 5"]]:
     crossings = _crossings(frozen(table), HEIGHTS + lift)
-    known = _taylor(frozen(table), crossings.panel, crossings.w, 4)
-    known = jnp.where(crossings.found[..., None], known, 0.0)
-    points = jnp.where(np.arange(3)[None, None] == 0, crossings.w[..., None], known[..., :3])
-    points = remembered(_moved_crossings, (table, crossings, known), points)
+    is_place = np.arange(3)[None, None] == 0
+    points = jnp.where(is_place, crossings.w[..., None], crossings.terms[..., :3])
+    points = remembered(_moved_crossings, (table, crossings), points)
     tails = by_jacobian(_shape_of_tails, points, crossings.level[:, 0])
     return tails[:, 0], tails
 
@@ -217,12 +248,13 @@ def continued(table: Table, lift: float = 0.0) -> Extended:
         start,
         Partial(_continuation, tails),
         Partial(_continued_mass, tails),
+        Partial(_continued_drop, tails),
         constant(False, bool),
     )
 
 
 def with_formula(table: Table, density: Partial, is_exact: Array) -> Extended:
     """A table whose tails are those of the `density` that it was made from."""
-    return Extended(
-        table, _start_of_tails(frozen(table)), density, Partial(_formula_mass, density), is_exact
-    )
+    start = _start_of_tails(frozen(table))
+    mass, drop = Partial(_formula_mass, density), Partial(_formula_drop, density, start)
+    return Extended(table, start, density, mass, drop, is_exact)
