@@ -98,7 +98,7 @@ class View(NamedTuple):
 
         def size(side: Side) -> Array:
             marks = side.variable._landmarks()
-            distance = side.variable._outline().support.distance(marks[marks.size // 2])
+            distance = side.variable._outline().support.simplest().distance(marks[marks.size // 2])
             return jnp.where(is_log_zero(side.log_weight), jnp.inf, distance)
 
         return frozen(reduce(jnp.minimum, map(size, self.sides)))

@@ -158,6 +158,8 @@ class HalfLine:
     def point(self, w: Array) -> Array:
         return jnp.exp(w)
 
+    distance = point
+
     def log_point(self, w: Array) -> Array:
         return w
 

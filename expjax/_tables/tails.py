@@ -173,7 +173,7 @@ def _crossings(table: Table, heights: ArrayLike) -> _Crossings:
     powers, reach = table.powers[panel], 1 + 2 * MOST_OVERHANG
 
     def newton(_: Array, t: Array) -> Array:
-        value, slope, *_ = jnp.unstack(_local_taylor(powers, t), axis=-1)
+        value, slope = jnp.unstack(_local_taylor(powers, t), axis=-1)[:2]
         return jnp.clip(t - (value - levels) / slope, -reach, reach)
 
     t = loops.repeat(NEWTON_STEPS, newton, jnp.asarray(legendre.NODES)[node])
