@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import get_abstract_mesh
@@ -228,9 +227,14 @@ def at_padded_points(function: Callable[[Array], PyTree], points: Array) -> PyTr
     return results if padded is points else jax.tree.map(partial(_first, size=points.size), results)
 
 
+@shared_kernel_for("size")
+def _leading(values: Array, size: int) -> Array:
+    return values[:size]
+
+
 def _first(values: Array, size: int) -> ArrayLike:
     if is_traced(values) or on_accelerator():
-        return lax.slice(values, (0,), (size,))
+        return _leading(values, size=size)
     # A slice on the device would compile for each length.
     first = np.asarray(values)[:size]
     return jax.device_put(first, values.sharding) if getattr(values, "committed", False) else first
