@@ -156,18 +156,20 @@ class Core(Value):
                 ),
             )
         may_vanish = constant(False, bool) if outline.is_plain() else outline.has_edges()
-        density, depth = self._density_in_one_step(), self._depth()
-        return probabilities.density_at(
-            self._frame(), density, limits, depth, may_vanish, x, log=log
+        return self._read_density(
+            lambda density: probabilities.density_at(
+                self._frame(), density, limits, self._depth(), may_vanish, x, log=log
+            ),
+            x,
         )
 
     def _density_reader(self) -> Partial:
         """`_logpdf` as a pytree that holds no more than it reads."""
         return Partial(type(self)._logpdf, self)
 
-    def _density_in_one_step(self) -> Partial:
-        """`_density` for a kernel that calls it once, and so may as well prepare it too."""
-        return self._density()
+    def _read_density(self, read: Callable[[Partial], Covered], x: Points) -> Covered:
+        """`read(self._density())`, for a kernel that evaluates it at `x`."""
+        return read(self._density())
 
     def _covers_density(self, x: Points) -> Bool[Array, " n"]:
         return self._logpdf(jnp.where(x == 0, -1.0, x), off_zero=True)[1]

@@ -1,7 +1,9 @@
 """The result of an operation."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -23,7 +25,7 @@ from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, requir
 from .._expsums import closed_forms
 from .._expsums.terms import MAX_TERMS, Terms
 from .._jax.batching import Shape, each
-from .._jax.control import if_any, select
+from .._jax.control import if_any, select, unless_enough
 from .._jax.deferral import memoised, unless_waiting
 from .._jax.pytrees import Sealed, is_concrete, show
 from .._jax.tracing import frozen, is_constant, mixing_dtypes, on_host, where_constant
@@ -242,8 +244,11 @@ class ExpSum(Distribution):
             return Partial(Table.log_density, self._sealed.content.table)
         return Partial(Extended.log_density, self._continued(lift))
 
-    def _density_in_one_step(self) -> Partial:
-        return Partial(_continued_density, self._sealed.content.table)
+    def _read_density(self, read: Callable[[Partial], Covered], x: Array) -> Covered:
+        """The tails are fitted in the same kernel, and only if a point is not covered."""
+        table = self._sealed.content.table
+        quick, full = (partial(read, Partial(f, table)) for f in (Table.inner, _continued_density))
+        return unless_enough(quick, full, table, x)
 
     def _far(self) -> Array:
         return trusted_range(frozen(self._sealed.content.table))

@@ -116,6 +116,17 @@ def if_moving(tree: PyTree, compute: Callable[[], State], otherwise: State) -> S
     return compute() if is_traced(tree) else otherwise
 
 
+def unless_enough(
+    quick: Callable[[], tuple[State, Array]], full: Callable[[], tuple[State, Array]], *read: PyTree
+) -> tuple[State, Array]:
+    """Values and flags from `full`. Eager code takes those of `quick` if all its flags are true."""
+    if not (is_staged() or is_traced(frozen(read))):
+        answer = quick()
+        if known_true(answer[1]):
+            return answer
+    return full()
+
+
 def grown_until(attempt: Callable[[int], tuple[State, Array]], sizes: Sequence[int]) -> State:
     """The result for the first size that does not ask for more. Under `jit`, that of the first."""
     for size in sizes:
