@@ -68,6 +68,27 @@ def finite_or_zero(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
+def _sketched(samples: Array, rank: int, key: PRNGKeyArray | None) -> tuple[Hankel, Array, Array]:
+    """The matrix at unit size, where products cannot overflow; that size; a basis of its range."""
+    size = jnp.maximum(jnp.max(jnp.abs(finite_or_zero(samples))), np.finfo(float).tiny)
+    matrix = Hankel(finite_or_zero(samples) / size)
+    shape = matrix.shape[1], min(rank + OVERSAMPLING, matrix.shape[1])
+    return matrix, size, jnp.linalg.qr(matrix @ _test_vectors(shape, key))[0]
+
+
+def symmetric_svd(
+    samples: Float[Array, " odd"], rank: int
+) -> tuple[Float[Array, "rows rank"], Float[Array, " rank"]]:
+    """`U` and `s` of `randomized_svd` for a real square matrix, at two thirds of the cost.
+
+    It is symmetric, so one basis serves both sides, and its eigenvalues are plus or minus `s`.
+    """
+    matrix, size, basis = _sketched(samples, rank, None)
+    values, vectors = jnp.linalg.eigh(basis.T @ (matrix @ basis))
+    order = jnp.argsort(-jnp.abs(values))[:rank]
+    return basis @ vectors[:, order], jnp.abs(values[order]) * size
+
+
 @partial(jax.jit, static_argnames=("rank", "power_iterations"))
 @mixing_dtypes
 def randomized_svd(
@@ -91,11 +112,7 @@ def randomized_svd(
         raise ValueError(f"rank must be between 1 and {columns}, got {rank}.")
     samples = jnp.asarray(matrix.samples)
     samples = samples.astype(complex if jnp.iscomplexobj(samples) else float)
-    # At unit size the products cannot overflow.
-    size = jnp.maximum(jnp.max(jnp.abs(finite_or_zero(samples))), np.finfo(float).tiny)
-    matrix = Hankel(finite_or_zero(samples) / size)
-    shape = (columns, min(rank + OVERSAMPLING, columns))
-    basis = jnp.linalg.qr(matrix @ _test_vectors(shape, key))[0]
+    matrix, size, basis = _sketched(samples, rank, key)
     for _ in range(power_iterations):
         basis = jnp.linalg.qr(matrix @ jnp.linalg.qr(matrix.adjoint_product(basis))[0])[0]
     # CUDA batches only small SVDs, so the tall matrix is made square first.

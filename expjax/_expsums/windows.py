@@ -10,7 +10,7 @@ from .._jax.control import UNSHARED_POINTS
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .eigenvalues import leading_eigenvalues
-from .hankel import Hankel, finite_or_zero, pencil, randomized_svd
+from .hankel import finite_or_zero, pencil, symmetric_svd
 from .target import Target, emphasised
 from .terms import MAX_TERMS, Terms, no_terms, place_exponents, shapes
 from .weights import flanks, ridge_solve
@@ -71,7 +71,7 @@ def find_exponents(
         u = top + jnp.log(x)
         residual = finite_or_zero(target.values(u) - terms.evaluate(u, tilt))
         noise = 0.0 if rounding is None else rounding * jnp.abs(terms.amplitudes).sum()
-        vectors, singular, _ = randomized_svd(Hankel(residual / envelope), RANK)
+        vectors, singular = symmetric_svd(residual / envelope, RANK)
         cut = jnp.maximum(
             RANK_THRESHOLD * emphasised(accuracy, target.request.knee, top, -1),
             ROUNDING * singular[0],
