@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from .._jax import loops
-from .._jax.control import MANY_POINTS, UNSHARED_POINTS, switch
-from .._jax.joining import stack
+from .._jax.control import UNSHARED_POINTS, switch
+from .._jax.joining import append, stack
 from .._jax.kernels import grouped_for
 from .._jax.platform import on_accelerator
+from .._jax.tracing import constant
 
 # Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
 MAX_TERMS = 1024
@@ -102,27 +103,22 @@ class Terms(NamedTuple):
         parts = self.amplitudes.real, self.amplitudes.imag, self.peaks, slot_roots, self.twists
         rows, width = stack(parts, axis=1), max(UNSHARED_POINTS // u.size, 1)
 
-        def add(waves: bool, rows: Array, count: Array, total: Array) -> Array:
-            def add_block(block: Array, total: Array) -> Array:
-                slots = block * width + np.arange(width)
-                size, imaginary, peak, root, twist = rows[jnp.minimum(slots, count - 1)].T[
-                    ..., None
-                ]
-                shape = partial(_shape, self.alpha, u[None] - peak, root * point_roots[None], tilt)
-                wave = (twist, jnp.arctan2(imaginary, size) / (2 * np.pi)) if waves else ()
-                size = jnp.hypot(size, imaginary) if waves else size
-                return total + jnp.where(slots < count, size[:, 0], 0.0) @ shape(*wave)
+        def add_block(waves: bool, first: ArrayLike, block: Array, total: Array) -> Array:
+            slots = first + block * width + np.arange(width)
+            size, imaginary, peak, root, twist = rows[jnp.minimum(slots, self.count - 1)].T[
+                ..., None
+            ]
+            shape = partial(_shape, self.alpha, u[None] - peak, root * point_roots[None], tilt)
+            wave = (twist, jnp.arctan2(imaginary, size) / (2 * np.pi)) if waves else ()
+            size = jnp.hypot(size, imaginary) if waves else size
+            return total + jnp.where(slots < self.count, size[:, 0], 0.0) @ shape(*wave)
 
-            return loops.repeat(-(-count // width), add_block, total)
-
-        total = jnp.zeros_like(u)
-        if u.size <= MANY_POINTS:
-            return add(True, rows, self.count, total)
-        # Many points repay a loop of its own for the real terms, which need no cosine.
-        for waves in (False, True):
-            chosen = self.used & ((self.twists != 0) == waves)
-            total = add(waves, rows[jnp.argsort(~chosen)], chosen.sum(), total)
-        return total
+        total, real = jnp.zeros_like(u), constant(0, int)
+        if width == 1:
+            # A fitted sum has its real terms first, and they need no cosine.
+            real = jnp.argmax(append(~self.used | (self.twists != 0), True))
+            total = loops.repeat(real, partial(add_block, False, 0), total)
+        return loops.repeat(-((real - self.count) // width), partial(add_block, True, real), total)
 
     def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":
         """With the slots marked `keep` added, as far as there is room."""

@@ -115,10 +115,9 @@ def _samples(target: Target, grid: Grid, size: Array) -> tuple[Array, Array]:
 def prepare(target: Target, candidates: Terms) -> Problem:
     """Set up the least-squares problem for the weights."""
     alpha = candidates.alpha
-    keep = candidates.used & (candidates.twists >= 0)
-    terms = no_terms(alpha, target.span[1]).appended(
-        candidates.peaks, candidates.twists, jnp.zeros_like(candidates.amplitudes), keep
-    )
+    terms, zeros = no_terms(alpha, target.span[1]), jnp.zeros_like(candidates.amplitudes)
+    for keep in (candidates.twists == 0, candidates.twists > 0):
+        terms = terms.appended(candidates.peaks, candidates.twists, zeros, candidates.used & keep)
     (left, right), (low, high) = flanks(alpha), target.request.bounds
     start = jnp.maximum(jnp.minimum(target.span[0], jnp.min(terms.peaks)) - left, low)
     stop = jnp.minimum(jnp.max(terms.peaks) + right, high)
