@@ -14,27 +14,27 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._calculus import edges, given_terms, series
+from .._calculus import edges, series
 from .._calculus import law as laws
 from .._calculus.expectation import Converged
 from .._calculus.moments import UNKNOWN, Moments
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered
 from .._calculus.series import DEFAULT_TOL, UNFITTED, Series, Settings
-from .._checks import POSITIVE, Numbers, as_numbers, nan_unless, require, require_float64, warn_if
+from .._checks import POSITIVE, Numbers, nan_unless, require, require_float64, warn_if
 from .._expsums import closed_forms
 from .._expsums.terms import MAX_TERMS, Terms
 from .._jax.batching import Shape, each
 from .._jax.control import if_any, select, unless_enough
 from .._jax.deferral import memoised, unless_waiting
 from .._jax.pytrees import Sealed, is_concrete, show
-from .._jax.tracing import frozen, is_constant, mixing_dtypes, on_host, where_constant
+from .._jax.tracing import frozen, is_constant, on_host, where_constant
 from .._tables.recipes import Reach
 from .._tables.table import Table
 from .._tables.tails import Extended, continued, trusted_range
 from .base import Distribution
 from .core import warn_of_poor_table
-from .normalisation import GIVEN_SLACK, require_normalised
+from .given_terms import law_and_series
 
 
 def _logpdf_of_law(law: laws.Law, x: Array) -> Covered:
@@ -66,7 +66,6 @@ class ExpSum(Distribution):
         return result
 
     @staticmethod
-    @mixing_dtypes
     def from_terms(alpha: Numbers, weights: Numbers, exponents: Numbers) -> "ExpSum":
         """The distribution with these terms, as `terms` lists them.
 
@@ -81,29 +80,7 @@ class ExpSum(Distribution):
             >>> print(f"{ej.ExpSum.from_terms(1, [2, -2], [1, 2]).mean():.6f}")
             1.500000
         """
-        power = POSITIVE.checked("alpha", alpha)
-        factors, rates = (
-            as_numbers(name, value, allow_complex=True).astype(complex)
-            for name, value in (("weights", weights), ("exponents", exponents))
-        )
-        require(
-            power.ndim == 0 and factors.ndim == 1 and factors.shape == rates.shape,
-            "from_terms takes one alpha and two vectors of equal length; use vmap for a batch",
-        )
-        require(1 <= factors.size <= MAX_TERMS, f"from_terms takes 1 to {MAX_TERMS} terms")
-        finite, decays = abs(factors) < np.inf, (rates.real > 0) & (abs(rates) < np.inf)
-        require(finite, "weights must be finite", factors)
-        require(decays, "exponents must be finite with a positive real part", rates)
-        law, terms, (lobe, imaginary) = given_terms.from_terms(power, factors, rates)
-        real, positive = ~(imaginary > GIVEN_SLACK), ~(lobe > GIVEN_SLACK)
-        require(real, "weights and exponents must come in conjugate pairs: the sum is not real")
-        require(positive, "weights must give a density, but the sum is negative in places")
-        law = require_normalised(replace(law, outline=Outline(law.outline.tails)), "weights")
-        law = law.spoiled_unless(
-            POSITIVE.contains(power) & (finite & decays).all() & real & positive
-        )
-        target = series.target_for(law, Settings())
-        fitted = series.series_of(terms, jnp.maximum(lobe, imaginary), target, law.error)
+        law, fitted = law_and_series(alpha, weights, exponents)
         result = ExpSum._of(law, Settings(), fitted)
         result._warn_of_poor_table()
         return result
