@@ -127,15 +127,11 @@ def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
 def _with_tangents(function: Partial, target: Target, terms: Terms) -> Terms:
     own = terms
     low, high = target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1]
-    nudged = (own.peaks + NUDGE / jnp.sqrt(own.alpha), own.twists, own.used)
-    spare = (
-        jnp.linspace(low, high, SPARE_TERMS),
-        jnp.zeros(SPARE_TERMS),
-        jnp.ones(SPARE_TERMS, bool),
+    spare = jnp.linspace(low, high, SPARE_TERMS)
+    terms = terms.with_spare(spare, jnp.zeros(SPARE_TERMS), jnp.ones(SPARE_TERMS, bool), MAX_TERMS)
+    terms = terms.with_spare(
+        own.peaks + NUDGE / jnp.sqrt(own.alpha), own.twists, own.used, MAX_TERMS
     )
-    for peaks, twists, keep in (spare, nudged):
-        room = terms.num_terms + jnp.cumsum(keep * (1 + (twists != 0))) <= MAX_TERMS
-        terms = terms.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
     # Without a derivative the added terms are plain zeros, which no loop needs to visit.
     amplitudes = weights.moving_amplitudes(function, target, terms)
     count = jnp.where(has_tangent(amplitudes.real).any(), terms.count, own.count)

@@ -129,14 +129,10 @@ def fit_survival(target: Target, most: Array) -> tuple[Terms, Float[Array, ""]]:
 
 @glue
 def _with_spare_terms(terms: Terms, ladder: Float[Array, "2"], most: Array) -> Terms:
-    def extended(terms: Terms, peaks: Array, twists: Array, keep: Array) -> Terms:
-        room = terms.num_terms + jnp.cumsum(keep * (1 + (twists != 0))) <= most
-        return terms.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
-
-    terms = extended(terms, terms.peaks + NUDGE, terms.twists, terms.used)
+    terms = terms.with_spare(terms.peaks + NUDGE, terms.twists, terms.used, most)
     rungs, count = jnp.arange(LADDER_TERMS), jnp.minimum(most - terms.num_terms, LADDER_TERMS)
     peaks = ladder[0] + (ladder[1] - ladder[0]) * (rungs + 0.5) / jnp.maximum(count, 1)
-    return extended(terms, peaks, jnp.zeros(LADDER_TERMS), rungs < count)
+    return terms.with_spare(peaks, jnp.zeros(LADDER_TERMS), rungs < count, most)
 
 
 @kernel_for("slots")

@@ -129,6 +129,11 @@ class Terms(NamedTuple):
         count = jnp.minimum(self.count + jnp.sum(keep), size)
         return Terms(self.alpha, peaks, twists, amplitudes, count)
 
+    def with_spare(self, peaks: Array, twists: Array, keep: Array, most: ArrayLike) -> "Terms":
+        """With the slots marked `keep` added at zero amplitude, up to `most` terms in all."""
+        room = self.num_terms + jnp.cumsum(keep * (1 + (twists != 0))) <= most
+        return self.appended(peaks, twists, jnp.zeros(peaks.size, complex), keep & room)
+
     def log_form(self) -> tuple[Complex[Array, " slots"], Complex[Array, " slots"]]:
         """`log_factors` and `exponents` with f(x) = x**(alpha - 1) times
         Re(sum(amplitudes * exp(log_factors - exponents * x)))."""
