@@ -25,6 +25,7 @@ from .._checks import (
 from .._distributions.base import Distribution
 from .._distributions.core import answers
 from .._jax.batching import each
+from .._jax.kernels import glue, shared_glue
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, is_constant, mixing_dtypes, on_device, on_host
 from . import curvature
@@ -57,6 +58,22 @@ class FitResult(eqx.Module):
     steps: Int[Array, ""]
 
 
+@shared_glue
+def _natural(positive: Array, vector: Array) -> Array:
+    return jnp.where(positive, jnp.exp(jnp.where(positive, vector, 0.0)), vector)
+
+
+@glue
+def _unconstrained(positive: Array, params: PyTree) -> Array:
+    vector = ravel_pytree(params)[0]
+    return jnp.where(positive, jnp.log(jnp.where(positive, vector, 1.0)), vector)
+
+
+@shared_glue
+def _mean_loss(weights: Array, logs: Array, covered: Array) -> tuple[Array, Array]:
+    return -jnp.sum(weights * logs) / jnp.sum(weights), covered.all()
+
+
 class _Problem(eqx.Module):
     """The optimiser sees one vector, which holds the logarithms of the positive parameters."""
 
@@ -66,9 +83,6 @@ class _Problem(eqx.Module):
     seen: Observations
     # The same, for a model that is one distribution.
     padded: Observations
-
-    def natural(self, vector: Array) -> Array:
-        return jnp.where(self.positive, jnp.exp(jnp.where(self.positive, vector, 0.0)), vector)
 
     def unflatten(self, vector: Array) -> PyTree:
         return ravel_pytree(self.init)[1](vector)
@@ -81,11 +95,10 @@ class _Problem(eqx.Module):
 
     def __call__(self, vector: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The loss, which is minus the mean log-likelihood, and whether the tables hold it."""
-        law = self.law(self.unflatten(self.natural(vector)))
+        law = self.law(self.unflatten(_natural(self.positive, vector)))
         seen = self.seen if law.batch_shape else self.padded
-        logs, covered = seen.log_likelihoods(law)
-        is_exact = covered.all() & law._tables_are_ok()
-        return -jnp.sum(seen.weights * logs) / jnp.sum(seen.weights), is_exact
+        loss, covered = _mean_loss(seen.weights, *seen.log_likelihoods(law))
+        return loss, covered & law._tables_are_ok()
 
 
 @eqx.filter_jit
@@ -197,8 +210,7 @@ def fit(
         message = "data must be positive, or censored with upper=, as the model has no atom at zero"
         require(~zero, message, seen.lower, data)
         valid &= ~(negative | zero).any()
-    start = ravel_pytree(problem.init)[0]
-    start = jnp.where(problem.positive, jnp.log(jnp.where(problem.positive, start, 1.0)), start)
+    start = _unconstrained(problem.positive, problem.init)
     bar = import_extra("tqdm.auto", "progress").tqdm(desc="fit", unit="") if progress else None
 
     def report(search: Any) -> None:
@@ -214,8 +226,9 @@ def fit(
     search = minimise(problem, start, optimizer, most, report)
     if bar is not None:
         bar.close()
-    require(search.steps >= 0, lambda: _explain_bad_start(problem, data))
-    valid &= search.steps >= 0
+    has_started = on_host(search.steps) >= 0
+    require(has_started, lambda: _explain_bad_start(problem, data))
+    valid &= has_started
     vector, value, gradient, is_exact = search.point
     # An optimiser with a mask leaves some parameters exactly where they were.
     held = (on_host(vector) == on_host(start)) & (on_host(gradient) != 0)
@@ -223,7 +236,7 @@ def fit(
     found = curvature.measure(lambda at: evaluate_loss(problem, at).gradient, vector, held)
     converged, errors = curvature.judge(found, gradient, held, total)
     warn_if(
-        ~is_exact,
+        ~on_host(is_exact),
         lambda: (
             "At these estimates the likelihood is itself only an estimate: an observation lies "
             "beyond what the model's table holds, or the table is poor. See covers(data), and "
@@ -231,17 +244,17 @@ def fit(
         ),
     )
     warn_if(
-        ~converged,
+        ~on_host(converged),
         lambda: (
             f"fit stopped after {search.steps} steps without reaching a maximum. Try positive=True "
             "for parameters that must be positive, a better init, or more max_steps."
         ),
     )
-    params = problem.natural(vector)
+    params = _natural(problem.positive, vector)
     return FitResult(
         problem.unflatten(nan_unless(valid, params)),
         nan_unless(valid, -value * total),
-        converged & valid,
+        on_device(on_host(converged) & valid),
         problem.unflatten(nan_unless(valid, errors * jnp.where(problem.positive, params, 1.0))),
         search.steps,
     )

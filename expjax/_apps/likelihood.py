@@ -14,7 +14,7 @@ from .._distributions.base import Distribution
 from .._distributions.core import Core, answers
 from .._jax.batching import common_shape, each, spread
 from .._jax.joining import stack
-from .._jax.kernels import padded_flat
+from .._jax.kernels import padded_flat, shared_glue
 from .._jax.tracing import constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_difference
 
@@ -93,7 +93,12 @@ class Observations(NamedTuple):
                 self.exact & on_atom & (self.lower == low), -jnp.inf, value - log_seen
             )
             covered &= has_digits
-        return jnp.where(self.weights > 0, value, 0.0), covered | (self.weights == 0)
+        return _where_counted(self.weights, value, covered)
+
+
+@shared_glue
+def _where_counted(weights: Array, value: Array, covered: Array) -> Covered:
+    return jnp.where(weights > 0, value, 0.0), covered | (weights == 0)
 
 
 def _log_between(law: Distribution, lower: Array, upper: Array) -> Covered:
