@@ -38,7 +38,7 @@ def test_the_fit_stays_on_the_device():
     traced = jax.jit(jax.vmap(density)).trace(a)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search("cuhybrid|lapack|callback|geev", text)
-    sides = re.findall(r"gesvd.*: \(tensor<\d+x(\d+)x(\d+)xf64>\)", text)
+    sides = re.findall(r"(?:gesvd|syevd).*: \(tensor<\d+x(\d+)x(\d+)xf64>\)", text)
     assert sides and np.array(sides, int).max() <= 32
     values, ok = traced.lower().compile()(a)
     assert ok.all()

@@ -8,6 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import expjax as ej
+from expjax._expsums.hankel import symmetric_svd
 
 X = np.linspace(0, 6, 401)
 EXPONENTS = np.array([1.5, 0.3 + 4j, 0.3 - 4j, 9j])
@@ -42,6 +43,15 @@ def test_randomized_svd_matches_a_dense_one(samples):
     assert_allclose(s, exact[:20], rtol=0, atol=1e-14 * exact[0])
     assert_allclose(u * s @ vh, dense(samples), rtol=0, atol=1e-13)
     assert_allclose(u.conj().T @ u, np.eye(20), atol=1e-13)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("samples", [1 / (1 + X), np.exp(-X * X) * np.cos(3 * X)])
+def test_the_symmetric_svd_matches_a_dense_one(samples):
+    u, s = map(np.asarray, symmetric_svd(samples, 20))
+    matrix = dense(samples)
+    assert_allclose(s, scipy.linalg.svdvals(matrix)[:20], rtol=0, atol=1e-14 * s[0])
+    assert_allclose(u @ u.T @ matrix, matrix, rtol=0, atol=1e-13)
 
 
 def test_power_iterations_sharpen_a_flat_spectrum():
