@@ -101,19 +101,22 @@ def _continuation(tails: Float[Array, "2 5"], w: Array) -> Array:
     return _continuation_terms(tails, w, w > (tails[0, 0] + tails[1, 0]) / 2)[0]
 
 
+def _hazard(decay: Array, steepening: Array) -> Array:
+    """Two terms of its asymptotic series, which are closer than the continuation itself is."""
+    return decay + steepening * inverse(decay)
+
+
 def _continued_mass(tails: Float[Array, "2 5"], w: Array, upper: Array) -> tuple[Array, Array]:
     level, decay, steepening = _continuation_terms(tails, w, upper)
-    # Two terms of the asymptotic series are closer than the continuation itself is.
-    return level, -jnp.log(decay + steepening * inverse(decay))
+    return level, -jnp.log(_hazard(decay, steepening))
 
 
 @in_few_numbers
 def _continued_drop(tails: Float[Array, "2 5"], w: Array, upper: Array) -> Array:
     start, first, line, bend, growth = _on_side(tails, upper)
     level, decay, steepening = _continuation_terms(tails, w, upper)
-    rate = line + bend * growth
-    # Each mass is the density over decay + steepening / decay, as in `_continued_mass`.
-    ratio = (rate**2 + bend * growth**2) * decay * inverse((decay**2 + steepening) * rate)
+    at_start = _hazard(line + bend * growth, bend * growth**2)
+    ratio = at_start * inverse(_hazard(decay, steepening))
     return jnp.where(jnp.where(upper, w > start, w < start), level - first + jnp.log(ratio), 0.0)
 
 
