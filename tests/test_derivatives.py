@@ -103,6 +103,18 @@ def test_the_hessian_of_a_squared_residual_of_zero():
     assert_allclose(forward(jax.grad(loss), 2), 2 * ((5 / 2 - X) ** 2).sum(), rtol=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::expjax.AccuracyWarning")
+def test_a_point_far_beyond_the_table_spoils_no_other_second_derivative():
+    def near(rate):
+        return (ej.Gamma(2, rate) + ej.Gamma(3, rate)).logsf(np.array([4.0, 1e100, 1e300]))[0]
+
+    exact = difference(
+        lambda t: difference(lambda r: stats.gamma.logsf(4 * r, 5), t, 0.02), 2, 0.02
+    )
+    assert_allclose(jax.hessian(near)(2.0), exact, rtol=1e-7)
+
+
 def test_a_derivative_after_many_doublings():
     def log_density(shape):
         law = ej.Gamma(shape, 1)

@@ -61,6 +61,15 @@ def inverse(x: Array) -> Array:
 inverse.defjvps(lambda tangent, result, _: -(tangent * result) * result)
 
 
+@jax.custom_jvp
+def log_of_large(x: Array) -> Array:
+    """The logarithm. JAX's second derivative of it overflows once x is past 1e154."""
+    return jnp.log(x)
+
+
+log_of_large.defjvps(lambda tangent, _, x: tangent * inverse(x))
+
+
 def log_difference(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
     """log(exp(a) - exp(b)), or `LOG_ZERO` where that difference is not positive."""
     gap = jnp.subtract(a, b)

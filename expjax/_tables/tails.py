@@ -17,7 +17,7 @@ from .._jax.kernels import shared_glue
 from .._jax.polynomials import monomials
 from .._jax.tracing import constant, frozen
 from .._math import legendre
-from .._math.logspace import clamp, inverse
+from .._math.logspace import clamp, inverse, log_of_large
 from .table import OUTWARD, SPARE_DEPTH, Table, level_at
 
 # The continuation starts where the log-density is the first of these above the depth: by default
@@ -101,23 +101,23 @@ def _continuation(tails: Float[Array, "2 5"], w: Array) -> Array:
     return _continuation_terms(tails, w, w > (tails[0, 0] + tails[1, 0]) / 2)[0]
 
 
-def _hazard(decay: Array, steepening: Array) -> Array:
-    """Two terms of its asymptotic series, which are closer than the continuation itself is."""
-    return decay + steepening * inverse(decay)
+def _log_run(decay: Array, steepening: Array) -> Array:
+    """The log of the mass beyond a point over the density there."""
+    # Two terms of the asymptotic series are closer than the continuation itself is.
+    return -log_of_large(decay + steepening * inverse(decay))
 
 
 def _continued_mass(tails: Float[Array, "2 5"], w: Array, upper: Array) -> tuple[Array, Array]:
     level, decay, steepening = _continuation_terms(tails, w, upper)
-    return level, -jnp.log(_hazard(decay, steepening))
+    return level, _log_run(decay, steepening)
 
 
 @in_few_numbers
 def _continued_drop(tails: Float[Array, "2 5"], w: Array, upper: Array) -> Array:
-    start, first, line, bend, growth = _on_side(tails, upper)
-    level, decay, steepening = _continuation_terms(tails, w, upper)
-    at_start = _hazard(line + bend * growth, bend * growth**2)
-    ratio = at_start * inverse(_hazard(decay, steepening))
-    return jnp.where(jnp.where(upper, w > start, w < start), level - first + jnp.log(ratio), 0.0)
+    start, level, line, bend, growth = _on_side(tails, upper)
+    at_start = level + _log_run(line + bend * growth, bend * growth**2)
+    drop = jnp.add(*_continued_mass(tails, w, upper)) - at_start
+    return jnp.where(jnp.where(upper, w > start, w < start), drop, 0.0)
 
 
 def _formula_drop(density: Partial, start: Float[Array, "2"], w: Array, upper: Array) -> Array:
