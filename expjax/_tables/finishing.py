@@ -29,6 +29,9 @@ SINGULAR_WIDTH = 1e-9
 # The table of a very rare part is mostly noise. It claims this depth, so that it has tails at all.
 SHALLOWEST = -20.0
 
+# More than the range of any table's values.
+_FAR_BELOW = 1e4
+
 # From a power series to its value and its outward slope at both ends.
 _DEGREES = np.arange(float(legendre.ORDER))
 _AT_ENDS = OUTWARD[:, None, None] ** _DEGREES * np.stack([_DEGREES**0, _DEGREES])[None]
@@ -129,7 +132,8 @@ def samples_of(table: Table) -> Samples:
     live = (jnp.arange(table.capacity) < table.count - 2) & (top > table.depth)
     live &= (table.powers[1:-1, 1] != 0) & ~is_log_zero(table.log_mass)
     live = live[:, None]
-    peak = at_maximum(*(jnp.where(live, own, -jnp.inf).ravel() for own in frozen((values, nodes))))
+    # A table without a live panel still lends a finite node.
+    peak = at_maximum(jnp.where(live, values, values - _FAR_BELOW).ravel(), nodes.ravel())
     values, nodes = (jnp.where(live, *pair) for pair in zip((values, nodes), peak, strict=True))
     return Samples(nodes, values, live)
 
