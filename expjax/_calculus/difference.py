@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._jax.control import maxima, select
+from .._jax.control import select
 from .._jax.joining import append, stack
 from .._jax.kernels import shared_glue
+from .._jax.reductions import maxima
 from .._jax.tracing import constant
 from .._math.logspace import LOG_ZERO, is_log_zero, log_difference
 from .._tables.convolution import Pair, convolve, pair_of, relative_density

@@ -9,9 +9,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import searchsorted
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import evaluate, glue, kernel, kernel_for
+from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp

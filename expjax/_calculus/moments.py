@@ -8,10 +8,11 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from .._jax import loops
-from .._jax.control import if_moving, maxima
+from .._jax.control import if_moving
 from .._jax.derivatives import has_tangent
 from .._jax.joining import stack
 from .._jax.kernels import glue, grouped, kernel, shared_glue
+from .._jax.reductions import maxima
 from .._jax.summation import dynamic_sum
 from .._jax.tracing import constant, frozen
 from .._math import legendre

@@ -21,10 +21,11 @@ from .._calculus.sides import SIGNS, OnWholeLine, Part, whole_line_of
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
-from .._jax.control import anywhere, if_any
+from .._jax.control import if_any
 from .._jax.deferral import memoised
 from .._jax.kernels import at_padded_points
 from .._jax.pytrees import Value
+from .._jax.reductions import anywhere
 from .._jax.tracing import constant, is_constant, on_device, on_host
 from .._math.logspace import is_log_zero
 from .._tables.recipes import Reach

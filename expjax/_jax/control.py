@@ -17,7 +17,6 @@ from . import loops
 from .groups import with_rows_first
 from .joining import concatenate
 from .kernels import grouped, is_one_program, shared_kernel
-from .meshes import axes_of, varying, varying_alike
 from .platform import on_accelerator
 from .tracing import constant, frozen, is_staged, is_traced, known_true
 
@@ -229,40 +228,3 @@ def fold(
         return if_any(wanted, lambda: select(wanted, step(state, row), state), state), None
 
     return loops.scan(guarded, state, (rows, active))[0]
-
-
-def running_total(values: Array) -> Array:
-    """`jnp.cumsum` of a short vector as one product, which compiles several times faster."""
-    return (values.astype(float) @ np.tri(values.size).T).astype(jnp.result_type(values, int))
-
-
-@grouped
-def searchsorted(levels: Float[Array, " levels"], values: Array) -> Int[Array, "..."]:
-    """That of `jax.numpy`, which by itself fails under a `vmap` over a sharded axis."""
-    return jnp.searchsorted(levels, values)
-
-
-def _reduced(combine: Callable, arrays: Sequence[Array]) -> Sequence[Array]:
-    arrays = varying_alike(frozen(list(arrays)))
-    lowest = [varying(-np.inf, axes_of(arrays))] * len(arrays)
-    return lax.reduce(arrays, lowest, combine, [arrays[0].ndim - 1])
-
-
-def maxima(*arrays: Array) -> Sequence[Array]:
-    """Of floats along the last axis, as one kernel. XLA makes three of each long `jnp.max`."""
-    return _reduced(lambda a, b: list(map(lax.max, a, b)), arrays)
-
-
-def at_maximum(key: Array, other: Array) -> Sequence[Array]:
-    """The largest `key` along the last axis, and the entry of `other` there, as one kernel."""
-
-    def larger(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
-        wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] > b[1]))
-        return [lax.select(wins, *pair) for pair in zip(a, b, strict=True)]
-
-    return _reduced(larger, [key, other])
-
-
-def anywhere(flags: Bool[Array, " n"]) -> Bool[Array, ""]:
-    """`flags.any()`, as one kernel."""
-    return maxima(*[flags.astype(float)] * 2)[0] > 0 if is_traced(flags) else flags.any()

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
-from .._jax.control import running_total, while_loop
+from .._jax.control import while_loop
 from .._jax.joining import append, concatenate
 from .._jax.kernels import glue, kernel
+from .._jax.reductions import running_total
 from .._jax.tracing import frozen
 from . import legendre
 

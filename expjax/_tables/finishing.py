@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import at_maximum, if_moving, maxima
+from .._jax.control import if_moving
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue, glue_for
+from .._jax.reductions import at_maximum, maxima
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, is_log_zero

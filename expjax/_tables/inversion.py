@@ -5,10 +5,11 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._jax import loops
-from .._jax.control import if_any, in_chunks, searchsorted
+from .._jax.control import if_any, in_chunks
 from .._jax.derivatives import implicit_root
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points, kernel
+from .._jax.reductions import searchsorted
 from .._jax.tracing import frozen
 from .._math.logspace import log_complement
 from .cumulative import further_drop, log_mass_at, log_tail, outer_masses

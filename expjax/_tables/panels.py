@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax.control import maxima, while_loop
+from .._jax.control import while_loop
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, glue_for
 from .._jax.platform import on_accelerator
+from .._jax.reductions import maxima
 from .._jax.tracing import frozen
 from .._math import legendre
 

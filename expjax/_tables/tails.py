@@ -10,11 +10,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax import loops
-from .._jax.control import FEW_POINTS, if_any, maxima, recomputed
+from .._jax.control import FEW_POINTS, if_any, recomputed
 from .._jax.derivatives import by_jacobian, in_few_numbers, remembered, slope_of
 from .._jax.joining import append, stack
 from .._jax.kernels import shared_glue
 from .._jax.polynomials import monomials
+from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp, inverse, log_of_large
