@@ -105,9 +105,8 @@ class Terms(NamedTuple):
 
         def add_block(waves: bool, first: ArrayLike, block: Array, total: Array) -> Array:
             slots = first + block * width + np.arange(width)
-            size, imaginary, peak, root, twist = rows[jnp.minimum(slots, self.count - 1)].T[
-                ..., None
-            ]
+            own = rows[jnp.minimum(slots, self.count - 1)]
+            size, imaginary, peak, root, twist = own.T[..., None]
             shape = partial(_shape, self.alpha, u[None] - peak, root * point_roots[None], tilt)
             wave = (twist, jnp.arctan2(imaginary, size) / (2 * np.pi)) if waves else ()
             size = jnp.hypot(size, imaginary) if waves else size

@@ -100,10 +100,8 @@ def _samples(target: Target, grid: Grid, size: Array) -> tuple[Array, Array]:
         return u, target.values(u)
 
     def add_piece(piece: Array, both: tuple) -> tuple:
-        new = at((piece * PIECE + np.arange(PIECE)).astype(float))
-        return tuple(
-            map(partial(lax.dynamic_update_slice, start_indices=[piece * PIECE]), both, new)
-        )
+        put = partial(lax.dynamic_update_slice, start_indices=[piece * PIECE])
+        return tuple(map(put, both, at((piece * PIECE + np.arange(PIECE)).astype(float))))
 
     if on_accelerator():
         return at(jnp.arange(most, dtype=float))
@@ -191,8 +189,8 @@ def _verify(target: Target, problem: Problem, amplitudes: Array) -> tuple[Terms,
         used = len(probes) - jnp.sum((probes[1:] == probes[-1, -1]).all(axis=1)[::-1].cumprod())
 
         def check(piece: Array, worst: Array) -> Array:
-            on_grid = lambda: grid.at(jnp.asarray(_CHECKED)[piece - used])  # noqa: E731
-            u = loops.either(piece < used, lambda: probes[piece], on_grid)
+            shares = jnp.asarray(_CHECKED)[piece - used]
+            u = loops.either(piece < used, lambda: probes[piece], partial(grid.at, shares))
             return jnp.maximum(worst, miss(u))
 
         error = loops.repeat(used + jnp.asarray(PIECES)[tier], check, jnp.zeros(()))
