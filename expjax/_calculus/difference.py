@@ -17,11 +17,12 @@ from .._tables.difference_curves import SumOrDifference, difference, general_dif
 from .._tables.finishing import APRON_DROP, Samples
 from .._tables.panels import LogFunction
 from .._tables.recipes import Job, Operands, Plan, Start
+from .._tables.rows import MOST_SEEDS
 from .._tables.support import FULL, Support
 from .._tables.table import Table, log_unit
 from .._tables.tabulation import table_of, tabulate
 from .arithmetic import operation, plain_tails
-from .law import SEEDS, Law
+from .law import Law
 from .moments import UNKNOWN
 from .outline import (
     LOG_FACTOR,
@@ -34,16 +35,17 @@ from .outline import (
 )
 from .pieces import with_outer_seeds
 
-# Seeds at these shares of the way from the far end to the bulk. Most of that is a straight tail.
-_TOWARDS_BULK = np.array([0.0, 0.68, 0.83, 0.92])
+# As many of an operand's edges as a row has room for beside two more; odd, so one is the middle.
+SEEDS = MOST_SEEDS - 3
+# Under the bulk, a difference bends much as X does. The lowest edges of X lie in its own tail.
+_ABOVE_OWN_TAIL = np.arange(SEEDS) >= 3
 
 
-def _towards_zero(x: Table, bulk: Array) -> Array:
+def _lower_end(x: Table) -> Array:
     """The density of X - Y is nowhere above the largest of X, which tells where it has died."""
     # The middle of a panel is under its top by less than an apron falls.
     (highest,) = maxima(x.powers[:, 0] - (x.edges[:-1] + x.edges[1:]) / 2)
-    far = x.depth - APRON_DROP - highest
-    return far + (bulk - far) * _TOWARDS_BULK
+    return x.depth - APRON_DROP - highest
 
 
 class Difference(NamedTuple):
@@ -60,10 +62,9 @@ class Difference(NamedTuple):
         if self.supports is None:
             v, w = x.seeds(SEEDS), y.seeds(SEEDS)
             bulk = jnp.where(self.is_difference, log_difference(v, w[::-1]), jnp.logaddexp(v, w))
-            exists, own = ~is_log_zero(bulk), v[SEEDS // 2]
-            (lowest,) = maxima(-jnp.where(exists & (bulk < own), bulk, own))
-            lower = jnp.where(self.is_difference, append(_towards_zero(x, -lowest), own), np.nan)
-            seeds = append(lower, jnp.where(exists, bulk, np.nan))
+            bulk = jnp.where(is_log_zero(bulk), jnp.where(_ABOVE_OWN_TAIL, v, np.nan), bulk)
+            more = stack([_lower_end(x), v[SEEDS // 2]])
+            seeds = append(jnp.where(self.is_difference, more, np.nan), bulk)
         else:
             (first, second, whole), v, w = self.supports, x.landmarks(), y.landmarks()
             # The bulk of the difference, and that of X alone, which is what a small Y leaves.
