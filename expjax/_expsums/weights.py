@@ -22,7 +22,9 @@ from .terms import MAX_TERMS, TIERS, Terms, no_terms, shapes, tier_for
 
 # Keeps amplitudes from growing where terms are nearly dependent, at the cost of rounding error.
 RIDGE = 1e-15
-ROWS_PER_TERM = 4
+# The points of a fit in each tier: four to a term. With under 320, a short sum over a wide range
+# misses between them, and a reduction then keeps more terms than it needs.
+ROWS = {size: max(4 * size, 320) for size in TIERS}
 # The check takes the grid in pieces that each span it all, twice as many for each further tier.
 # That makes eight points or more to a term, and they lie between those of the fit.
 PIECE, PIECES = 512, 2 ** np.arange(len(TIERS))
@@ -91,9 +93,9 @@ def ridge_solve(
     return _solve_padded(jnp.pad(matrix, (spare, (0, 1))), jnp.pad(values, spare), linear)
 
 
-def _samples(target: Target, grid: Grid, size: Array) -> tuple[Array, Array]:
-    """The points of a fit of `size` terms, and the target there. A CPU leaves out the padding."""
-    rows, most = ROWS_PER_TERM * size.astype(float), (ROWS_PER_TERM + 1) * MAX_TERMS
+def _samples(target: Target, grid: Grid, tier: Array) -> tuple[Array, Array]:
+    """The points of a fit in this tier, and the target there. A CPU leaves out the padding."""
+    rows, most = jnp.array(list(ROWS.values()), float)[tier], ROWS[MAX_TERMS] + MAX_TERMS
 
     def at(row: Array) -> tuple[Array, Array]:
         u = grid.at(jnp.minimum(row / (rows - 1), 1.0))
@@ -135,7 +137,7 @@ def prepare(target: Target, candidates: Terms) -> Problem:
     rate = loops.repeat(-(-terms.count // width), raise_to_block, jnp.zeros_like(u))
     rate += 0.05 * jnp.mean(rate) + np.finfo(float).eps
     grid, tier = Grid(u, jnp.cumsum(rate) - rate / 2), tier_for(terms.num_terms)
-    return Problem(terms, grid, tier, *_samples(target, grid, jnp.asarray(TIERS)[tier]))
+    return Problem(terms, grid, tier, *_samples(target, grid, tier))
 
 
 @grouped_for("size", "linear")
@@ -143,7 +145,7 @@ def prepare(target: Target, candidates: Terms) -> Problem:
 def _solve_tier(
     problem: Problem, tilt: Array, knee: Array | None, size: int, linear: bool
 ) -> Array:
-    terms, rows = problem.terms, (ROWS_PER_TERM + 1) * size
+    terms, rows = problem.terms, ROWS[size] + size
     u, values = problem.points[:rows], problem.values[:rows]
     used, paired = terms.used[:size], (terms.used & (terms.twists > 0))[:size]
     # Cosines fill the first columns, and the sines of the pairs follow them.
