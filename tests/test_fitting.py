@@ -217,3 +217,9 @@ def test_tweedie_for_seattle_rainfall():
     assert result.converged
     assert_allclose(result.log_likelihood, top, rtol=1e-11)
     assert_allclose(result.params, best, rtol=1e-5)
+
+
+def test_an_optimiser_whose_state_is_none():
+    descent = optax.GradientTransformation(lambda _: None, lambda slope, *_: (-slope / 2, None))
+    result = ej.fit(ej.Exponential, 1.0, [1.0, 2.0, 3.0], positive=True, optimizer=descent)
+    assert_allclose(result.params, 0.5, rtol=1e-8)

@@ -136,8 +136,6 @@ def _optax_step(loss: Loss, optimizer: Any, search: Search, trial: Point) -> Sea
 
 @glue
 def _unstarted(start: Vector, state: PyTree) -> Search:
-    """Without a `state`, it takes that of L-BFGS."""
-    state = optax.scale_by_lbfgs().init(start) if state is None else state
     # Strong types, as later steps have them, so that the step compiles once.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
     worst, before, yes = jnp.full((), jnp.inf, float), jnp.full((), -1, int), jnp.array(True)
@@ -147,12 +145,21 @@ def _unstarted(start: Vector, state: PyTree) -> Search:
     )
 
 
+@glue
+def _unstarted_lbfgs(start: Vector) -> Search:
+    return _unstarted(start, optax.scale_by_lbfgs().init(start))
+
+
 def minimise(
     loss: Loss, start: Vector, optimizer: Any, max_steps: int, report: Callable[[Search], None]
 ) -> Search:
     """L-BFGS, or the given optax optimiser. `steps` is -1 if the start itself is unusable."""
     advance = _lbfgs_step if optimizer is None else partial(_optax_step, loss, optimizer)
-    first = _unstarted(start, None if optimizer is None else optimizer.init(loss.unflatten(start)))
+    first = (
+        _unstarted_lbfgs(start)
+        if optimizer is None
+        else _unstarted(start, optimizer.init(loss.unflatten(start)))
+    )
 
     def step(search: Search) -> Search:
         report(search)
