@@ -79,7 +79,7 @@ def _sketched(samples: Array, rank: int, key: PRNGKeyArray | None) -> tuple[Hank
 def symmetric_svd(
     samples: Float[Array, " odd"], rank: int
 ) -> tuple[Float[Array, "rows rank"], Float[Array, " rank"]]:
-    """`U` and `s` of `randomized_svd` for a real square matrix, at two thirds of the cost.
+    """`U` and `s` of `randomized_svd` for a real square matrix, with one QR step fewer.
 
     It is symmetric, so one basis serves both sides, and its eigenvalues are plus or minus `s`.
     """

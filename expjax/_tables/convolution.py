@@ -65,7 +65,7 @@ def pair_of(x: Table, y: Table) -> Pair:
 class _Stretch(NamedTuple):
     """The present stretch of each curve, which a walk carries as the rows of one array.
 
-    It is found a step ahead. So a step has few kernels, and no kernel repeats another's work.
+    It is found a step ahead. So its integral waits for no cuts, and a step has few kernels.
     """
 
     left: Float[Array, " n"]
