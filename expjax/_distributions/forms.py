@@ -14,7 +14,7 @@ from .._calculus.outline import TailKinds, tail_kinds
 from .._expsums.terms import Terms, no_terms
 from .._jax.derivatives import in_few_numbers
 from .._jax.tracing import constant
-from .._math.logspace import larger, log_rising, smaller, soft_cap, stirling_remainder
+from .._math.logspace import larger, log_rising, smaller, stirling_remainder, tame_expm1
 from .._tables.support import Scalar
 from .family import Family
 
@@ -28,14 +28,14 @@ def exact(logs: Array) -> Moments:
 
 def log_unit_gamma(shape: Array, v: Array) -> Array:
     """The log-density at v of the logarithm of a Gamma variable with mean 1."""
-    return shape * (v - jnp.expm1(soft_cap(v, MAX_EXPONENT))) - stirling_remainder(shape)
+    return shape * (v - tame_expm1(v, MAX_EXPONENT)) - stirling_remainder(shape)
 
 
 @in_few_numbers
 def _log_gamma_power(numbers: Float[Array, "4"], w: Array) -> Array:
     shape, power, centre, normaliser = numbers
     v = (w - centre) * power
-    return shape * (v - jnp.expm1(soft_cap(v, MAX_EXPONENT))) + normaliser
+    return shape * (v - tame_expm1(v, MAX_EXPONENT)) + normaliser
 
 
 class GammaPower(Family):

@@ -154,6 +154,11 @@ def soft_cap(x: Array, cap: float) -> Float[Array, "..."]:
     return jnp.where(x > cap, cap + jnp.log1p(jnp.where(x > cap, x - cap, 0.0)), x)
 
 
+def tame_expm1(x: Array, cap: float) -> Float[Array, "..."]:
+    """expm1 of `soft_cap`, without its logarithm."""
+    return jnp.expm1(jnp.where(x > cap, cap, x)) * jnp.where(x > cap, x - cap + 1, 1.0)
+
+
 def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Float[Array, "..."]:
     """`jnp.clip`, except that a point exactly on a bound keeps its whole derivative."""
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
