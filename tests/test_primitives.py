@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from expjax._jax.polynomials import values_at
-from expjax._jax.summation import dynamic_sum
+from expjax._jax.summation import dynamic_map
 from expjax._math.logspace import log1p, log_one_plus_exp
 
 pytestmark = pytest.mark.quick
@@ -25,10 +25,7 @@ DERIVATIVES = {
 
 
 def by_rows(p, rows=ROWS):
-    def term(index, args):
-        return jnp.zeros(rows.shape).at[index].set(jnp.sin(args[0] * args[1][index]))
-
-    return dynamic_sum(term, len(rows), (p, rows), rows, by_row=True)
+    return dynamic_map(lambda p, row: jnp.sin(p * row), len(rows), p, jnp.asarray(rows))
 
 
 @pytest.mark.parametrize("name", DERIVATIVES)

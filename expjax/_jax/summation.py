@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from . import loops
+from .indexing import entry, with_entry
 from .joining import stack
 from .meshes import axes_of, varying, varying_alike, with_axes_of
 from .platform import on_accelerator
@@ -36,13 +37,19 @@ class _Form(NamedTuple):
     """The first `cursor` arguments change from term to term; a walk goes on while the first row of
     the first is somewhere below the second.
 
-    With `by_row`, term i fills only row i, so its transpose reads only row i of the cotangent.
-    `gates` are the places of such arguments: where row i is 0 in all of them, so is term i.
+    Term i reads only row i of the arguments at `rows_in`, and is row i of the results at
+    `rows_out`. `gates` are some of those arguments: where row i is 0 in all of them, so is term i.
     """
 
     cursor: int = 0
-    by_row: bool = False
+    rows_in: tuple[int, ...] = ()
+    rows_out: tuple[int, ...] = ()
     gates: tuple[int, ...] = ()
+
+
+def _ranks(chosen: Sequence[int], places: Sequence[int], first: int = 0) -> tuple[int, ...]:
+    """Where the `chosen` places are among `places`, counting from `first`."""
+    return tuple(rank for rank, place in enumerate(places, first) if place in chosen)
 
 
 def _like(value: Any) -> jax.core.ShapedArray:
@@ -61,16 +68,21 @@ def _types(count: Any, *_: Any, results: tuple, **__: Any) -> list:
 
 
 def _loop(count: Array, *args: Array, term: FlatTerm, results: tuple, form: _Form) -> list[Array]:
-    def add(index: Array, cursor: Sequence, totals: list) -> tuple[list, list]:
-        parts, cursor = term(index, *cursor, *args[form.cursor :])
-        return list(cursor), [total + part for total, part in zip(totals, parts, strict=True)]
+    def add(index: Array, given: Sequence, cursor: Sequence, totals: list) -> tuple[list, list]:
+        parts, cursor = term(index, *cursor, *given[form.cursor :])
+        return list(cursor), [
+            with_entry(total, part, index) if k in form.rows_out else total + part
+            for k, (total, part) in enumerate(zip(totals, parts, strict=True))
+        ]
 
     def step(state: tuple) -> tuple:
         index, *rest = state
+        given = [entry(arg, index) if i in form.rows_in else arg for i, arg in enumerate(args)]
+        advance = partial(add, index, given)
         if not form.gates:
-            return index if form.cursor else index + 1, *add(*state)
-        is_open = stack([args[i][..., index, :].any() for i in form.gates]).any()
-        return index + 1, *loops.either(is_open, partial(add, index), lambda *same: same, *rest)
+            return index if form.cursor else index + 1, *advance(*rest)
+        is_open = stack([given[i].any() for i in form.gates]).any()
+        return index + 1, *loops.either(is_open, advance, lambda *same: same, *rest)
 
     def many_steps(state: tuple) -> tuple:
         return loops.repeat(STEPS_PER_TEST, lambda _, state: step(state), state)
@@ -108,8 +120,8 @@ def _jvp(
 
     changes = [tangents[1 + i] for i in moving]
     # A gate that is 0 but moving still gives a derivative.
-    opening = tuple(size + k for k, i in enumerate(moving) if i in form.gates)
-    wider = form._replace(gates=form.gates + opening)
+    gates = form.gates + _ranks(form.gates, moving, size)
+    wider = form._replace(rows_in=form.rows_in + _ranks(form.rows_in, moving, size), gates=gates)
     value = _bind(term, results, form, *primals)
     return value, _bind(tangent_term, results, wider, count, *args, *changes)
 
@@ -124,12 +136,19 @@ def _transpose(
     def transposed_term(index: Array, *both: Array) -> tuple:
         known = dict(zip(fixed, both, strict=False))
         restricted = _of_some(term, index, [known.get(i) for i in range(size)], linear)
-        zeros = varying([jnp.zeros(a.shape, a.dtype) for a in like], axes_of(both))
-        _, pullback, cursor = jax.vjp(restricted, *zeros, has_aux=True)
+        shapes = [args[i].aval.shape[i in form.rows_in :] for i in linear]
+        zeros = [jnp.zeros(shape, a.dtype) for shape, a in zip(shapes, like, strict=True)]
+        _, pullback, cursor = jax.vjp(restricted, *varying(zeros, axes_of(both)), has_aux=True)
         return pullback(list(both[len(fixed) :])), cursor
 
     given = [args[i] for i in fixed] + [ad.instantiate_zeros(c) for c in cotangents]
-    gated = _Form(form.cursor, gates=(len(fixed),) if form.by_row else ())
+    read = tuple(len(fixed) + k for k in form.rows_out)
+    gated = _Form(
+        form.cursor,
+        _ranks(form.rows_in, fixed) + read,
+        _ranks(form.rows_in, linear),
+        read if len(read) == len(cotangents) else (),
+    )
     sums = dict(zip(linear, _bind(transposed_term, like, gated, count, *given), strict=True))
     return [None, *(sums.get(i) for i in range(size))]
 
@@ -137,11 +156,18 @@ def _transpose(
 def _batch(args: Sequence, axes: Sequence, *, term: FlatTerm, results: tuple, form: _Form) -> tuple:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     (count, *rest), axes = args, list(axes[1:])
-    for i in (*range(form.cursor), *(i for i in form.gates if axes[i] is not None)):
+    for i in range(form.cursor):
         rest[i], axes[i] = batching.bdim_at_front(rest[i], axes[i], size), 0
+    for i in form.rows_in:
+        if axes[i] is not None:
+            rest[i], axes[i] = jnp.moveaxis(rest[i], axes[i], 1), 0
     batched = jax.vmap(term, (None, *axes), axis_size=size)
-    like = [jax.core.ShapedArray((size, *r.shape), r.dtype) for r in results]
-    return _bind(batched, like, form, jnp.max(count, initial=0), *rest), [0] * len(like)
+    places = [int(k in form.rows_out) for k in range(len(results))]
+    like = [
+        r.update(shape=(*r.shape[:k], size, *r.shape[k:]))
+        for r, k in zip(results, places, strict=True)
+    ]
+    return _bind(batched, like, form, jnp.max(count, initial=0), *rest), places
 
 
 _sum_p.def_impl(_loop)
@@ -153,20 +179,12 @@ batching.primitive_batchers[_sum_p] = _batch
 
 
 def dynamic_sum(
-    term: Callable[[Array, PyTree], PyTree],
-    count: Int[ArrayLike, ""],
-    args: PyTree,
-    like: PyTree,
-    *,
-    by_row: bool = False,
+    term: Callable[[Array, PyTree], PyTree], count: Int[ArrayLike, ""], args: PyTree, like: PyTree
 ) -> PyTree:
     """The sum of `term(index, args)`, shaped as `like`, for index from 0 to below `count`.
 
     `term` must close over no traced value. Under `vmap` every element takes as many terms as the
     longest, so the terms past an element's own count must be zero or unused.
-
-    With `by_row`, term i must fill only row i of a matrix. A reverse derivative then skips the
-    rows that nothing has read.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -175,8 +193,25 @@ def dynamic_sum(
 
     arrays = map(jnp.asarray, leaves)
     results, shape = jax.tree.flatten(like)
-    sums = _bind(flat_term, results, _Form(by_row=by_row), jnp.asarray(count, int), *arrays)
+    sums = _bind(flat_term, results, _Form(), jnp.asarray(count, int), *arrays)
     return jax.tree.unflatten(shape, sums)
+
+
+def dynamic_map(
+    function: Callable[..., Array], count: Int[ArrayLike, ""], args: PyTree, *matrices: Array
+) -> Array:
+    """As `dynamic_sum`, where `function(args, *rows)` gives one row, shaped as those that it takes.
+
+    Rows from `count` on are zero or unused. A reverse derivative skips those that nothing has read.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    size = len(matrices)
+
+    def flat_term(_: Array, *values: Array) -> tuple:
+        return [function(jax.tree.unflatten(structure, values[size:]), *values[:size])], []
+
+    form, arrays = _Form(rows_in=tuple(range(size)), rows_out=(0,)), map(jnp.asarray, leaves)
+    return _bind(flat_term, matrices[:1], form, jnp.asarray(count, int), *matrices, *arrays)[0]
 
 
 def walking_sum(

@@ -11,20 +11,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.derivatives import remembered
+from .._jax.indexing import rows_at
 from .._jax.joining import concatenate, stack
 from .._jax.polynomials import values_at
-from .._jax.summation import dynamic_sum, walking_sum
+from .._jax.summation import dynamic_map, walking_sum
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._math.logspace import inverse
 from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break, second_rises
 from .finishing import Samples
 from .panels import batch_size
-from .table import Table, locate
+from .table import Table, edges_passed
 
 # What ends a stretch: an edge of the table with this number, or neither.
 _TABLES, _NEITHER = np.array([[0.0], [1.0]]), -1.0
@@ -43,10 +45,15 @@ class Pair(NamedTuple):
     """Two tables, and the panels of both in one list."""
 
     edges: Float[Array, "2 edges"]
-    counts: Int[Array, "2 1"]
+    # The last panel of each table, by its place in the list.
+    lasts: Float[Array, "2 1"]
     # The edge before a panel, its own two, the one after it, and 2 over its width.
     frames: Float[Array, "panels 5"]
     powers: Float[Array, "panels order"]
+
+    @property
+    def firsts(self) -> np.ndarray:
+        return _TABLES * (len(self.powers) // 2)
 
 
 def pair_of(x: Table, y: Table) -> Pair:
@@ -58,8 +65,8 @@ def pair_of(x: Table, y: Table) -> Pair:
     frames = jnp.where(
         np.arange(5)[None] < 4, frames, 2 * inverse(jnp.where(frames > low, frames - low, 1.0))
     )
-    counts, powers = stack([x.count, y.count])[:, None], concatenate([x.powers, y.powers])
-    return Pair(edges, counts, frames, powers)
+    lasts = stack([x.count - 1, y.count - 1 + size])[:, None].astype(float)
+    return Pair(edges, lasts, frames, concatenate([x.powers, y.powers]))
 
 
 class _Stretch(NamedTuple):
@@ -129,7 +136,7 @@ def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: 
 
 def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array, Array]:
     now, panels, curve = _Stretch(*cursor), cursor[4:].astype(jnp.int32), route.curve
-    frames = route.frames[panels]
+    frames = rows_at(route.frames, panels)
     real = (now.left < end) & (jnp.abs(now.right - now.left) < NEVER / 2)
     ends = remembered(_ends_of_stretch, (curve, frames, cursor[2:4]), cursor[:2])
     start, stop = jnp.where(real[None], ends, 0.0)
@@ -140,7 +147,7 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
     low, scale = frames[..., 1:2], jnp.where(real[None, :, None], frames[..., 4:], 0.0)
     local = (jnp.where(IS_FIRST[..., None], v[None], w[None]) - low) * scale - 1
     exponent = (
-        _sum_of_pair(values_at(route.powers[panels], local))
+        _sum_of_pair(values_at(rows_at(route.powers, panels), local))
         + log_jacobian
         - route.log_unit[:, None]
     )
@@ -155,8 +162,8 @@ def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_S
     entries, exits = _cuts(curve, low, high)
     begin = jnp.maximum(*entries)
     begin = begin if earliest is None else jnp.maximum(begin, earliest)
-    panels = jax.vmap(locate)(pair.edges, pair.counts[:, 0], by_operand(*curve.at(begin)[:2]))
-    first, second = panels.astype(float) + _TABLES * (len(pair.powers) // 2)
+    passed = jax.vmap(edges_passed)(pair.edges, by_operand(*curve.at(begin)[:2]))
+    first, second = jnp.minimum(passed + pair.firsts, pair.lasts)
     neither = jnp.full_like(begin, _NEITHER)
     return _Stretch(begin, begin, neither, neither, first, second), jnp.minimum(*exits)
 
@@ -173,17 +180,16 @@ def convolve(
     `log_weight(v)` multiplies the integrand, and nothing before s = `earliest` counts.
     """
     first, end = _first_stretch(*frozen((pair, curve, earliest)))
-    last = jnp.where(_forward(curve), pair.counts - 1, 0).astype(float)
     route = _Route(
         pair.frames,
         pair.powers,
-        last + _TABLES * (len(pair.powers) // 2),
+        jnp.where(_forward(curve), pair.lasts, pair.firsts),
         curve,
         frozen(curve).turns(),
         log_weight,
         jnp.broadcast_to(log_unit, curve.z.shape),
     )
-    return walking_sum(_integrate_stretch, first.packed(), end, route)
+    return walking_sum(_integrate_stretch, stack(first), end, route)
 
 
 def relative_density(
@@ -193,13 +199,9 @@ def relative_density(
 
     Its derivative is that of the log-density. A reverse one skips panels that nothing has read.
     """
-
-    def one_block(block: Array, held: tuple) -> Array:
-        args, nodes, values = held
-        return jnp.zeros_like(nodes).at[block].set(density(args, nodes[block], values[block]))
-
-    nodes, values = (field.reshape(-1, batch_size() * legendre.ORDER) for field in samples[:2])
-    last = len(samples.live) - 1 - jnp.argmax(samples.live[::-1, 0])
-    needed = jnp.where(samples.live[last, 0], last // batch_size() + 1, 0)
-    blocks = dynamic_sum(one_block, needed, (args, nodes, values), nodes, by_row=True)
-    return blocks.reshape(samples.nodes.shape)
+    nodes, values = (
+        field[1:-1].reshape(-1, batch_size() * legendre.ORDER) for field in samples[:2]
+    )
+    blocks = lax.div(samples.count - 3 + batch_size(), batch_size())
+    inner = dynamic_map(density, blocks, args, nodes, values).reshape(-1, legendre.ORDER)
+    return jnp.pad(inner, ((1, 1), (0, 0)))

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.control import if_moving
-from .._jax.joining import concatenate, stack
+from .._jax.indexing import rows_at
+from .._jax.joining import concatenate
 from .._jax.kernels import glue, glue_for
 from .._jax.reductions import at_maximum, maxima
 from .._jax.tracing import frozen
@@ -43,10 +44,10 @@ def _mass(edges: Array, values: Array) -> Float[Array, ""]:
 
 
 def _with_aprons(layout: Layout, powers: Array) -> tuple[Array, Array]:
-    edges, outer = layout.edges, stack([0, layout.count - 1])
-    level, slope = jnp.sum(powers[outer][:, None, :] * _AT_ENDS, axis=2).T
+    edges, outer = layout.edges, jnp.arange(2) * jnp.maximum(layout.count - 1, 0)
+    level, slope = jnp.sum(rows_at(powers, outer)[:, None, :] * _AT_ENDS, axis=2).T
     # A table that stops at a cliff or in noise still falls by a power of e over its length.
-    decay = jnp.maximum(-2 * slope / jnp.diff(edges)[outer], 1 / (edges[-1] - edges[0]))
+    decay = jnp.maximum(-2 * slope / rows_at(jnp.diff(edges), outer), 1 / (edges[-1] - edges[0]))
     far = edges[:: edges.size - 1] + OUTWARD * APRON_DROP / decay
     aprons = jnp.where(_DEGREES[None] == 0, level[:, None] - APRON_DROP / 2, 0.0)
     aprons -= np.outer(OUTWARD, _DEGREES == 1) * APRON_DROP / 2
@@ -116,27 +117,28 @@ def of_unit_mass(table: Table, wanted: Bool[Array, ""]) -> Table:
 
 
 class Samples(NamedTuple):
-    """Where a table's derivative is taken: the nodes between its aprons.
+    """Where a table's derivative is taken: its nodes.
 
-    Panels that are negligible or hold a jump are not `live`. They borrow the highest node,
-    where any function is harmless.
+    Aprons, and panels that are negligible or hold a jump, are not `live`. They borrow the highest
+    node, where any function is harmless.
     """
 
     nodes: Float[Array, "panels order"]
     values: Float[Array, "panels order"]
     live: Bool[Array, "panels 1"]
+    count: Int[Array, ""]  # type: ignore[assignment]
 
 
 def samples_of(table: Table) -> Samples:
-    nodes, values = (field[1:-1] for field in table.samples())
-    top = jnp.max(frozen(values), axis=1)
-    live = (jnp.arange(table.capacity) < table.count - 2) & (top > table.depth)
-    live &= (table.powers[1:-1, 1] != 0) & ~is_log_zero(table.log_mass)
+    nodes, values = table.samples()
+    top, place = jnp.max(frozen(values), axis=1), np.arange(len(values))
+    live = (place > 0) & (place < table.count - 1) & (top > table.depth)
+    live &= (table.powers[:, 1] != 0) & ~is_log_zero(table.log_mass)
     live = live[:, None]
     # A table without a live panel still lends a finite node.
     peak = at_maximum(jnp.where(live, values, values - _FAR_BELOW).ravel(), nodes.ravel())
     values, nodes = (jnp.where(live, *pair) for pair in zip((values, nodes), peak, strict=True))
-    return Samples(nodes, values, live)
+    return Samples(nodes, values, live, table.count)
 
 
 _samples_of = glue(samples_of)
@@ -144,12 +146,12 @@ _samples_of = glue(samples_of)
 
 def log_mass_after(table: Table, changes: Float[Array, "panels order"]) -> Float[Array, ""]:
     """The log of the mass, when `changes` are added to the samples."""
-    return jnp.log(_mass(table.edges[1:-1], table.samples()[1][1:-1] + changes))
+    return jnp.log(_mass(table.edges, table.samples()[1] + changes))
 
 
-def as_powers(changes: Float[Array, "panels order"]) -> Float[Array, "panels+2 order"]:
+def as_powers(changes: Float[Array, "panels order"]) -> Float[Array, "panels order"]:
     """What changes of the samples add to `powers`."""
-    return jnp.pad(legendre.power_series(changes @ legendre.TO_LEGENDRE), ((1, 1), (0, 0)))
+    return legendre.power_series(changes @ legendre.TO_LEGENDRE)
 
 
 @glue
@@ -161,7 +163,7 @@ def _with_changes(table: Table, live: Array, values: Array) -> Array:
 
 def following(table: Table, function: panels.LogFunction) -> Table:
     """The table of a function that is not a pytree, now with its derivatives."""
-    nodes, _, live = _samples_of(table)
+    nodes, _, live, _ = _samples_of(table)
     values = function(nodes.ravel()).reshape(nodes.shape)
     return if_moving(
         values, lambda: table._replace(powers=_with_changes(table, live, values)), table

@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 from .._jax import loops
 from .._jax.control import one_by_one
 from .._jax.derivatives import without_zeros
+from .._jax.indexing import entry, with_entry
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import grouped
 from .._jax.platform import on_accelerator
@@ -27,7 +28,7 @@ from .._math import legendre
 from . import recipes
 from .finishing import Samples, of_unit_mass, samples_of
 from .recipes import Job, Plan, Recipe
-from .rows import Inputs, Kinds, Packed, Row, Schedule, entry, with_entry
+from .rows import Inputs, Kinds, Packed, Row, Schedule
 from .table import Table
 
 

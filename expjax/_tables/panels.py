@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.control import while_loop
+from .._jax.indexing import entry, rows_at, with_entry
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, glue_for
 from .._jax.platform import on_accelerator
@@ -88,8 +88,12 @@ def _widest_batch() -> int:
     return max(batch_size(), PYTHON_BATCH)
 
 
+def _tolerance_at(top: Array) -> Array:
+    return TOLERANCE * (1 + (jnp.minimum(top, 0) / DEPTH_UNIT) ** 2)
+
+
 def allowed_roughness(top: Array, depth: ArrayLike) -> Array:
-    return TOLERANCE * (1 + (jnp.minimum(top, 0) / DEPTH_UNIT) ** 2) + jnp.exp(depth - top)
+    return _tolerance_at(top) + jnp.exp(depth - top)
 
 
 def _bounded(values: Array, depth: ArrayLike) -> Array:
@@ -121,7 +125,7 @@ def queue_for(seeds: Float[Array, " seeds"], capacity: int) -> Queue:
 def _next_panels(queue: Queue, width: int) -> tuple[Float[Array, "batch 3"], Bool[Array, " batch"]]:
     """The panels at the head, with the last repeated to fill the batch, and which are real."""
     slots, tail = queue.marks[0] + np.arange(width), queue.marks[1]
-    return queue.panels[jnp.minimum(slots, tail - 1)], slots < tail
+    return rows_at(queue.panels, jnp.minimum(slots, tail - 1)), slots < tail
 
 
 @glue_for("width")
@@ -135,7 +139,7 @@ def _inherited_or(queue: Queue, function: LogFunction, nodes: Array) -> Float[Ar
     origin = _next_panels(queue, 1)[0][0, 2]
     code = jnp.maximum(-1 - origin, 0.0).astype(int)
     lower, upper = legendre.TO_HALVES
-    parent, half = queue.sampled[code >> 1, :-1], jnp.where(code & 1 == 1, upper, lower)
+    parent, half = entry(queue.sampled, code >> 1)[:-1], jnp.where(code & 1 == 1, upper, lower)
     inherited = parent[0] + jnp.sum(half * (parent - parent[0])[None], axis=1)
     return jnp.where(origin < 0, inherited, function(jnp.where(origin < 0, jnp.nan, nodes)))
 
@@ -148,7 +152,7 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     left, right, parent_roughness = panels.T
     series, top = legendre.series_of_changes(values), jnp.max(values, axis=1)
     rough, allowed = legendre.roughness(series), allowed_roughness(top, depth)
-    noise = (rough < NOISE_BAND * allowed_roughness(top, -jnp.inf)) & (4 * rough > parent_roughness)
+    noise = (rough < NOISE_BAND * _tolerance_at(top)) & (4 * rough > parent_roughness)
     tilt = jnp.clip(MAX_TILT - TILT_PER_DEPTH * top, MAX_TILT, MAX_TILT_IN_TAIL)
     steep = (jnp.abs(series[:, 1]) > tilt) | (jnp.abs(series[:, 2]) > MAX_BEND)
     split = (top > depth) & (steep | ((rough > allowed) & ~noise))
@@ -165,11 +169,13 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     bequeaths = (rough < ROUNDING_ROUGHNESS) & (split.size == 1 and ends is None)
     lower, upper = (jnp.where(bequeaths, -2.0 * head.astype(float) - k, rough) for k in (1, 2))
     halves = stack([left, middle, lower, middle, right, upper], axis=1)
-    halves = halves[jnp.sum(rank[None, :] <= np.arange(float(split.size))[:, None], axis=1)]
+    halves = rows_at(
+        halves, jnp.sum(rank[None, :] <= np.arange(float(split.size))[:, None], axis=1)
+    )
     sampled = jnp.column_stack([values, jnp.where(real & ~split, left, jnp.inf)])
     return Queue(
-        lax.dynamic_update_slice_in_dim(queue.panels, halves.reshape(-1, 3), tail, 0),
-        lax.dynamic_update_slice_in_dim(queue.sampled, sampled, head, 0),
+        with_entry(queue.panels, halves.reshape(-1, 3), tail),
+        with_entry(queue.sampled, sampled, head),
         stack([jnp.minimum(head + split.size, tail), tail + 2 * splits, room - splits]),
     )
 
@@ -179,7 +185,7 @@ def collect(queue: Queue, depth: ArrayLike) -> Layout:
     """Order the kept panels and drop the negligible ones at both ends."""
     capacity = len(queue.panels) // 2 - _widest_batch()
     order = jnp.argsort(queue.sampled[:, -1])[:capacity]
-    rows = jnp.column_stack([queue.sampled, queue.panels[:, 1]])[order]
+    rows = rows_at(jnp.column_stack([queue.sampled, queue.panels[:, 1]]), order)
     values, kept, place = rows[:, :-2], rows[:, -2] < jnp.inf, np.arange(capacity)
     matters = kept & (jnp.max(values, axis=1) > depth)
     # Past a cliff one negligible panel stays, or the function would be continued from its top.
@@ -188,7 +194,7 @@ def collect(queue: Queue, depth: ArrayLike) -> Layout:
     ends = maxima(*(jnp.where(stays, sign * place, -capacity) for sign in (-1.0, 1.0)))
     first, last = (end.astype(int) for end in ends)
     first, count = -first, jnp.maximum(last + first + 1, 0)
-    rows, used = rows[jnp.minimum(first + place, last)], place < count
+    rows, used = rows_at(rows, jnp.minimum(first + place, last)), place < count
     edges = append(jnp.where(used, rows[:, -2], rows[:, -1]), rows[-1, -1])
     values = jnp.where(used[:, None], rows[:, :-2], depth - BELOW_DEPTH)
     return Layout(edges, count, values, queue.marks[2] == 0)

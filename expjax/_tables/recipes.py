@@ -150,7 +150,7 @@ def change(
     if not job.plan.has_unit_mass:
         log_mass = jnp.where(is_log_zero(table.log_mass), 0.0, table.log_mass)
         samples = samples._replace(values=samples.values + log_mass)
-    moved_nodes = None if shifts is None else legendre.nodes_between(shifts[1:-2], shifts[2:-1])
+    moved_nodes = None if shifts is None else legendre.nodes_between(shifts[:-1], shifts[1:])
 
     def at_nodes(args: tuple) -> Array:
         recipe, operands, nodes = args

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import register_static
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._jax import loops
+from .._jax.indexing import entry
 from .._jax.joining import append, concatenate, stack
 from .._jax.tracing import frozen
 from .finishing import Samples
@@ -84,22 +83,6 @@ class Inputs(NamedTuple):
     recipes: list[Recipe]
     maps: Float[Array, "rows operands 2"] | None
     given: Packed | None
-
-
-def entry(tree: PyTree, index: ArrayLike) -> PyTree:
-    if isinstance(index, int | np.integer):
-        return jax.tree.map(itemgetter(index), tree)
-    take = partial(
-        lax.dynamic_index_in_dim, index=index, keepdims=False, allow_negative_indices=False
-    )
-    return jax.tree.map(take, tree)
-
-
-def with_entry(tree: PyTree, new: PyTree, index: ArrayLike) -> PyTree:
-    put = partial(
-        lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
-    )
-    return jax.tree.map(put, tree, new)
 
 
 class Row(NamedTuple):

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax import loops
+from .._jax.indexing import rows_at
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import shared_glue
 from .._jax.platform import on_accelerator
 from .._jax.polynomials import derivative, horner
 from .._jax.tracing import constant, frozen, on_host
 from .._math import legendre
-from .._math.logspace import LOG_ZERO, clamp
+from .._math.logspace import LOG_ZERO, clamp, inverse
 from .panels import DEPTH
 
 OUTWARD = constant([-1.0, 1.0])
@@ -64,16 +65,10 @@ class Table(NamedTuple):
         return locate(self.edges, self.count, w)
 
     def ends(self, index: Int[Array, "..."]) -> Float[Array, "... 2"]:
-        return stack([self.edges[:-1], self.edges[1:]], axis=-1)[index]
-
-    def local(self, index: Array, w: Array) -> tuple[Array, Array]:
-        """The place of `w` in its panel, from -1 to 1, and the derivative of that."""
-        ends = self.ends(index)
-        left, scale = ends[..., 0], 2 / (ends[..., 1] - ends[..., 0])
-        return (w - left) * scale - 1, scale
+        return rows_at(stack([self.edges[:-1], self.edges[1:]], axis=-1), index)
 
     def on_panel(self, index: Int[Array, "..."], w: Array) -> Array:
-        return horner(self.powers[index], self.local(index, w)[0])
+        return horner(rows_at(self.powers, index), place_between(self.ends(index), w)[0])
 
     def inner(self, w: Array) -> Array:
         """The tabulated values, held constant beyond the edges."""
@@ -86,8 +81,8 @@ class Table(NamedTuple):
 
     def slope(self, w: Array) -> Array:
         index = self.locate(w)
-        t, scale = self.local(index, clamp(w, self.edges[0], self.edges[-1]))
-        return horner(derivative(self.powers[index]), t) * scale
+        t, scale = place_between(self.ends(index), clamp(w, self.edges[0], self.edges[-1]))
+        return horner(derivative(rows_at(self.powers, index)), t) * scale
 
     def samples(self) -> tuple[Float[Array, "panels order"], Float[Array, "panels order"]]:
         """The nodes of every panel, and the log-density there."""
@@ -102,7 +97,7 @@ class Table(NamedTuple):
     def seeds(self, number: int) -> Float[Array, " number"]:
         """An even choice of the edges, which crowd where the density has detail."""
         shares = np.linspace(0, 1, number)
-        return self.edges[jnp.round(shares * self.count.astype(float)).astype(int)]
+        return rows_at(self.edges, jnp.round(shares * self.count.astype(float)).astype(int))
 
     def landmarks(self) -> Float[Array, " 17"]:
         """Edges on both sides of the peak, and the peak in the middle."""
@@ -128,13 +123,23 @@ class Table(NamedTuple):
         )
 
 
+def place_between(ends: Float[Array, "... 2"], w: Array) -> tuple[Array, Array]:
+    """The place of `w` in its panel, from -1 to 1, and the derivative of that."""
+    left, scale = ends[..., 0], 2 * inverse(ends[..., 1] - ends[..., 0])
+    return (w - left) * scale - 1, scale
+
+
+def edges_passed(edges: Float[Array, " panels+1"], w: Array) -> Float[Array, "..."]:
+    """The panel of each point within the table, by a comparison with every edge."""
+    passed = edges.reshape(*(1,) * w.ndim, -1) <= w[..., None]
+    return passed.astype(float) @ np.minimum(np.arange(float(edges.size)), 1)
+
+
 def locate(edges: Float[Array, " panels+1"], count: Array, w: Array) -> Int[Array, "..."]:
     """The panel of each point. On a CPU, a bisection is as short as `count` allows."""
     edges, w = frozen((edges, w))
     if w.size <= FEW_TO_LOCATE:
-        ends = edges[1:].reshape(*(1,) * w.ndim, -1)
-        passed = (ends <= w[..., None]).astype(float) @ np.ones(ends.size)
-        return jnp.minimum(passed.astype(int), count - 1).astype(jnp.int32)
+        return jnp.minimum(edges_passed(edges, w).astype(int), count - 1).astype(jnp.int32)
     last = jnp.asarray(count - 1, jnp.int32)
     steps, first = (
         2 ** np.arange(len(edges).bit_length(), dtype=np.int32),
@@ -143,7 +148,7 @@ def locate(edges: Float[Array, " panels+1"], count: Array, w: Array) -> Int[Arra
 
     def halve(step: Array, index: Array) -> tuple[Array, Array]:
         higher = jnp.minimum(index + step, last)
-        return step >> 1, jnp.where(w >= edges[higher], higher, index)
+        return step >> 1, jnp.where(w >= rows_at(edges, higher), higher, index)
 
     if on_accelerator():
         return loops.repeat(steps.size, lambda _, state: halve(*state), (steps[-1], first))[1]
@@ -171,7 +176,7 @@ def _affine(
 ) -> tuple[Array, Array]:
     place, degree = np.arange(edges.size), np.arange(legendre.ORDER)[None, :]
     rises, mirrored = factor > 0, jnp.maximum(count - place, 0)
-    edges = factor * edges[jnp.where(rises, place, mirrored)] + offset
-    powers = powers[jnp.where(rises, place[:-1], jnp.maximum(mirrored[:-1] - 1, 0))]
+    edges = factor * rows_at(edges, jnp.where(rises, place, mirrored)) + offset
+    powers = rows_at(powers, jnp.where(rises, place[:-1], jnp.maximum(mirrored[:-1] - 1, 0)))
     signs = jnp.where(rises, 1.0, (-1.0) ** degree)
     return edges, powers * signs - jnp.where(degree == 0, jnp.log(jnp.abs(factor)), 0.0)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax import loops
 from .._jax.control import FEW_POINTS, if_any, recomputed
 from .._jax.derivatives import by_jacobian, in_few_numbers, remembered, slope_of
+from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import shared_glue
 from .._jax.polynomials import monomials
@@ -19,7 +21,7 @@ from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp, inverse, log_of_large
-from .table import OUTWARD, SPARE_DEPTH, Table, level_at
+from .table import OUTWARD, SPARE_DEPTH, Table, level_at, place_between
 
 # The continuation starts where the log-density is the first of these above the depth: by default
 # at a tail probability near 1e-30. The second shows how its curvature grows. Levels, unlike panel
@@ -163,7 +165,7 @@ def _taylor(table: Table, panel: Array, t: Array, half_width: Array) -> Float[Ar
     """The polynomial of each panel and its first derivatives, taken outwards."""
     step, order = (half_width * OUTWARD[:, None])[..., None], np.arange(4)[None, None]
     steps = reduce(mul, [jnp.where(order > k, step, 1.0) for k in range(3)])
-    return _local_taylor(table.powers[panel], t) / steps
+    return _local_taylor(rows_at(table.powers, panel), t) / steps
 
 
 def _crossings(table: Table, heights: ArrayLike) -> _Crossings:
@@ -173,20 +175,21 @@ def _crossings(table: Table, heights: ArrayLike) -> _Crossings:
     ends = maxima(*(jnp.where(above, sign * place, -nodes.size) for sign in OUTWARD))
     last = outward * jnp.where(outward < 0, ends[0][None], ends[1][None]).astype(int)
     last, beyond = (jnp.clip(index, 0, nodes.size - 1) for index in (last, last + outward))
-    panel, node = jnp.divmod(last, legendre.ORDER)
-    powers, reach = table.powers[panel], 1 + 2 * MOST_OVERHANG
+    panel, node = lax.div(last, legendre.ORDER), lax.rem(last, legendre.ORDER)
+    powers, reach = rows_at(table.powers, panel), 1 + 2 * MOST_OVERHANG
 
     def newton(_: Array, t: Array) -> Array:
         value, slope = jnp.unstack(_local_taylor(powers, t), axis=-1)[:2]
         return jnp.clip(t - (value - levels) / slope, -reach, reach)
 
-    t = loops.repeat(NEWTON_STEPS, newton, jnp.asarray(legendre.NODES)[node])
+    t = loops.repeat(NEWTON_STEPS, newton, rows_at(legendre.NODES, node))
     left, right = jnp.unstack(table.ends(panel), axis=-1)
     terms = _taylor(table, panel, t, (right - left) / 2)
     found = jnp.abs(terms[..., 0] - levels) < MISSED_LEVEL
-    w = jnp.where(found, left + (right - left) * (t + 1) / 2, nodes[beyond])
+    node, value = jnp.unstack(rows_at(stack([nodes, values], axis=1), beyond), axis=-1)
+    w = jnp.where(found, left + (right - left) * (t + 1) / 2, node)
     terms = jnp.where(found[..., None], terms, 0.0)
-    return _Crossings(w, jnp.where(found, levels, values[beyond]), terms, panel, found)
+    return _Crossings(w, jnp.where(found, levels, value), terms, panel, found)
 
 
 @shared_glue
@@ -206,7 +209,7 @@ def trusted_range(table: Table) -> Float[Array, "2"]:
 def _moved_crossings(args: tuple) -> Float[Array, "2 levels 3"]:
     """Something with the derivatives of the crossings, and of the slope and curvature there."""
     (table, crossings), known = args, args[1].terms
-    t, scale = table.local(crossings.panel, crossings.w)
+    t, scale = place_between(table.ends(crossings.panel), crossings.w)
     terms = _taylor(table, crossings.panel, t, 1 / scale)[..., :3]
     outwards = -terms[..., :1] / jnp.where(crossings.found[..., None], known[..., 1:2], 1.0)
     first = np.arange(3)[None, None] == 0
