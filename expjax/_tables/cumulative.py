@@ -1,5 +1,6 @@
 """Tail masses of a table, with relative accuracy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -7,13 +8,15 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._jax.control import at_rare_points, in_chunks
+from .._jax.derivatives import derivative_along, without_zeros
+from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points, kernel
-from .._jax.polynomials import values_at
+from .._jax.polynomials import horner, values_at
 from .._math import legendre
-from .._math.logspace import clamp, inverse
+from .._math.logspace import clamp
 from .panels import BELOW_DEPTH, CAPACITY
-from .table import LEAST_SPARE_DEPTH, Table
+from .table import LEAST_SPARE_DEPTH, Table, place_between
 from .tails import Extended
 
 
@@ -34,12 +37,34 @@ def outer_masses(table: Table) -> Float[Array, "panels 2"]:
     return sides.astype(float) @ masses + least
 
 
-def log_mass_at(table: Table, outer: Array, index: Array, w: Array, upper: Array) -> Array:
-    low, high = table.ends(index).T
-    t = 2 * (w - low) * inverse(high - low) - 1
+def _part_of_panel(panel: tuple, w: Array, upper: Array) -> tuple[Array, Array]:
+    """The mass of the panel beyond `w`, and its derivative in `w`."""
+    powers, ends, log_unit = panel
+    (low, high), (t, _) = ends.T, place_between(ends, w)
     local = legendre.nodes_between(jnp.where(upper, t, -1.0), jnp.where(upper, 1.0, t))
-    density = jnp.exp(values_at(table.powers[index], local) - table.log_unit)
-    part = jnp.where(upper, high - w, w - low) * (density @ legendre.WEIGHTS) / 2
+    mean = jnp.exp(values_at(powers, local) - log_unit) @ legendre.WEIGHTS / 2
+    at_w = jnp.exp(horner(powers, t) - log_unit)
+    return jnp.where(upper, high - w, w - low) * mean, jnp.where(upper, -at_w, at_w)
+
+
+@jax.custom_jvp
+def _part(panel: tuple, w: Array, upper: Array) -> Array:
+    """Its derivative in `w` takes one density, where JAX's own would move every node."""
+    return _part_of_panel(panel, w, upper)[0]
+
+
+def _part_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (panel, w, upper), (d_panel, dw, _) = primals, without_zeros(tangents)
+    change = derivative_along(lambda moved: _part_of_panel(moved, w, upper)[0], panel, d_panel)
+    part, slope = _part_of_panel(*primals)
+    return part, change if dw is None else change + slope * dw
+
+
+_part.defjvp(_part_jvp, symbolic_zeros=True)
+
+
+def log_mass_at(table: Table, outer: Array, index: Array, w: Array, upper: Array) -> Array:
+    part = _part((rows_at(table.powers, index), table.ends(index), table.log_unit), w, upper)
     return jnp.log(jnp.where(upper, outer[:, 1], outer[:, 0]) + part) + table.log_unit
 
 
@@ -50,7 +75,7 @@ def tabulated_tail(table: Table, w: Float[Array, " n"]) -> tuple[Array, Bool[Arr
     def tail(w: Array) -> tuple[Array, Array]:
         w = clamp(w, table.edges[0], table.edges[-1])
         index = table.locate(w)
-        outer = masses[index]
+        outer = rows_at(masses, index)
         upper = outer[:, 0] > outer[:, 1]
         return log_mass_at(table, outer, index, w, upper), upper
 
