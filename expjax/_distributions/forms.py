@@ -7,14 +7,14 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln, logsumexp
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
 from .._expsums.terms import Terms, no_terms
-from .._jax.derivatives import in_few_numbers
 from .._jax.tracing import constant
 from .._math.logspace import larger, log_rising, smaller, stirling_remainder, tame_expm1
+from .._tables.formulas import LocationScale
 from .._tables.support import Scalar
 from .family import Family
 
@@ -31,11 +31,12 @@ def log_unit_gamma(shape: Array, v: Array) -> Array:
     return shape * (v - tame_expm1(v, MAX_EXPONENT)) - stirling_remainder(shape)
 
 
-@in_few_numbers
-def _log_gamma_power(numbers: Float[Array, "4"], w: Array) -> Array:
-    shape, power, centre, normaliser = numbers
-    v = (w - centre) * power
-    return shape * (v - tame_expm1(v, MAX_EXPONENT)) + normaliser
+def _log_gamma_or_normal(v: Array, shape: Array, bend: Array) -> Array:
+    return shape * (v - tame_expm1(jnp.where(shape > 0, v, 0.0), MAX_EXPONENT)) - bend * v * v
+
+
+# The normal is the limit of these powers. As one form, the commonest families compile only once.
+GAMMA_OR_NORMAL = LocationScale(_log_gamma_or_normal)
 
 
 class GammaPower(Family):
@@ -48,7 +49,7 @@ class GammaPower(Family):
     def _formula(self) -> Partial:
         shape, power, centre = self._form()
         normaliser = jnp.log(jnp.abs(power * 1.0)) - stirling_remainder(jnp.asarray(shape))
-        return Partial(_log_gamma_power, jnp.array([shape, power, centre, normaliser], float))
+        return GAMMA_OR_NORMAL.member(centre, power, normaliser, shape, 0.0)
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         shape, power, centre = self._form()
@@ -72,11 +73,9 @@ class GammaPower(Family):
         return one._replace(amplitudes=amplitude[None], count=one.count + 1)
 
 
-@in_few_numbers
-def _log_gamma_ratio(numbers: Float[Array, "5"], w: Array) -> Array:
-    a, b, power, centre, normaliser = numbers
-    v = power * (w - centre)
-    return normaliser - a * jnp.logaddexp(0.0, -v) - b * jnp.logaddexp(0.0, v)
+@LocationScale
+def _gamma_ratio(v: Array, a: Array, b: Array) -> Array:
+    return -a * jnp.logaddexp(0.0, -v) - b * jnp.logaddexp(0.0, v)
 
 
 class GammaRatio(Family):
@@ -90,7 +89,7 @@ class GammaRatio(Family):
         a, b, power, centre = self._form()
         small, large = smaller(a, b), larger(a, b)
         normaliser = jnp.log(power) + log_rising(large, small) - gammaln(small)
-        return Partial(_log_gamma_ratio, jnp.array([a, b, power, centre, normaliser], float))
+        return _gamma_ratio.member(centre, power, normaliser, a, b)
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         a, b, power, centre = map(jnp.asarray, self._form())

@@ -5,19 +5,17 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._calculus.gamma_sums import GammaTerms
 from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
 from .._checks import NON_ZERO, REAL, Domain
-from .._jax.derivatives import in_few_numbers
-from .._jax.joining import stack
 from .._jax.tracing import constant
 from .._math.logspace import soft_cap
 from .._tables.support import Scalar
 from .family import Family, Parameter
-from .forms import MAX_EXPONENT, GammaPower, GammaRatio, exact
+from .forms import GAMMA_OR_NORMAL, MAX_EXPONENT, GammaPower, GammaRatio, exact
 
 
 class Gamma(GammaPower):
@@ -231,12 +229,6 @@ class LogLogistic(GammaRatio):
         return 1.0, 1.0, self.concentration, jnp.log(self.scale)
 
 
-@in_few_numbers
-def _log_normal(numbers: Float[Array, "3"], w: Array) -> Array:
-    centre, steepness, normaliser = numbers
-    return normaliser - ((w - centre) * steepness) ** 2 / 2
-
-
 class LogNormal(Family):
     """log X is normal with mean `mu`, which is any real number, and standard deviation `sigma`.
 
@@ -253,7 +245,7 @@ class LogNormal(Family):
 
     def _formula(self) -> Partial:
         normaliser = -jnp.log(np.sqrt(2 * np.pi) * self.sigma)
-        return Partial(_log_normal, stack([self.mu, 1 / self.sigma, normaliser]))
+        return GAMMA_OR_NORMAL.member(self.mu, 1 / self.sigma, normaliser, 0.0, 0.5)
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         return self.mu, self.sigma

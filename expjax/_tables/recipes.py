@@ -9,11 +9,11 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial, register_static
+from jax.tree_util import register_static
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax.derivatives import derivative_along
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import constant
 from .._math import legendre
 from .._math.logspace import is_log_zero
 from .._math.quadrature import motion_of_edges
@@ -60,31 +60,6 @@ class Recipe(Protocol):
 
     def variation(self, operands: Operands, samples: Samples) -> Float[Array, "panels order"]:
         """Anything with the derivative of the log-density, which is `samples.values`."""
-
-
-def _moved(function: Partial, factor: Array, offset: Array, w: Array) -> Array:
-    return function((w - offset) / factor) - jnp.log(jnp.abs(factor))
-
-
-class Formula(NamedTuple):
-    """The recipe for a log-density that is cheap to evaluate."""
-
-    function: Partial
-    first: Start
-
-    def affine(self, factor: Array, offset: Array) -> "Formula":
-        seeds = frozen(factor * self.first.seeds + offset)
-        function = Partial(_moved, self.function, factor, offset)
-        return Formula(function, self.first._replace(seeds=seeds))
-
-    def start(self, operands: Operands) -> Start:
-        return self.first
-
-    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
-        return self.function
-
-    def variation(self, operands: Operands, samples: Samples) -> Array:
-        return self.function(samples.nodes.ravel()).reshape(samples.nodes.shape)
 
 
 @register_static

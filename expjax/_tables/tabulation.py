@@ -14,7 +14,8 @@ from .._jax.kernels import shared_kernel, shared_kernel_for
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from . import one_loop, recipes
 from .finishing import samples_of
-from .recipes import Formula, Job, Operands, Plan, Reach, Start
+from .formulas import Formula
+from .recipes import Job, Operands, Plan, Reach, Start
 from .rows import MOST_SEEDS
 from .table import Table
 
@@ -73,7 +74,9 @@ class Pending:
     def affine(self, factor: Array, offset: Array) -> "Source":
         recipe = self.job.recipe
         # Edges that move would bring far more derivatives to compile than a formula does.
-        if isinstance(recipe, Formula) and is_constant([offset], [0.0]) is None:
+        if isinstance(recipe, Formula) and (
+            is_constant([offset], [0.0]) is None or (recipe.keeps_its_kind and self.table is None)
+        ):
             return Pending(self.job._replace(recipe=recipe.affine(factor, offset)), ())
         return Mapped(self, factor, offset)
 
