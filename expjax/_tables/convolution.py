@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._jax.derivatives import remembered
 from .._jax.indexing import rows_at
 from .._jax.joining import concatenate, stack
+from .._jax.kernels import glue
 from .._jax.polynomials import values_at
 from .._jax.summation import dynamic_map, walking_sum
 from .._jax.tracing import frozen
@@ -56,6 +57,7 @@ class Pair(NamedTuple):
         return _TABLES * (len(self.powers) // 2)
 
 
+@glue
 def pair_of(x: Table, y: Table) -> Pair:
     x, y = (table.padded(max(x.capacity, y.capacity)) for table in (x, y))
     edges = stack([x.edges, y.edges])
@@ -118,7 +120,8 @@ def _ends_of_stretch(args: tuple) -> Float[Array, "2 n"]:
     return jnp.where(sources == 0, cuts[:, 0], jnp.where(sources == 1, cuts[:, 1], 0.0))
 
 
-def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: _Route) -> _Stretch:
+@glue
+def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: _Route) -> Array:
     # One table moves at a time, so that each of two equal cuts moves the ends next to it.
     moves, forward = now.right_source[None] == _TABLES, _forward(route.curve)
     panels = by_operand(*now[4:]) + jnp.where(moves, jnp.where(forward, 1.0, -1.0), 0.0)
@@ -131,7 +134,9 @@ def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: 
     for number, cut in enumerate(cuts):
         is_nearer = running & (cut < right)
         right, source = jnp.where(is_nearer, cut, right), jnp.where(is_nearer, number, source)
-    return _Stretch(jnp.where(running, now.right, end), right, now.right_source, source, *panels)
+    return _Stretch(
+        jnp.where(running, now.right, end), right, now.right_source, source, *panels
+    ).packed()
 
 
 def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array, Array]:
@@ -153,9 +158,10 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
     )
     weights = (stop - start)[:, None] * (legendre.WEIGHTS[None] / 2)
     integral = jnp.sum(jnp.exp(jnp.where(real[:, None], exponent, 0.0)) * weights, axis=1)
-    return integral, _following(now, end, *frozen((frames, route))).packed()
+    return integral, _following(*frozen((now, end, frames, route)))
 
 
+@glue
 def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_Stretch, Array]:
     """An empty one where the curves enter both tables; and where they leave one."""
     low, high = (jnp.broadcast_to(pair.edges[:, k, None], (2, curve.z.size)) for k in (0, -1))

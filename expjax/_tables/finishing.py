@@ -132,7 +132,7 @@ class Samples(NamedTuple):
 def samples_of(table: Table) -> Samples:
     nodes, values = table.samples()
     top, place = jnp.max(frozen(values), axis=1), np.arange(len(values))
-    live = (place > 0) & (place < table.count - 1) & (top > table.depth)
+    live = (top > table.depth) & (place > 0) & (place < table.count - 1)
     live &= (table.powers[:, 1] != 0) & ~is_log_zero(table.log_mass)
     live = live[:, None]
     # A table without a live panel still lends a finite node.
