@@ -87,7 +87,9 @@ def _outermost(level: int, function: Callable, **settings: Any) -> Callable:
     return call
 
 
-def _opaque_call(level: int, function: Callable, static: tuple[str, ...]) -> Callable:
+def _opaque_call(
+    level: int, function: Callable, static: tuple[str, ...], is_adaptive: bool = False
+) -> Callable:
     @cache
     def program_for(structure: Any, fixed: tuple) -> tuple[Program, list]:
         results_structure: list = []
@@ -100,7 +102,8 @@ def _opaque_call(level: int, function: Callable, static: tuple[str, ...]) -> Cal
             return results
 
         flat.__name__ = function.__name__
-        return Program(flat, partial(_outermost, level)), results_structure
+        adaptive = structure.num_leaves if is_adaptive else 0
+        return Program(flat, partial(_outermost, level), adaptive), results_structure
 
     def call(*args: Any, **kwargs: Any) -> Any:
         fixed = tuple((name, kwargs.pop(name)) for name in static if name in kwargs)
@@ -182,6 +185,12 @@ def grouped(function: F, static: tuple[str, ...] = ()) -> F:
         return (shared if works_in_groups() else function)(*args, **kwargs)
 
     return cast(F, call)
+
+
+def always_grouped(function: F) -> F:
+    """As `grouped`, on a CPU too. It then takes the derivatives of a batch element by element, and
+    compiles only once the kernels that they share with a `one_by_one` search."""
+    return cast(F, _opaque_call(1, mixing_dtypes(function), (), is_adaptive=True))
 
 
 def grouped_for(*static: str) -> Callable[[F], F]:

@@ -62,10 +62,15 @@ def _noting_motion(values: Sequence[Array], note: Callable[[Flags], None]) -> Se
 
 
 class Program:
-    """A function of arrays, its compiled form, and the programs derived from it."""
+    """A function of arrays, its compiled form, and the programs derived from it.
 
-    def __init__(self, function: FlatFunction, compile: Callable[[Callable], Callable]) -> None:
-        self.function, self.compile = function, compile
+    A batch of any of its first `adaptive` arguments goes in groups on every device.
+    """
+
+    def __init__(
+        self, function: FlatFunction, compile: Callable[[Callable], Callable], adaptive: int = 0
+    ) -> None:
+        self.function, self.compile, self.adaptive = function, compile, adaptive
         self.nested, self.compiled = jax.jit(function), compile(function)
         # For a tangent program: which results of the original have a derivative.
         self.results_move: list[bool] = []
@@ -83,7 +88,7 @@ class Program:
     def _derive(self, function: FlatFunction, *key: Any) -> "Program":
         if key not in self._derived:
             function.__name__ = f"{function.__name__}_{self.function.__name__}"
-            self._derived[key] = Program(function, self.compile)
+            self._derived[key] = Program(function, self.compile, self.adaptive)
         return self._derived[key]
 
     def tangent(self, moving: Flags) -> "Program":
@@ -229,7 +234,9 @@ def _batch(args: Sequence, axes: Sequence, *, program: Program) -> tuple[list, l
         shape = rows[0].shape[:2]
         flat = program(*(lax.collapse(array, 0, 2) for array in rows))
         results = [array.reshape(shape + array.shape[1:]) for array in flat]
-    elif works_in_groups() and isinstance(program, Program):
+    elif isinstance(program, Program) and (
+        works_in_groups() or any(axis is not None for axis in axes[: program.adaptive])
+    ):
         results = program.for_rows(*with_rows_first(args, axes))
     else:
         results = program.mapped(tuple(axes))(*args)
