@@ -201,18 +201,27 @@ def collect(queue: Queue, depth: ArrayLike) -> Layout:
 
 
 def work_off(
-    queue: Queue, function: LogFunction, depth: ArrayLike, width: int, may_jump: bool = False
+    queue: Queue,
+    function: LogFunction,
+    depth: ArrayLike,
+    width: int,
+    *,
+    may_jump: bool = False,
+    is_costly: bool = False,
 ) -> Queue:
     """Halve the panels, `width` at a time, until each resolves `function`.
 
     With `may_jump`, a jump is found even where it falls between a panel's last node and its end.
+    A function that `is_costly` is not sampled where the panels inherit their values.
     """
 
     def step(queue: Queue) -> Queue:
         nodes, ends = _next_nodes(queue, width=width), None
         if may_jump:
             ends = function((nodes.reshape(-1, legendre.ORDER) @ legendre.TO_ENDS).ravel())
-        values = _inherited_or(queue, function, nodes) if width == 1 else function(nodes)
+        values = (
+            _inherited_or(queue, function, nodes) if is_costly and width == 1 else function(nodes)
+        )
         return _advance(queue, *frozen((values, ends)), depth)
 
     return while_loop(lambda queue: queue.marks[0] < queue.marks[1], step, queue)
@@ -229,7 +238,7 @@ def refine(
     """The panels for a function that is not a pytree. Not differentiated."""
     seeds, depth = frozen((seeds, depth))
     queue = queue_for(seeds, capacity=capacity)
-    return collect(work_off(queue, function, depth, _widest_batch(), may_jump), depth)
+    return collect(work_off(queue, function, depth, _widest_batch(), may_jump=may_jump), depth)
 
 
 def seeds_with(seeds: Array, kinks: Float[Array, " kinks"]) -> Array:

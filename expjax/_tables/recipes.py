@@ -90,7 +90,7 @@ def sample(job: Job, operands: Operands) -> tuple[Queue, Array, Array]:
     seeds = seeds if job.pins is None else panels.seeds_with(seeds, job.pins)
     queue = panels.queue_for(seeds, capacity=job.plan.capacity)
     function = job.recipe.log_density(operands, depth)
-    queue = panels.work_off(queue, function, depth, panels.batch_size())
+    queue = panels.work_off(queue, function, depth, panels.batch_size(), is_costly=bool(operands))
     return queue, jnp.asarray(error), jnp.asarray(depth)
 
 
