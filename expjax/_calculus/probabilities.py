@@ -15,7 +15,7 @@ from .._tables.cumulative import log_tail
 from .._tables.inversion import MASS_ROUNDING, invert_tail
 from .._tables.support import HalfLine, Support
 from .._tables.table import least_trusted
-from .._tables.tails import Extended
+from .._tables.tails import Readable, Unextended
 from .atoms import Atoms
 from .outline import Outline
 
@@ -136,11 +136,13 @@ def _assemble(
 
 
 def probability(
-    frame: Frame, whole: Extended, x: Points, *, above: bool, log: bool, mirrored: bool = False
+    frame: Frame, whole: Readable, x: Points, *, above: bool, log: bool, mirrored: bool = False
 ) -> Covered:
     """P(X > x) or P(X <= x), or its logarithm. If `mirrored`, an atom at x counts as above."""
     tail, upper, guessed = log_tail(whole, _coordinate(frame.support, frozen(whole.start), x))
-    return _assemble(frame, x, tail, upper, guessed, above=above, log=log, mirrored=mirrored)
+    answer = _assemble(frame, x, tail, upper, guessed, above=above, log=log, mirrored=mirrored)
+    # Even the thick side has digits that come from the tails.
+    return (answer[0], ~on_host(guessed)) if isinstance(whole, Unextended) else answer
 
 
 class _Targets(NamedTuple):
@@ -186,7 +188,7 @@ def _quantile_points(
     return jnp.where((p >= 0) & (p <= 1), x, jnp.nan), trusted | at_end | on_atom
 
 
-def quantile(frame: Frame, whole: Extended, p: Points, *, above: Bool[ArrayLike, "..."]) -> Covered:
+def quantile(frame: Frame, whole: Readable, p: Points, *, above: Bool[ArrayLike, "..."]) -> Covered:
     """The least x with P(X <= x) >= p, or with P(X > x) <= p."""
     shares = None
     if frame.atoms is not None:

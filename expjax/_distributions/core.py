@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._calculus import edges, probabilities
 from .._calculus.expectation import Measure
@@ -29,7 +29,7 @@ from .._jax.reductions import anywhere
 from .._jax.tracing import constant, is_constant, on_device, on_host
 from .._math.logspace import is_log_zero
 from .._tables.recipes import Reach
-from .._tables.tails import Extended, with_formula
+from .._tables.tails import Extended, Readable, with_formula
 from .inheritance import inherited, reach_for
 from .view import Side, View
 
@@ -193,11 +193,19 @@ class Core(Value):
         return jnp.where(on_atom, masses, value), covered
 
     def _probability(self, x: Points, *, above: bool, log: bool, mirrored: bool = False) -> Covered:
-        frame, whole = self._frame(), self._extended()
-        return probabilities.probability(frame, whole, x, above=above, log=log, mirrored=mirrored)
+        read = partial(
+            probabilities.probability, self._frame(), above=above, log=log, mirrored=mirrored
+        )
+        return self._read_masses(partial(read, x=x), x)
 
     def _quantile(self, p: Points, *, above: Any) -> Covered:
-        return probabilities.quantile(self._frame(), self._extended(), p, above=above)
+        return self._read_masses(
+            partial(probabilities.quantile, self._frame(), p=p, above=above), (p, above)
+        )
+
+    def _read_masses(self, read: Callable[[Readable], Covered], points: PyTree) -> Covered:
+        """`read(self._extended())`, for a query at some `points`."""
+        return read(self._extended())
 
     def _view(self) -> View:
         """How operations on the whole line see it. This also takes a batch."""

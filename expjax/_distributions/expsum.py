@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from .._calculus import edges, series
 from .._calculus import law as laws
@@ -31,7 +31,7 @@ from .._jax.pytrees import Sealed, is_concrete, show
 from .._jax.tracing import frozen, is_constant, on_host, where_constant
 from .._tables.recipes import Reach
 from .._tables.table import Table
-from .._tables.tails import Extended, continued, trusted_range
+from .._tables.tails import Extended, Readable, Unextended, continued, trusted_range
 from .base import Distribution
 from .core import warn_of_poor_table
 from .given_terms import law_and_series
@@ -226,6 +226,16 @@ class ExpSum(Distribution):
         table = self._sealed.content.table
         quick, full = (partial(read, Partial(f, table)) for f in (Table.inner, _continued_density))
         return unless_enough(quick, full, table, x)
+
+    def _read_masses(self, read: Callable[[Readable], Covered], points: PyTree) -> Covered:
+        law = self._sealed.content
+        return unless_enough(
+            lambda: read(Unextended.of(law.table)),
+            lambda: read(self._extended()),
+            law.table,
+            law.outline,
+            points,
+        )
 
     def _far(self) -> Array:
         return trusted_range(frozen(self._sealed.content.table))

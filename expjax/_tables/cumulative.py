@@ -17,7 +17,7 @@ from .._math import legendre
 from .._math.logspace import clamp
 from .panels import BELOW_DEPTH, CAPACITY
 from .table import LEAST_SPARE_DEPTH, Table, place_between
-from .tails import Extended
+from .tails import Extended, Readable, Unextended
 
 
 def outer_masses(table: Table) -> Float[Array, "panels 2"]:
@@ -94,9 +94,11 @@ def _near_tail(table: Table, start: Array, is_exact: Array, w: Array) -> tuple[A
     return tail, upper, beyond, ~is_exact & (beyond | (tail < table.depth + LEAST_SPARE_DEPTH))
 
 
-def log_tail(whole: Extended, w: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+def log_tail(whole: Readable, w: Float[Array, " n"]) -> tuple[Array, Array, Array]:
     """As `tabulated_tail`, on the whole line, and which of the masses are guessed."""
     near, upper, beyond, guessed = _near_tail(whole.table, whole.start, whole.is_exact, w)
+    if isinstance(whole, Unextended):
+        return near, upper, guessed
     further = at_rare_points(beyond, lambda: near + further_drop(whole.far_drop, w, upper), near)
     return further, upper, guessed
 

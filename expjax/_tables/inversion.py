@@ -1,5 +1,7 @@
 """The coordinate that has a given mass below or above it."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -7,6 +9,7 @@ from jaxtyping import Array, Bool
 from .._jax import loops
 from .._jax.control import if_any, in_chunks
 from .._jax.derivatives import implicit_root
+from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points, kernel
 from .._jax.reductions import searchsorted
@@ -14,7 +17,7 @@ from .._jax.tracing import frozen
 from .._math.logspace import log_complement
 from .cumulative import further_drop, log_mass_at, log_tail, outer_masses
 from .table import Table
-from .tails import Extended
+from .tails import Extended, Readable
 
 # Newton's method doubles the digits, so a step of this share of a panel leaves no error after it.
 LAST_STEP = 1e-8
@@ -45,14 +48,14 @@ def _solve_in_table(
     # The log mass below each edge, and that above it.
     levels = stack([append(logs[:, 0], 0.0), append(0.0, logs[:, 1])])
     # One rising list serves both sides.
-    rising, scores = append(levels[0] - 1, 1 - levels[1]), _score(levels)
+    rising, scores = append(levels[0] - 1, 1 - levels[1]), _score(levels.ravel())
 
     def solve(log_p: Array, upper: Array) -> tuple[Array, ...]:
         sign, side = jnp.where(upper, -1.0, 1.0), upper.astype(int)
         index = searchsorted(rising, sign * (log_p - 1) - MASS_ROUNDING) - side * levels.shape[1]
         index = jnp.clip(index - 1, *table.locate(start).astype(int))
-        ends, outer = table.ends(index), masses[index]
-        a, b = scores[side, index], scores[side, index + 1]
+        ends, outer = table.ends(index), rows_at(masses, index)
+        a, b = (rows_at(scores, side * levels.shape[1] + index + k) for k in (0, 1))
         width = ends[:, 1] - ends[:, 0]
         first = ends[:, 0] + width * jnp.nan_to_num((_score(log_p) - a) / (b - a))
         low, high = jnp.clip(ends, *start).T
@@ -103,7 +106,7 @@ def _residual_slope(args: tuple, w: Array) -> Array:
     return jnp.where(upper, -1.0, 1.0) * jnp.exp(whole.log_density(w) - log_p)
 
 
-def invert_tail(whole: Extended, log_p: Array, upper: Array) -> tuple[Array, Bool[Array, " n"]]:
+def invert_tail(whole: Readable, log_p: Array, upper: Array) -> tuple[Array, Bool[Array, " n"]]:
     """The least coordinate with the mass exp(log_p), at most a half, below it or above it; and
     whether it can be trusted."""
     args = (whole, log_p, upper)
@@ -111,5 +114,6 @@ def invert_tail(whole: Extended, log_p: Array, upper: Array) -> tuple[Array, Boo
     w, gap, beyond, trusted = _solve_in_table(
         whole.table, whole.start, whole.is_exact, log_p, upper
     )
-    w = if_any(beyond, lambda: _solve_far(whole, log_p, upper, w, gap), w)
+    if isinstance(whole, Extended):
+        w = if_any(beyond, partial(_solve_far, whole, log_p, upper, w, gap), w)
     return implicit_root(_residual, _residual_slope, args, w), trusted

@@ -79,6 +79,24 @@ class Extended(NamedTuple):
         return far() if w.size <= FEW_POINTS else if_any(beyond, recomputed(far), inner)
 
 
+class Unextended(NamedTuple):
+    """A table within its `trusted_range`. Its readers mark all beyond as not covered."""
+
+    table: Table
+    start: Float[Array, "2"]
+    is_exact: Bool[Array, ""] = constant(False, bool)
+
+    @staticmethod
+    def of(table: Table) -> "Unextended":
+        return Unextended(table, trusted_range(frozen(table)))
+
+    def log_density(self, w: Array) -> Array:
+        return self.table.inner(w)
+
+
+Readable = Extended | Unextended
+
+
 def _on_side(tails: Float[Array, "2 5"], upper: Array) -> list[Array]:
     low, high = jnp.unstack(tails)
     return [
