@@ -50,11 +50,6 @@ class Formula(NamedTuple):
     function: Partial
     first: Start
 
-    @property
-    def keeps_its_kind(self) -> bool:
-        """Whether `affine` gives a recipe that needs no new code."""
-        return isinstance(self.function.func, LocationScale)
-
     def affine(self, factor: Array, offset: Array) -> "Formula":
         first, form = self.first, self.function.func
         first = first._replace(seeds=frozen(factor * first.seeds + offset))
