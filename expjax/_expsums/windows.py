@@ -1,9 +1,11 @@
 """Exponents from Hankel matrices on windows, coarse to fine, each fitting the last's residual."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax import loops
 from .._jax.control import UNSHARED_POINTS
@@ -18,6 +20,8 @@ from .weights import flanks, ridge_solve
 # A window yields 10 to 20 exponents; 129 samples resolve them and RANK leaves room to spare.
 # With the oversampling it makes the 32 columns up to which CUDA batches an SVD.
 SAMPLES, RANK = 129, 26
+# Most have fewer than this, so a CPU first tries a sketch that takes under half the time.
+USUAL_RANK = 14
 # The ratio of a window's ends. Wider ones leave too few samples at the left end.
 MAX_LOG_RATIO = np.log(24.0)
 # The log ratio is at most sqrt(this / alpha), so that the error weight falls by about exp(-6).
@@ -43,6 +47,22 @@ def _columns(alpha: Array, terms: list[Float[Array, " rank"]], u: Array, tilt: A
     blocks = [jnp.pad(field, (0, -RANK % width)).reshape(-1, width) for field in terms]
     columns = lax.map(lambda own: shapes(alpha, own[0], own[1], own[2], u, tilt), blocks)
     return columns.reshape(-1, SAMPLES)[:RANK]
+
+
+def _range_of(
+    samples: Array, cut: Array, noise: ArrayLike
+) -> tuple[Float[Array, "rows rank"], Array]:
+    """The leading singular vectors of a window's Hankel matrix, and how many of them matter."""
+
+    def up_to(rank: int) -> tuple[Array, Array]:
+        vectors, singular = symmetric_svd(samples, rank)
+        count = jnp.sum(singular > jnp.maximum(cut, ROUNDING * singular[0]) + noise)
+        return jnp.pad(vectors, ((0, 0), (0, RANK - rank))), count
+
+    if on_accelerator():
+        return up_to(RANK)
+    usual = up_to(USUAL_RANK)
+    return loops.either(usual[1] < USUAL_RANK, lambda: usual, partial(up_to, RANK))
 
 
 @glue
@@ -71,12 +91,8 @@ def find_exponents(
         u = top + jnp.log(x)
         residual = finite_or_zero(target.values(u) - terms.evaluate(u, tilt))
         noise = 0.0 if rounding is None else rounding * jnp.abs(terms.amplitudes).sum()
-        vectors, singular = symmetric_svd(residual / envelope, RANK)
-        cut = jnp.maximum(
-            RANK_THRESHOLD * emphasised(accuracy, target.request.knee, top, -1),
-            ROUNDING * singular[0],
-        )
-        count = jnp.sum(singular > cut + RANK_THRESHOLD * noise)
+        cut = RANK_THRESHOLD * emphasised(accuracy, target.request.knee, top, -1)
+        vectors, count = _range_of(residual / envelope, cut, RANK_THRESHOLD * noise)
         shift = pencil(vectors, count)
         nodes = leading_eigenvalues(shift, count) if on_accelerator() else jnp.linalg.eigvals(shift)
         keep = jnp.abs(nodes) > np.sqrt(ROUNDING)
