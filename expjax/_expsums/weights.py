@@ -125,16 +125,21 @@ def prepare(target: Target, candidates: Terms) -> Problem:
 
     width = ACCELERATOR_BLOCK if on_accelerator() else CPU_BLOCK
 
-    def raise_to_block(block: Array, rate: Array) -> Array:
-        peaks, twists = (lax.dynamic_slice_in_dim(f, block * width, width) for f in terms[1:3])
-        v = jnp.minimum(u[None, :] - peaks[:, None], DEPTH)
+    def raise_to_block(block: Array, logs: tuple) -> tuple:
+        peaks, twists = (
+            lax.dynamic_slice_in_dim(f, block * width, width)[:, None] for f in terms[1:3]
+        )
+        v = jnp.minimum(u[None, :] - peaks, DEPTH)
         level = alpha * (v + 1 - jnp.exp(v))
-        # Empirical: the envelope's bandwidth, fading on its left flank, plus the frequency.
-        smooth = 2 * (2 + jnp.sqrt(alpha)) * jnp.exp(0.15 * jnp.minimum(v, 0))
-        wave = alpha * twists[:, None] * jnp.exp(v + 0.08 * level)
-        return jnp.maximum(rate, jnp.max(jnp.where(level > -DEPTH, smooth + wave, 0.0), axis=0))
+        own = 0.15 * jnp.minimum(v, 0), jnp.log(twists) + v + 0.08 * level
+        return tuple(
+            jnp.maximum(old, jnp.where(level > -DEPTH, new, -jnp.inf).max(axis=0))
+            for old, new in zip(logs, own, strict=True)
+        )
 
-    rate = loops.repeat(-(-terms.count // width), raise_to_block, jnp.zeros_like(u))
+    fading, waves = loops.repeat(-(-terms.count // width), raise_to_block, (u - jnp.inf,) * 2)
+    # Empirical: the envelope's bandwidth, fading on its left flank, plus the frequency.
+    rate = 2 * (2 + jnp.sqrt(alpha)) * jnp.exp(fading) + alpha * jnp.exp(waves)
     rate += 0.05 * jnp.mean(rate) + np.finfo(float).eps
     grid, tier = Grid(u, jnp.cumsum(rate) - rate / 2), tier_for(terms.num_terms)
     return Problem(terms, grid, tier, *_samples(target, grid, tier))
