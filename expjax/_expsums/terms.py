@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from .._jax import loops
 from .._jax.control import UNSHARED_POINTS, switch
+from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import grouped_for
 from .._jax.platform import on_accelerator
-from .._jax.tracing import constant
 
 # Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
 MAX_TERMS = 1024
@@ -93,11 +93,16 @@ class Terms(NamedTuple):
     def num_terms(self) -> Int[Array, ""]:
         return self.count + jnp.sum(self.used & (self.twists != 0))
 
-    def evaluate(self, u: Float[Array, " n"], tilt: ArrayLike = 0.0) -> Float[Array, " n"]:
-        """The sum at x = exp(u). A CPU visits only the slots in use, with no reverse derivative."""
+    def evaluate(
+        self, u: Float[Array, " n"], tilt: ArrayLike = 0.0, first: ArrayLike = 0
+    ) -> Float[Array, " n"]:
+        """The sum at x = exp(u), from the slot `first` on.
+
+        A CPU visits only the slots in use, with no reverse derivative.
+        """
         if on_accelerator():
             sizes = sorted({min(size, self.peaks.size) for size in TIERS})
-            tiers = [partial(_all_at_once, self, u, tilt, size=size) for size in sizes]
+            tiers = [partial(_all_at_once, self, u, tilt, first, size=size) for size in sizes]
             return switch(tier_for(self.count), tiers) if len(tiers) > 1 else tiers[0]()
         slot_roots, point_roots = _roots(self.peaks, u, self.peaks[0])
         parts = self.amplitudes.real, self.amplitudes.imag, self.peaks, slot_roots, self.twists
@@ -105,18 +110,18 @@ class Terms(NamedTuple):
 
         def add_block(waves: bool, first: ArrayLike, block: Array, total: Array) -> Array:
             slots = first + block * width + np.arange(width)
-            own = rows[jnp.minimum(slots, self.count - 1)]
+            own = rows_at(rows, jnp.minimum(slots, self.count - 1))
             size, imaginary, peak, root, twist = own.T[..., None]
             shape = partial(_shape, self.alpha, u[None] - peak, root * point_roots[None], tilt)
             wave = (twist, jnp.arctan2(imaginary, size) / (2 * np.pi)) if waves else ()
             size = jnp.hypot(size, imaginary) if waves else size
             return total + jnp.where(slots < self.count, size[:, 0], 0.0) @ shape(*wave)
 
-        total, real = jnp.zeros_like(u), constant(0, int)
+        total, real = jnp.zeros_like(u), first
         if width == 1:
             # A fitted sum has its real terms first, and they need no cosine.
-            real = jnp.argmax(append(~self.used | (self.twists != 0), True))
-            total = loops.repeat(real, partial(add_block, False, 0), total)
+            real = jnp.maximum(jnp.argmax(append(~self.used | (self.twists != 0), True)), first)
+            total = loops.repeat(real - first, partial(add_block, False, first), total)
         return loops.repeat(-((real - self.count) // width), partial(add_block, True, real), total)
 
     def appended(self, peaks: Array, twists: Array, amplitudes: Array, keep: Array) -> "Terms":
@@ -145,14 +150,16 @@ def tier_for(count: Int[Array, ""]) -> Int[Array, ""]:
 
 
 @grouped_for("size")
-def _all_at_once(terms: Terms, u: Float[Array, " n"], tilt: ArrayLike, size: int) -> Array:
+def _all_at_once(
+    terms: Terms, u: Float[Array, " n"], tilt: ArrayLike, first: ArrayLike, size: int
+) -> Array:
     peaks, twists, amplitudes, used = (field[:size] for field in (*terms[1:4], terms.used))
     cosines, sines = (
         shapes(terms.alpha, peaks, twists, jnp.full_like(peaks, turn), u, tilt)
         for turn in (0, 0.25)
     )
     values = amplitudes.real[:, None] * cosines + amplitudes.imag[:, None] * sines
-    return jnp.where(used[:, None], values, 0.0).sum(axis=0)
+    return jnp.where((used & (np.arange(size) >= first))[:, None], values, 0.0).sum(axis=0)
 
 
 def no_terms(alpha: Array, near: Array, slots: int = MAX_TERMS) -> Terms:

@@ -11,6 +11,7 @@ from .._jax import loops
 from .._jax.control import UNSHARED_POINTS
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
+from .distant import Distant, basis
 from .eigenvalues import leading_eigenvalues
 from .hankel import finite_or_zero, pencil, symmetric_svd
 from .target import Target, emphasised
@@ -85,17 +86,20 @@ def find_exponents(
     envelope = jnp.exp(power * (jnp.log(x / centre) + 1 - x / centre))
     start = jnp.maximum(target.span[0] - flanks(alpha)[0] / 8, target.request.bounds[0])
     watchers = jnp.linspace(start, target.span[1], WATCHERS)
+    stride, powers = STRIDE * log_ratio, basis(x, power)
 
     def fit_window(state: tuple) -> tuple:
-        terms, missing, top, windows, _ = state
+        terms, distant, missing, top, windows, _ = state
         u = top + jnp.log(x)
-        residual = finite_or_zero(target.values(u) - terms.evaluate(u, tilt))
+        known = distant.series @ powers + terms.evaluate(u, tilt, distant.count)
+        residual = finite_or_zero(target.values(u) - known)
         noise = 0.0 if rounding is None else rounding * jnp.abs(terms.amplitudes).sum()
         cut = RANK_THRESHOLD * emphasised(accuracy, target.request.knee, top, -1)
         vectors, count = _range_of(residual / envelope, cut, RANK_THRESHOLD * noise)
         shift = pencil(vectors, count)
         nodes = leading_eigenvalues(shift, count) if on_accelerator() else jnp.linalg.eigvals(shift)
-        keep = jnp.abs(nodes) > np.sqrt(ROUNDING)
+        # XLA would work out `abs` again for each entry of the columns.
+        keep = nodes.real**2 + nodes.imag**2 > ROUNDING
         nodes = jnp.where(keep, nodes, 1.0)
         exponents = damping - jnp.log(nodes) / (x[1] - x[0])
         exponents = jnp.where(nodes.imag == 0, exponents.real, exponents)
@@ -110,7 +114,8 @@ def find_exponents(
         done = ~(
             jnp.max(emphasised(left - 2 * noise, target.request.knee, watchers)) > 2 * accuracy
         )
-        return terms.appended(*new), missing, top - STRIDE * log_ratio, windows + 1, done
+        terms, top = terms.appended(*new), top - stride
+        return terms, distant.moved(terms, tilt, top, stride), missing, top, windows + 1, done
 
     def unfinished(state: tuple) -> Array:
         terms, *_, windows, done = state
@@ -118,6 +123,7 @@ def find_exponents(
 
     first: tuple = (
         no_terms(alpha, target.span[1]),
+        Distant.none(),
         finite_or_zero(target.values(watchers)),
         target.span[1] + OVERSHOOT * log_ratio,
         0,
