@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.joining import append
+from .._jax.joining import append, stack
+from .._jax.reductions import maxima
 
 # The fit aims this far under `tol`, since errors of neighbouring windows add up.
 SAFETY = 0.2
@@ -67,17 +68,16 @@ def survey(request: Request) -> Target:
     u = append(start, u)
     log_g = request.log_function(u)
     weighted = jnp.where(u >= start, log_g - request.tilt * u, -jnp.inf)
-    log_scale = jnp.max(weighted)
+    log_scale, peak = maxima(weighted, log_g)
     unit = jnp.exp(request.tilt * log_scale)
     accuracy = jnp.clip(SAFETY * request.tol / unit, NOISE, 1e-3)
 
     def extent(inside: Array) -> Array:
-        return jnp.array(
-            [jnp.where(inside, u, jnp.inf).min(), jnp.where(inside, u, -jnp.inf).max()]
-        )
+        left, right = maxima(*(jnp.where(inside, sign * u, -jnp.inf) for sign in (-1, 1)))
+        return stack([-left, right])
 
     matters = weighted - log_scale > jnp.log(emphasised(accuracy, request.knee, u, -1))
-    half_width = jnp.diff(extent(log_g > jnp.max(log_g) - 0.5))[0] / 2
+    half_width = jnp.diff(extent(log_g > peak - 0.5))[0] / 2
     natural = jnp.maximum(LEAST_ALPHA, 0.5 / jnp.maximum(half_width, 1e-8) ** 2)
     power = request.power_at_zero
     alpha = jnp.where(power <= TRUE_POWER_RANGE * natural, power, natural)
@@ -86,7 +86,6 @@ def survey(request: Request) -> Target:
     slopes = jnp.diff(log_g[1:]) / steps
     curvature = jnp.abs(jnp.diff(slopes)) * 2 / (steps[1:] + steps[:-1])
     curvature = jnp.where(matters[2:-1] & jnp.isfinite(curvature), curvature, 0.0)
-    peak = jnp.max(log_g)
     # Damped by the height, the curvature is largest on the flank of a spike, not at its foot.
     sharpest = u[2:-1][jnp.argmax(curvature * jnp.exp((log_g[2:-1] - peak) / 4))]
     span = extent(matters)
