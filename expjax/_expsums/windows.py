@@ -1,11 +1,12 @@
 """Exponents from Hankel matrices on windows, coarse to fine, each fitting the last's residual."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax import loops
 from .._jax.control import UNSHARED_POINTS
@@ -21,7 +22,7 @@ from .weights import flanks, ridge_solve
 # A window yields 10 to 20 exponents; 129 samples resolve them and RANK leaves room to spare.
 # With the oversampling it makes the 32 columns up to which CUDA batches an SVD.
 SAMPLES, RANK = 129, 26
-# Most have fewer than this, so a CPU first tries a sketch that takes under half the time.
+# Most have fewer than this, so a CPU first tries this rank, which takes half the time.
 USUAL_RANK = 14
 # The ratio of a window's ends. Wider ones leave too few samples at the left end.
 MAX_LOG_RATIO = np.log(24.0)
@@ -42,28 +43,66 @@ WATCHERS = 256
 MAX_WINDOWS = 400
 
 
-def _columns(alpha: Array, terms: list[Float[Array, " rank"]], u: Array, tilt: Array) -> Array:
-    """`shapes` for peaks, twists and turns; on a CPU, a few at a time."""
-    width = RANK if on_accelerator() else UNSHARED_POINTS // SAMPLES
-    blocks = [jnp.pad(field, (0, -RANK % width)).reshape(-1, width) for field in terms]
-    columns = lax.map(lambda own: shapes(alpha, own[0], own[1], own[2], u, tilt), blocks)
-    return columns.reshape(-1, SAMPLES)[:RANK]
+class _Window(NamedTuple):
+    """What is left to fit at the points exp(`top`) * `x`, of which `x[-1]` is 1.
 
+    Dividing it by `envelope`, which is x**power exp(-damping x), leaves an error weight that is
+    equal at both ends. Singular values under `cut` plus `noise` are dropped.
+    """
 
-def _range_of(
-    samples: Array, cut: Array, noise: ArrayLike
-) -> tuple[Float[Array, "rows rank"], Array]:
-    """The leading singular vectors of a window's Hankel matrix, and how many of them matter."""
+    alpha: Float[Array, ""]
+    tilt: Float[Array, ""]
+    x: Float[Array, " samples"]
+    damping: Float[Array, ""]
+    envelope: Float[Array, " samples"]
+    top: Float[Array, ""]
+    residual: Float[Array, " samples"]
+    cut: Float[Array, ""]
+    noise: Float[ArrayLike, ""]
 
-    def up_to(rank: int) -> tuple[Array, Array]:
-        vectors, singular = symmetric_svd(samples, rank)
-        count = jnp.sum(singular > jnp.maximum(cut, ROUNDING * singular[0]) + noise)
-        return jnp.pad(vectors, ((0, 0), (0, RANK - rank))), count
+    def range(self, rank: int) -> tuple[Float[Array, "rows rank"], Int[Array, ""]]:
+        """The leading singular vectors of the Hankel matrix, and how many of them matter."""
+        vectors, singular = symmetric_svd(self.residual / self.envelope, rank)
+        return vectors, jnp.sum(
+            singular > jnp.maximum(self.cut, ROUNDING * singular[0]) + self.noise
+        )
 
-    if on_accelerator():
-        return up_to(RANK)
-    usual = up_to(USUAL_RANK)
-    return loops.either(usual[1] < USUAL_RANK, lambda: usual, partial(up_to, RANK))
+    def _columns(self, *terms: Float[Array, " rank"]) -> Float[Array, "rank samples"]:
+        """`shapes` for peaks, twists and turns; on a CPU, a few at a time."""
+        rank, u = terms[0].size, self.top + jnp.log(self.x)
+        width = rank if on_accelerator() else UNSHARED_POINTS // SAMPLES
+        blocks = [jnp.pad(field, (0, -rank % width)).reshape(-1, width) for field in terms]
+        columns = lax.map(
+            lambda own: shapes(self.alpha, own[0], own[1], own[2], u, self.tilt), blocks
+        )
+        return columns.reshape(-1, SAMPLES)[:rank]
+
+    def terms_in(self, vectors: Array, count: Array) -> list[Array]:
+        """`RANK` peaks, twists and amplitudes, and which of them are kept."""
+        shift = pencil(vectors, count)
+        nodes = leading_eigenvalues(shift, count) if on_accelerator() else jnp.linalg.eigvals(shift)
+        # XLA would work out `abs` again for each entry of the columns.
+        keep = nodes.real**2 + nodes.imag**2 > ROUNDING
+        nodes = jnp.where(keep, nodes, 1.0)
+        exponents = self.damping - jnp.log(nodes) / (self.x[1] - self.x[0])
+        exponents = jnp.where(nodes.imag == 0, exponents.real, exponents)
+        peaks, twists = place_exponents(self.alpha, exponents, self.alpha / MAX_REACH)
+        # One member of a pair supplies the cosine and the other the sine.
+        columns = self._columns(self.top + peaks, twists, jnp.where(twists < 0, 0.25, 0.0))
+        sizes = ridge_solve((columns * keep[:, None]).T, self.residual)
+        fields = self.top + peaks, twists, jnp.where(twists < 0, 1j, 1) * sizes, keep
+        return [jnp.pad(field, (0, RANK - field.size)) for field in fields]
+
+    def terms(self) -> list[Array]:
+        def at_full_rank() -> list[Array]:
+            return self.terms_in(*self.range(RANK))
+
+        if on_accelerator():
+            return at_full_rank()
+        vectors, count = self.range(USUAL_RANK)
+        return loops.either(
+            count < USUAL_RANK, partial(self.terms_in, vectors, count), at_full_rank
+        )
 
 
 @glue
@@ -80,9 +119,7 @@ def find_exponents(
     tilt, power = target.request.tilt, alpha - target.request.tilt
     log_ratio = jnp.minimum(MAX_LOG_RATIO, jnp.sqrt(WEIGHT_RANGE / alpha))
     x = jnp.linspace(jnp.exp(-log_ratio), 1.0, SAMPLES)
-    # Dividing by x**power exp(-damping x) leaves an error weight that is equal at both ends.
     centre = (1 - x[0]) / log_ratio
-    damping = power / centre
     envelope = jnp.exp(power * (jnp.log(x / centre) + 1 - x / centre))
     start = jnp.maximum(target.span[0] - flanks(alpha)[0] / 8, target.request.bounds[0])
     watchers = jnp.linspace(start, target.span[1], WATCHERS)
@@ -95,20 +132,9 @@ def find_exponents(
         residual = finite_or_zero(target.values(u) - known)
         noise = 0.0 if rounding is None else rounding * jnp.abs(terms.amplitudes).sum()
         cut = RANK_THRESHOLD * emphasised(accuracy, target.request.knee, top, -1)
-        vectors, count = _range_of(residual / envelope, cut, RANK_THRESHOLD * noise)
-        shift = pencil(vectors, count)
-        nodes = leading_eigenvalues(shift, count) if on_accelerator() else jnp.linalg.eigvals(shift)
-        # XLA would work out `abs` again for each entry of the columns.
-        keep = nodes.real**2 + nodes.imag**2 > ROUNDING
-        nodes = jnp.where(keep, nodes, 1.0)
-        exponents = damping - jnp.log(nodes) / (x[1] - x[0])
-        exponents = jnp.where(nodes.imag == 0, exponents.real, exponents)
-        peaks, twists = place_exponents(alpha, exponents, alpha / MAX_REACH)
-        # One member of a pair supplies the cosine and the other the sine.
-        turns = jnp.where(twists < 0, 0.25, 0.0)
-        columns = _columns(alpha, [top + peaks, twists, turns], u, tilt) * keep[:, None]
-        amplitudes = jnp.where(twists < 0, 1j, 1) * ridge_solve(columns.T, residual)
-        new = top + peaks, twists, amplitudes, keep
+        new = _Window(
+            alpha, tilt, x, power / centre, envelope, top, residual, cut, RANK_THRESHOLD * noise
+        ).terms()
         missing -= no_terms(alpha, top, RANK).appended(*new).evaluate(watchers, tilt)
         left = jnp.where(watchers < u[0], jnp.abs(finite_or_zero(missing)), 0.0)
         done = ~(
