@@ -182,8 +182,12 @@ class Holding:
     def nested(self, *args: Array) -> Sequence[Array]:
         return self.program.nested(*self._all(args))
 
+    @cached_property
+    def _held_types(self) -> list:
+        return list(map(jax.typeof, self.held))
+
     def types(self, *args: jax.core.ShapedArray) -> list:
-        return self.program.types(*self._all(args, map(jax.typeof, self.held)))
+        return self.program.types(*self._all(args, self._held_types))
 
     def tangent(self, moving: Flags) -> "Holding":
         program = self.program.tangent(self._all(moving, repeat(False)))
