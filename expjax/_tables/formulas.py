@@ -64,4 +64,7 @@ class Formula(NamedTuple):
         return self.function
 
     def variation(self, operands: Operands, samples: Samples) -> Array:
+        if isinstance(self.function.func, LocationScale):
+            # XLA vectorises this shape, which other functions may not take.
+            return self.function(samples.nodes)
         return self.function(samples.nodes.ravel()).reshape(samples.nodes.shape)
