@@ -3,6 +3,9 @@
 Each curve is cut wherever it crosses a panel edge of either table. On every stretch both
 log-densities are single polynomials, so a Gauss rule is exact to rounding, whatever the scales,
 peaks or jumps. All terms are positive, which keeps relative accuracy in the tails.
+
+A walk and its derivative share the steps that are `glue`. Those come out alike in both, and XLA
+compiles equal kernels once.
 """
 
 from collections.abc import Callable
@@ -27,7 +30,7 @@ from .._math.logspace import inverse
 from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break, second_rises
 from .finishing import Samples
 from .panels import batch_size
-from .table import Table, edges_passed
+from .table import Table, locate
 
 # What ends a stretch: an edge of the table with this number, or neither.
 _TABLES, _NEITHER = np.array([[0.0], [1.0]]), -1.0
@@ -134,9 +137,8 @@ def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: 
     for number, cut in enumerate(cuts):
         is_nearer = running & (cut < right)
         right, source = jnp.where(is_nearer, cut, right), jnp.where(is_nearer, number, source)
-    return _Stretch(
-        jnp.where(running, now.right, end), right, now.right_source, source, *panels
-    ).packed()
+    left = jnp.where(running, now.right, end)
+    return _Stretch(left, right, now.right_source, source, *panels).packed()
 
 
 def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array, Array]:
@@ -168,8 +170,9 @@ def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_S
     entries, exits = _cuts(curve, low, high)
     begin = jnp.maximum(*entries)
     begin = begin if earliest is None else jnp.maximum(begin, earliest)
-    passed = jax.vmap(edges_passed)(pair.edges, by_operand(*curve.at(begin)[:2]))
-    first, second = jnp.minimum(passed + pair.firsts, pair.lasts)
+    counts = (pair.lasts - pair.firsts + 1).astype(int)[:, 0]
+    panels = jax.vmap(locate)(pair.edges, counts, by_operand(*curve.at(begin)[:2]))
+    first, second = panels.astype(float) + pair.firsts
     neither = jnp.full_like(begin, _NEITHER)
     return _Stretch(begin, begin, neither, neither, first, second), jnp.minimum(*exits)
 
@@ -205,9 +208,10 @@ def relative_density(
 
     Its derivative is that of the log-density. A reverse one skips panels that nothing has read.
     """
+    # The two aprons are left out.
     nodes, values = (
         field[1:-1].reshape(-1, batch_size() * legendre.ORDER) for field in samples[:2]
     )
-    blocks = lax.div(samples.count - 3 + batch_size(), batch_size())
+    blocks = lax.div(samples.count - 2 + (batch_size() - 1), batch_size())
     inner = dynamic_map(density, blocks, args, nodes, values).reshape(-1, legendre.ORDER)
     return jnp.pad(inner, ((1, 1), (0, 0)))

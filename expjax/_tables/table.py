@@ -129,17 +129,13 @@ def place_between(ends: Float[Array, "... 2"], w: Array) -> tuple[Array, Array]:
     return (w - left) * scale - 1, scale
 
 
-def edges_passed(edges: Float[Array, " panels+1"], w: Array) -> Float[Array, "..."]:
-    """The panel of each point within the table, by a comparison with every edge."""
-    passed = edges.reshape(*(1,) * w.ndim, -1) <= w[..., None]
-    return passed.astype(float) @ np.minimum(np.arange(float(edges.size)), 1)
-
-
 def locate(edges: Float[Array, " panels+1"], count: Array, w: Array) -> Int[Array, "..."]:
     """The panel of each point. On a CPU, a bisection is as short as `count` allows."""
     edges, w = frozen((edges, w))
     if w.size <= FEW_TO_LOCATE:
-        return jnp.minimum(edges_passed(edges, w).astype(int), count - 1).astype(jnp.int32)
+        is_passed = edges.reshape(*(1,) * w.ndim, -1) <= w[..., None]
+        passed = is_passed.astype(float) @ (np.arange(edges.size) > 0).astype(float)
+        return jnp.minimum(passed.astype(int), count - 1).astype(jnp.int32)
     last = jnp.asarray(count - 1, jnp.int32)
     steps, first = (
         2 ** np.arange(len(edges).bit_length(), dtype=np.int32),
