@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from .._jax.indexing import rows_at
 from .._jax.polynomials import monomials
+from .._jax.tracing import mixing_dtypes
 from .terms import Terms
 
 # A term is distant once its exponent times x is under the first. So many powers then hold it to
@@ -42,6 +43,7 @@ class Distant(NamedTuple):
     def none() -> "Distant":
         return Distant(jnp.zeros(POWERS), jnp.zeros((), int))
 
+    @mixing_dtypes
     def moved(self, terms: Terms, tilt: Array, top: Array, stride: Array) -> "Distant":
         """For the window that ends at exp(`top`), `stride` further left than the last."""
         slots, power = self.count + np.arange(JOINING), terms.alpha - tilt
