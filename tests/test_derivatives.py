@@ -58,6 +58,24 @@ def test_round_parameters(source, t, reference):
     assert_allclose(got, difference(exact, t), rtol=1e-7, atol=1e-10)
 
 
+@pytest.mark.slow
+def test_scaled_and_inverted_families_in_a_jitted_batch():
+    def own(t):
+        divisor = t * ej.LogNormal(0.3, t / 2) ** (1 + t)
+        return measures(t * ej.Lomax(2 * t, 1) ** -t / divisor)
+
+    def exact(t):
+        first = ref.gamma_ratio(2 * t, 1).affine(t, t)
+        second = ref.lognormal(np.log(t) + 0.3 * (1 + t), t / 2 * (1 + t))
+        logpdf, cdf, sf = ref.combined("/", first, second, X)
+        return [logpdf, np.log(cdf), np.log(sf)]
+
+    places = np.array([0.8, 1.0, 1.3])
+    values, slopes = jax.jit(jax.vmap(lambda t: (own(t), jax.jacrev(own)(t))))(places)
+    assert_allclose(values, list(map(exact, places)), rtol=1e-9, atol=1e-11)
+    assert_allclose(slopes, [difference(exact, t) for t in places], rtol=1e-7, atol=1e-10)
+
+
 def everything(law):
     return jnp.stack(
         [

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from expjax._jax.polynomials import values_at
 from expjax._jax.summation import dynamic_map
-from expjax._math.logspace import log1p, log_one_plus_exp
+from expjax._math.logspace import log1p, log_one_plus_exp, tame_expm1
 
 pytestmark = pytest.mark.quick
 
@@ -42,6 +42,16 @@ def test_a_row_whose_cotangent_is_zero_but_moving(name):
     assert_allclose(derivative(by_rows), derivative(lambda p: jnp.sin(p * ROWS)), atol=1e-14)
 
 
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_a_batch_of_rows_that_move(derivative):
+    def batched(matrix):
+        return jax.vmap(derivative(matrix, (0, 1)), (None, 2))(START, np.dstack([ROWS, -2 * ROWS]))
+
+    plain = batched(lambda p, rows: jnp.sin(p[None] * rows))
+    for got, want in zip(batched(by_rows), plain, strict=True):
+        assert_allclose(got, want, atol=1e-15)
+
+
 def test_a_reverse_derivative_leaves_unread_rows_alone():
     spoiled = np.vstack([ROWS, np.full(3, np.nan)])
     got = jax.grad(lambda p: by_rows(p, spoiled)[2].sum())(START)
@@ -67,3 +77,9 @@ def test_the_vectorised_logarithms():
     assert_allclose(log1p(jnp.asarray(x)), np.log1p(x), rtol=2e-15)
     s = -(10 ** rng.uniform(-9, 2.5, 500))
     assert_allclose(log_one_plus_exp(jnp.asarray(s)), np.logaddexp(0, s), rtol=2e-15)
+
+
+def test_the_tame_exponential_is_exact_up_to_its_cap_and_then_a_line():
+    x = np.array([-800, -1e-20, 0.5, 600, 601, 1e6])
+    want = [*np.expm1(x[:4]), 2 * np.exp(600), (1e6 - 599) * np.exp(600)]
+    assert_allclose(tame_expm1(jnp.asarray(x), 600.0), want, rtol=2e-15)
