@@ -33,7 +33,7 @@ FAMILIES = {
     "Uniform(1, 3)": stats.uniform(1, 2),
     "Pareto(5.5, 2)": stats.pareto(5.5, scale=2),
     "LogUniform(0.01, 300)": stats.loguniform(0.01, 300),
-    "PERT(1, 2, 5)": stats.beta(2, 4, 1, 4),
+    "PERT(1, mode=2, high=5)": stats.beta(2, 4, 1, 4),
     "PERT(0, 0, 5)": stats.beta(1, 5, 0, 5),
     "GeneralizedPareto(0.2, 3)": stats.genpareto(0.2, scale=3),
     "GeneralizedPareto(0, 3)": stats.expon(scale=3),

@@ -75,22 +75,6 @@ def test_order_statistics(k, n):
     assert_allclose(Z.sf(-np.log(stats.beta.ppf(p, n + 1 - k, k))), p, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("Z", "exact"),
-    [
-        (lambda: ej.LogUniform(0.1, 10), stats.loguniform(0.1, 10)),
-        (lambda: ej.PERT(1, mode=2, high=5), stats.beta(2, 4, 1, 4)),
-        (lambda: ej.GeneralizedPareto(0.2, 2), stats.genpareto(0.2, 0, 2)),
-        (lambda: ej.GeneralizedPareto(0, 2), stats.expon(0, 2)),
-        (lambda: ej.GeneralizedPareto(-0.4, 2), stats.genpareto(-0.4, 0, 2)),
-    ],
-)
-def test_further_families(Z, exact):
-    x = exact.ppf([0.001, 0.4, 0.999])
-    assert_allclose([Z().pdf(x), Z().sf(x)], [exact.pdf(x), exact.sf(x)], rtol=1e-9)
-    assert_allclose([Z().mean(), Z().var()], exact.stats("mv"), rtol=1e-9)
-
-
 @pytest.mark.slow
 def test_daily_counts_that_were_seen_only_up_to_day_10():
     rng = np.random.default_rng(0)

@@ -49,14 +49,11 @@ def test_the_histogram_leaves_room_for_the_zeros(ax):
 
 
 def test_a_notebook_shows_a_small_plot():
-    pytest.importorskip("matplotlib")
     assert ej.Cauchy(0, 1)._repr_png_().startswith(b"\x89PNG")
     assert ej.Gamma([1, 2], 1)._repr_png_() is None
 
 
-def test_plots_on_the_whole_line():
-    figure = pytest.importorskip("matplotlib.figure").Figure()
-    first, second = figure.subplots(2)
-    x, y = ej.plot_fit(ej.Normal(-3, 1), [-4.0, -3.0, 0.5], first).lines[0].get_data()
-    np.testing.assert_allclose(y, np.exp(-((x + 3) ** 2) / 2) / np.sqrt(2 * np.pi))
-    assert ej.plot_tail(ej.Normal(-3, 1), second).lines[0].get_xdata()[0] < -4
+def test_plots_on_the_whole_line(ax):
+    x, y = ej.plot_fit(ej.Normal(-3, 1), [-4.0, -3.0, 0.5], ax).lines[0].get_data()
+    assert_allclose(y, stats.norm.pdf(x, -3))
+    assert ej.plot_tail(ej.Normal(-3, 1), ax).lines[-1].get_xdata()[0] < -4
