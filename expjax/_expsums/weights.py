@@ -22,9 +22,9 @@ from .terms import MAX_TERMS, TIERS, Terms, no_terms, shapes, tier_for
 
 # Keeps amplitudes from growing where terms are nearly dependent, at the cost of rounding error.
 RIDGE = 1e-15
-# The points of a fit in each tier: four to a term. With under 320, a short sum over a wide range
-# misses between them, and a reduction then keeps more terms than it needs.
-ROWS = {size: max(4 * size, 320) for size in TIERS}
+# The points of a fit in each tier: three to a term in a long sum. A short one over a wide range
+# needs more, or it misses between them, and a reduction then keeps more terms than it needs.
+ROWS = dict(zip(TIERS, (320, 384, 576, 1344, 3072), strict=True))
 # The check takes the grid in pieces that each span it all, twice as many for each further tier.
 # That makes eight points or more to a term, and they lie between those of the fit.
 PIECE, PIECES = 512, 2 ** np.arange(len(TIERS))
