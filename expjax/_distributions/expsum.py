@@ -230,7 +230,7 @@ class ExpSum(Distribution):
     def _read_masses(self, read: Callable[[Readable], Covered], points: PyTree) -> Covered:
         law = self._sealed.content
         return unless_enough(
-            lambda: read(Unextended.of(law.table)),
+            lambda: read(Unextended(law.table, self._far())),
             lambda: read(self._extended()),
             law.table,
             law.outline,

@@ -86,10 +86,6 @@ class Unextended(NamedTuple):
     start: Float[Array, "2"]
     is_exact: Bool[Array, ""] = constant(False, bool)
 
-    @staticmethod
-    def of(table: Table) -> "Unextended":
-        return Unextended(table, trusted_range(frozen(table)))
-
     def log_density(self, w: Array) -> Array:
         return self.table.inner(w)
 
