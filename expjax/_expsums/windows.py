@@ -22,7 +22,7 @@ from .weights import flanks, ridge_solve
 # A window yields 10 to 20 exponents; 129 samples resolve them and RANK leaves room to spare.
 # With the oversampling it makes the 32 columns up to which CUDA batches an SVD.
 SAMPLES, RANK = 129, 26
-# Most have fewer than this, so a CPU first tries this rank, which takes half the time.
+# Most have fewer than this, so a CPU first tries this rank, whose factorisations cost less.
 USUAL_RANK = 14
 # The ratio of a window's ends. Wider ones leave too few samples at the left end.
 MAX_LOG_RATIO = np.log(24.0)

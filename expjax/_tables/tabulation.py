@@ -82,6 +82,7 @@ class Pending:
     def affine(self, factor: Array, offset: Array) -> "Source":
         recipe = self.job.recipe
         # Edges that move would bring far more derivatives to compile than a formula does.
+        # A location-scale formula takes any map into its numbers, unless its table is made already.
         if isinstance(recipe, Formula) and (
             is_constant([offset], [0.0]) is None
             or (_is_location_scale(recipe) and self.table is None)
