@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend.core import subjaxprs
 from jaxtyping import Array
 
-from .meshes import has_explicit_axes, is_one_of_many, rows_alike
+from .meshes import has_explicit_axes, is_one_of_many, replicated, rows_alike
 from .platform import on_accelerator
 
 # A group has this many rows, which fill a device, unless its largest array would then take more
@@ -20,7 +20,7 @@ MOST_ROWS, LARGEST_ARRAY = 256, 2**26
 
 
 def works_in_groups() -> bool:
-    """Whether batches of the coarse kernels go through `map_in_groups`."""
+    """Whether batches of the coarse kernels go `in_groups`."""
     return on_accelerator() or has_explicit_axes() or is_one_of_many()
 
 
@@ -30,10 +30,14 @@ def _largest_array(jaxpr: Any) -> int:
     return max([1, *own, *map(_largest_array, subjaxprs(jaxpr))])
 
 
-def _on_one_device(function: Callable, *rows: Array) -> Sequence[Array]:
+def _singly(function: Callable, *rows: Array) -> Sequence[Array]:
+    return lax.map(lambda row: function(*row), rows)
+
+
+def in_groups(function: Callable, *rows: Array) -> Sequence[Array]:
+    """`jax.vmap(function)(*rows)`. A CPU's groups have one row."""
     if not on_accelerator():
-        # Batched LAPACK calls can deadlock when each device of a CPU makes one.
-        return lax.map(lambda row: function(*row), rows)
+        return _singly(function, *rows)
     size, one = len(rows[0]), [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in rows]
     fitting = LARGEST_ARRAY // _largest_array(jax.make_jaxpr(function)(*one).jaxpr)
     count = -(-size // max(min(fitting, MOST_ROWS), 1))
@@ -45,13 +49,24 @@ def _on_one_device(function: Callable, *rows: Array) -> Sequence[Array]:
     return [result.reshape(places.size, *result.shape[2:])[:size] for result in results]
 
 
-def map_in_groups(function: Callable, *rows: Array) -> Sequence[Array]:
-    """`jax.vmap(function)(*rows)`. Where the rows are sharded, each device takes its own."""
+def singly_on_a_cpu(function: Callable, *rows: Array) -> Sequence[Array]:
+    """`jax.vmap(function)(*rows)`, but row by row on a CPU, even on the accelerator's path."""
+    return lax.platform_dependent(*rows, cpu=partial(_singly, function), default=jax.vmap(function))
+
+
+def on_own_devices(
+    map_rows: Callable, function: Callable, shared: Sequence, rows: Sequence
+) -> Sequence[Array]:
+    """`function(shared, *row)` by `map_rows`. Of sharded rows, each device takes its own."""
+
+    def run(shared: Sequence, rows: Sequence) -> Sequence[Array]:
+        return map_rows(partial(function, shared), *rows)
+
     rows, sharding = rows_alike(rows)
-    run: Callable = partial(_on_one_device, function)
-    if sharding is not None:
-        run = jax.shard_map(run, in_specs=sharding, out_specs=sharding, check_vma=False)
-    return run(*rows)
+    if sharding is None:
+        return run(shared, rows)
+    on_each = jax.shard_map(run, in_specs=(jax.P(), sharding), out_specs=sharding, check_vma=False)
+    return on_each(list(map(replicated, shared)), rows)
 
 
 def with_rows_first(args: Sequence, axes: Sequence) -> Sequence[Array]:

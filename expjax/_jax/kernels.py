@@ -15,7 +15,7 @@ from jax.sharding import get_abstract_mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .groups import works_in_groups
+from .groups import in_groups, singly_on_a_cpu, works_in_groups
 from .meshes import naming_the_mesh, on_mesh
 from .opaque import Holding, Program
 from .platform import on_accelerator
@@ -88,8 +88,10 @@ def _outermost(level: int, function: Callable, **settings: Any) -> Callable:
 
 
 def _opaque_call(
-    level: int, function: Callable, static: tuple[str, ...], is_adaptive: bool = False
+    level: int, function: Callable, static: tuple[str, ...], map_rows: Callable | None = None
 ) -> Callable:
+    """With `map_rows`, every batch goes through that."""
+
     @cache
     def program_for(structure: Any, fixed: tuple) -> tuple[Program, list]:
         results_structure: list = []
@@ -102,8 +104,8 @@ def _opaque_call(
             return results
 
         flat.__name__ = function.__name__
-        adaptive = structure.num_leaves if is_adaptive else 0
-        return Program(flat, partial(_outermost, level), adaptive), results_structure
+        batches = (structure.num_leaves, map_rows) if map_rows else ()
+        return Program(flat, partial(_outermost, level), *batches), results_structure
 
     def call(*args: Any, **kwargs: Any) -> Any:
         fixed = tuple((name, kwargs.pop(name)) for name in static if name in kwargs)
@@ -195,7 +197,12 @@ def grouped(function: F, static: tuple[str, ...] = ()) -> F:
 def always_grouped(function: F) -> F:
     """As `grouped`, on a CPU too. It then takes the derivatives of a batch element by element, and
     compiles only once the kernels that they share with a `one_by_one` search."""
-    return cast(F, _opaque_call(1, mixing_dtypes(function), (), is_adaptive=True))
+    return cast(F, _opaque_call(1, mixing_dtypes(function), (), in_groups))
+
+
+def calling_lapack(function: F, *static: str) -> F:
+    """`function`, whose batches a CPU takes row by row."""
+    return cast(F, _opaque_call(1, mixing_dtypes(function), static, singly_on_a_cpu))
 
 
 def grouped_for(*static: str) -> Callable[[F], F]:

@@ -7,8 +7,9 @@ batch of either can go in groups.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from itertools import repeat
+from operator import or_
 from typing import Any
 
 import jax
@@ -44,8 +45,12 @@ def merged(flags: Sequence[bool], chosen: Iterable, others: Sequence) -> list:
     return [next(sources[flag]) for flag in flags]
 
 
-def _inverted(flags: Sequence[bool]) -> Flags:
+def inverted(flags: Sequence[bool]) -> Flags:
     return tuple(not flag for flag in flags)
+
+
+def _are_mapped(axes: Sequence) -> Flags:
+    return tuple(axis is not None for axis in axes)
 
 
 def _noting_motion(values: Sequence[Array], note: Callable[[Flags], None]) -> Sequence[Array]:
@@ -64,17 +69,23 @@ def _noting_motion(values: Sequence[Array], note: Callable[[Flags], None]) -> Se
 class Program:
     """A function of arrays, its compiled form, and the programs derived from it.
 
-    A batch of any of its first `adaptive` arguments goes in groups on every device.
+    A batch of any of its first `adaptive` arguments goes through `map_rows` on every device.
     """
 
     def __init__(
-        self, function: FlatFunction, compile: Callable[[Callable], Callable], adaptive: int = 0
+        self,
+        function: FlatFunction,
+        compile: Callable[[Callable], Callable],
+        adaptive: int = 0,
+        map_rows: Callable = in_groups,
     ) -> None:
-        self.function, self.compile, self.adaptive = function, compile, adaptive
+        self.function, self.compile = function, compile
+        self.adaptive, self.map_rows = adaptive, map_rows
         self.nested, self.compiled = jax.jit(function), compile(function)
         # For a tangent program: which results of the original have a derivative.
         self.results_move: list[bool] = []
         self._derived: dict[tuple, Program] = {}
+        self.for_rows = cache(partial(_ForRows, self))
 
     def __call__(self, *args: Any) -> list[Array]:
         return _call_p.bind(*varying_alike(args), program=self)
@@ -88,7 +99,7 @@ class Program:
     def _derive(self, function: FlatFunction, *key: Any) -> "Program":
         if key not in self._derived:
             function.__name__ = f"{function.__name__}_{self.function.__name__}"
-            self._derived[key] = Program(function, self.compile, self.adaptive)
+            self._derived[key] = Program(function, self.compile, self.adaptive, self.map_rows)
         return self._derived[key]
 
     def tangent(self, moving: Flags) -> "Program":
@@ -101,7 +112,7 @@ class Program:
             args, changes = both[: len(moving)], both[len(moving) :]
 
             def of_moving(*values: Array) -> Sequence[Array]:
-                results = self.nested(*merged(moving, values, marked(args, _inverted(moving))))
+                results = self.nested(*merged(moving, values, marked(args, inverted(moving))))
                 return _noting_motion(results, note)
 
             tangents = jax.jvp(of_moving, tuple(marked(args, moving)), changes)[1]
@@ -110,7 +121,7 @@ class Program:
         program = self._derive(jvp, "jvp", moving)
         return program
 
-    def transposed(self, linear: Flags, read: Flags, like: tuple) -> "Program":
+    def transposed(self, linear: Flags, read: Flags, like: tuple) -> Any:
         """From the fixed arguments and the cotangents that are `read`, to the linear ones'."""
 
         def transpose(*both: Array) -> Sequence[Array]:
@@ -130,26 +141,44 @@ class Program:
 
         return self._derive(vmap, "vmap", axes)
 
-    @cached_property
-    def for_rows(self) -> "Program":
-        return _ForRows(self)
-
 
 class _ForRows(Program):
-    """A program for each row of all its arguments. Its derivatives are taken row by row."""
+    """A program for each row of the arguments that have rows. Its derivatives go row by row."""
 
-    def __init__(self, one: Program) -> None:
+    def __init__(self, one: Program, has_rows: Flags) -> None:
+        def row(shared: Sequence[Array], *own: Array) -> Sequence[Array]:
+            return one.nested(*merged(has_rows, own, shared))
+
         def rows(*args: Array) -> Sequence[Array]:
-            return map_in_groups(one.nested, *args)
+            shared = marked(args, inverted(has_rows))
+            return on_own_devices(one.map_rows, row, shared, marked(args, has_rows))
 
         super().__init__(rows, one.compile)
-        self.one, self.results_move = one, one.results_move
+        self.one, self.has_rows, self.results_move = one, has_rows, one.results_move
 
     def tangent(self, moving: Flags) -> Program:
-        return self.one.tangent(moving).for_rows
+        return self.one.tangent(moving).for_rows((*self.has_rows, *marked(self.has_rows, moving)))
 
-    def transposed(self, linear: Flags, read: Flags, like: tuple) -> Program:
-        return self.one.transposed(linear, read, tuple((s[1:], d) for s, d in like)).for_rows
+    def transposed(self, linear: Flags, read: Flags, like: tuple) -> FlatFunction:
+        own = marked(self.has_rows, linear)
+        like = tuple((s[1:] if rows else s, d) for (s, d), rows in zip(like, own, strict=True))
+        given = *marked(self.has_rows, inverted(linear)), *(True,) * sum(read)
+        program = self.one.transposed(linear, read, like).for_rows(given)
+        return lambda *args: [
+            result if rows else result.sum(axis=0)
+            for result, rows in zip(program(*args), own, strict=True)
+        ]
+
+    def nested_in(self, args: Sequence, axes: Sequence) -> list[Array]:
+        """Nested batches become one, so that a group's size bounds them all."""
+        has_rows = tuple(map(or_, self.has_rows, _are_mapped(axes)))
+        inner = [0 if own else None for own in marked(self.has_rows, has_rows)]
+        spread = jax.vmap(lambda *own: with_rows_first(own, inner), tuple(marked(axes, has_rows)))
+        rows = spread(*marked(args, has_rows))
+        flat = [lax.collapse(array, 0, 2) for array in rows]
+        args = merged(has_rows, flat, marked(args, inverted(has_rows)))
+        results = self.one.for_rows(has_rows)(*args)
+        return [array.reshape(rows[0].shape[:2] + array.shape[1:]) for array in results]
 
 
 class Holding:
@@ -168,7 +197,7 @@ class Holding:
         if all(is_held):
             return program.compiled(*args)
         holding = Holding(program, is_held, marked(args, is_held))
-        return _call_p.bind(*marked(args, _inverted(is_held)), program=holding)
+        return _call_p.bind(*marked(args, inverted(is_held)), program=holding)
 
     def __call__(self, *args: Any) -> Sequence[Array]:
         return Holding.call(self.program, self._all(args))
@@ -195,7 +224,7 @@ class Holding:
 
     def transposed(self, linear: Flags, read: Flags, like: tuple) -> "Holding":
         linear = self._all(linear, repeat(False))
-        is_held = *marked(self.is_held, _inverted(linear)), *(False,) * sum(read)
+        is_held = *marked(self.is_held, inverted(linear)), *(False,) * sum(read)
         return Holding(self.program.transposed(linear, read, like), is_held, self.held)
 
     def mapped(self, axes: tuple) -> "Holding":
@@ -217,7 +246,7 @@ def _jvp(primals: Sequence, tangents: Sequence, *, program: Program) -> tuple[li
     moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     results, tangent = program(*primals), program.tangent(moving)
     changes = tangent(*primals, *marked(tangents, moving))
-    still = marked(results, _inverted(tangent.results_move))
+    still = marked(results, inverted(tangent.results_move))
     return results, merged(tangent.results_move, changes, list(map(_zero_tangent, still)))
 
 
@@ -227,21 +256,18 @@ def _transpose(cotangents: Sequence, *args: Any, program: Program) -> list:
     if not any(read):
         return [None] * len(args)
     like = tuple((a.aval.shape, a.aval.dtype) for a in marked(args, linear))
-    given = *marked(args, _inverted(linear)), *marked(cotangents, read)
+    given = *marked(args, inverted(linear)), *marked(cotangents, read)
     return merged(linear, program.transposed(linear, read, like)(*given), [None] * len(args))
 
 
 def _batch(args: Sequence, axes: Sequence, *, program: Program) -> tuple[list, list]:
     if isinstance(program, _ForRows):
-        # Nested batches become one, so that a group's size bounds them all.
-        rows = with_rows_first(args, axes)
-        shape = rows[0].shape[:2]
-        flat = program(*(lax.collapse(array, 0, 2) for array in rows))
-        results = [array.reshape(shape + array.shape[1:]) for array in flat]
+        results = program.nested_in(args, axes)
     elif isinstance(program, Program) and (
-        works_in_groups() or any(axis is not None for axis in axes[: program.adaptive])
+        works_in_groups() or any(_are_mapped(axes[: program.adaptive]))
     ):
-        results = program.for_rows(*with_rows_first(args, axes))
+        rows = [jnp.moveaxis(a, i, 0) if i else a for a, i in zip(args, axes, strict=True)]
+        results = program.for_rows(_are_mapped(axes))(*rows)
     else:
         results = program.mapped(tuple(axes))(*args)
     return results, [0] * len(results)
