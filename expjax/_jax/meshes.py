@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import Tracer
-from jax.sharding import PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
+from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -80,6 +80,13 @@ def on_mesh(tree: T) -> T:
         return reshard(leaf, PartitionSpec()) if lacks_mesh else leaf
 
     return jax.tree.map(placed, tree) if has_explicit_axes() else tree
+
+
+def type_on_mesh(kind: Any) -> Any:
+    """As `on_mesh`, for a type."""
+    if not (has_explicit_axes() and kind.sharding.mesh.empty):
+        return kind
+    return kind.update(sharding=NamedSharding(get_abstract_mesh(), kind.sharding.spec))
 
 
 def cast_for_step(given: PyTree, *steps: Callable[[], PyTree]) -> Callable[[T], T]:

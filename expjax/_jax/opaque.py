@@ -22,8 +22,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh
 from jaxtyping import Array
 
-from .groups import map_in_groups, with_rows_first, works_in_groups
-from .meshes import axes_of, naming_the_mesh, varying, varying_alike
+from .groups import in_groups, on_own_devices, with_rows_first, works_in_groups
+from .meshes import axes_of, naming_the_mesh, type_on_mesh, varying, varying_alike
 
 Flags = tuple[bool, ...]
 FlatFunction = Callable[..., Sequence[Array]]
@@ -235,7 +235,7 @@ class Holding:
 def _shapes(mesh: Any, *args: jax.core.ShapedArray, program: Program) -> list:
     """They name the `mesh` in whose context they were found."""
     with naming_the_mesh():
-        return list(program.nested.trace(*args).jaxpr.out_avals)
+        return list(map(type_on_mesh, program.nested.trace(*args).jaxpr.out_avals))
 
 
 def _zero_tangent(value: Array) -> ad.Zero:
