@@ -51,3 +51,12 @@ def test_loops_and_joins_go_through_the_versions_that_work_on_a_mesh():
     )
     using = {path.name for path in root.rglob("*.py") if bare.search(path.read_text())}
     assert using == {"loops.py", "joining.py"}
+
+
+def test_factorisations_go_through_the_versions_that_cannot_deadlock():
+    root, bare = (
+        Path(expjax.__file__).parent,
+        re.compile(r"(jnp|scipy)\.linalg\.(qr|svd|eig|solve)"),
+    )
+    using = {path.name for path in root.rglob("*.py") if bare.search(path.read_text())}
+    assert using == {"linalg.py"}

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax import linalg
 from .._jax.control import fold, if_any, select
 from .._jax.kernels import glue
 from .._jax.tracing import on_host
@@ -101,7 +102,7 @@ def _with_probe(found: Curvature, probe: _Probe, vector: Vector, gradient: Vecto
 @glue
 def _turned(found: Curvature, vector: Vector, held: Array) -> Curvature:
     scaled, sizes = _scaled(_without(held, found.hessian))
-    values, axes = jnp.linalg.eigh(scaled)
+    values, axes = linalg.eigh(scaled)
     directions = jnp.where(held[None, :], 0.0, axes.T / sizes[None, :])
     steps = jnp.minimum(
         DIFFERENCE_STEP / jnp.sqrt(jnp.abs(values)), _longest_steps(directions, vector)
@@ -144,7 +145,7 @@ def judge(found: Curvature, gradient: Vector, held: Array, total: Array) -> tupl
     flat = found.is_turned & (jnp.abs(own) < CLEAR_CURVATURE * doubt + LEAST_CURVATURE)
     unused = jnp.where(found.is_turned, flat, held)
     scaled, sizes = _scaled(_without(unused, hessian))
-    values, axes = jnp.linalg.eigh(scaled)
+    values, axes = linalg.eigh(scaled)
     concave = jnp.isfinite(hessian).all() & (values[0] > 0)
     roots = jnp.where(unused[:, None], 0.0, axes / sizes[:, None]) / jnp.sqrt(values)[None, :]
     slopes = found.directions @ gradient

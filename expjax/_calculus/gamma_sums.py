@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .._jax import loops
+from .._jax import linalg, loops
 from .._jax.deferral import Deferred
 from .._jax.joining import append
 from .._jax.kernels import shared_glue
@@ -229,7 +228,8 @@ def _moments(terms: GammaTerms) -> Moments:
     # Newton's identities: n c[n] is the sum of sums[k] c[n - k], where c[n] is E[X**n] / n!.
     lag = place[:, None] - place[None, :] - 1
     matrix = np.diag(place + 1.0) - jnp.where(lag >= 0, sums[np.maximum(lag, 0)], 0.0)
-    series = jnp.log(solve_triangular(matrix, sums, lower=True)) + (place + 1.0) * jnp.log(unit)
+    scaled = linalg.solve_triangular(matrix, sums, lower=True)
+    series = jnp.log(scaled) + (place + 1.0) * jnp.log(unit)
     return moments.from_series(append(0.0, series), jnp.ones(HIGHEST + 1, bool))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PRNGKeyArray
 
+from .._jax import linalg
 from .._jax.tracing import mixing_dtypes
 
 # Columns drawn beyond the rank, which make a miss of the range unlikely.
@@ -73,7 +74,7 @@ def _sketched(samples: Array, rank: int, key: PRNGKeyArray | None) -> tuple[Hank
     size = jnp.maximum(jnp.max(jnp.abs(finite_or_zero(samples))), np.finfo(float).tiny)
     matrix = Hankel(finite_or_zero(samples) / size)
     shape = matrix.shape[1], min(rank + OVERSAMPLING, matrix.shape[1])
-    return matrix, size, jnp.linalg.qr(matrix @ _test_vectors(shape, key))[0]
+    return matrix, size, linalg.qr(matrix @ _test_vectors(shape, key))[0]
 
 
 def symmetric_svd(
@@ -84,7 +85,7 @@ def symmetric_svd(
     It is symmetric, so one basis serves both sides, and its eigenvalues are plus or minus `s`.
     """
     matrix, size, basis = _sketched(samples, rank, None)
-    values, vectors = jnp.linalg.eigh(basis.T @ (matrix @ basis))
+    values, vectors = linalg.eigh(basis.T @ (matrix @ basis))
     order = jnp.argsort(-jnp.abs(values))[:rank]
     return basis @ vectors[:, order], jnp.abs(values[order]) * size
 
@@ -114,10 +115,10 @@ def randomized_svd(
     samples = samples.astype(complex if jnp.iscomplexobj(samples) else float)
     matrix, size, basis = _sketched(samples, rank, key)
     for _ in range(power_iterations):
-        basis = jnp.linalg.qr(matrix @ jnp.linalg.qr(matrix.adjoint_product(basis))[0])[0]
+        basis = linalg.qr(matrix @ linalg.qr(matrix.adjoint_product(basis))[0])[0]
     # CUDA batches only small SVDs, so the tall matrix is made square first.
-    right, square = jnp.linalg.qr(matrix.adjoint_product(basis))
-    v, s, uh = jnp.linalg.svd(square)
+    right, square = linalg.qr(matrix.adjoint_product(basis))
+    v, s, uh = linalg.svd(square)
     spoiled = jnp.where(jnp.isfinite(samples).all(), 1.0, jnp.nan)
     u = basis @ uh[:rank].conj().T
     return u * spoiled, s[:rank] * size * spoiled, (right @ v[:, :rank]).conj().T * spoiled

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from .._jax import linalg
 from .._jax.derivatives import remembered
 from .._jax.joining import append, stack
 from .._jax.kernels import kernel_for
@@ -45,7 +46,7 @@ def _significant_roots(vector: Array, samples: Array, rank: int) -> Complex[Arra
     flip = jnp.abs(vector[0]) > jnp.abs(vector[-1])
     ordered = jnp.where(flip, vector, vector[::-1])
     companion = jnp.eye(vector.size - 1, k=-1, dtype=vector.dtype)
-    roots = jnp.linalg.eigvals(companion.at[0].set(finite_or_zero(-ordered[1:] / ordered[0])))
+    roots = linalg.eigvals(companion.at[0].set(finite_or_zero(-ordered[1:] / ordered[0])))
     roots = jnp.where(flip, 1 / roots, roots)
     columns = _vandermonde(_node_logs(roots), jnp.ones(roots.size), samples.size)[0]
     sizes = jnp.abs(ridge_solve(columns, samples)) * jnp.linalg.norm(columns, axis=0)
@@ -78,7 +79,7 @@ def fit_signal(
     wanted = _count(singular, tol)
     count = jnp.minimum(wanted, jnp.minimum(most, rank - 1))
     if method == "pencil":
-        nodes = jnp.linalg.eigvals(pencil(left, count))
+        nodes = linalg.eigvals(pencil(left, count))
         nodes = nodes[jnp.argsort(-jnp.abs(nodes))]
     else:
         nodes = _significant_roots(right[count].conj(), unit, rank)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
-from .._jax import loops
+from .._jax import linalg, loops
 from .._jax.control import select, undifferentiated, while_loop
 from .._jax.kernels import kernel
 from .hankel import finite_or_zero
@@ -65,14 +65,14 @@ def truncated(target: Target, terms: Terms, cut: Array, band_limit: Array, most:
             finite_or_zero(((factors * scale[None, :]) @ factors.T).real)
             for scale in (sizes, sizes * speeds)
         )
-        values, vectors = jnp.linalg.eigh(kernel)
+        values, vectors = linalg.eigh(kernel)
         order = jnp.argsort(-jnp.abs(values))[:RANK]
         values, vectors = values[order], vectors[:, order]
         quota = (most - reduced.count) // (bands - band)
         keep = (jnp.abs(values) > cut) & (jnp.arange(RANK) < quota)
         vectors *= jnp.where(keep, lax.rsqrt(jnp.abs(values)), 0.0)[None, :]
         projected = jnp.sign(values)[:, None] * (vectors.T @ generator @ vectors)
-        exponents = jnp.linalg.eigvals(finite_or_zero(projected))
+        exponents = linalg.eigvals(finite_or_zero(projected))
         keep = jnp.argsort(jnp.argsort(-jnp.abs(exponents))) < jnp.sum(keep)
         keep &= exponents != 0
         exponents = jnp.where(keep, exponents, 1.0)

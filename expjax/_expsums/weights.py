@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from .._jax import loops
+from .._jax import linalg, loops
 from .._jax.control import switch
 from .._jax.derivatives import remembered
 from .._jax.joining import concatenate
@@ -79,10 +78,10 @@ def _solve_padded(padded: Array, values: Array, linear: bool) -> Array:
     """Large matrices come padded, since a copy costs as much as making them."""
     size = padded.shape[1] - 1
     if linear:
-        q, r = jnp.linalg.qr(_ridged(padded, jnp.zeros_like(values))[:, :size])
-        return solve_triangular(r, values[:-size] @ q[:-size].conj())
-    r = jnp.linalg.qr(_ridged(padded, values), mode="r")
-    return solve_triangular(r[:size, :size], r[:size, size])
+        q, r = linalg.qr(_ridged(padded, jnp.zeros_like(values))[:, :size])
+        return linalg.solve_triangular(r, values[:-size] @ q[:-size].conj())
+    r = linalg.qr(_ridged(padded, values), mode="r")
+    return linalg.solve_triangular(r[:size, :size], r[:size, size])
 
 
 def ridge_solve(

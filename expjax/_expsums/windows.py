@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax import loops
+from .._jax import linalg, loops
 from .._jax.control import UNSHARED_POINTS
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
@@ -80,7 +80,7 @@ class _Window(NamedTuple):
     def terms_in(self, vectors: Array, count: Array) -> list[Array]:
         """`RANK` peaks, twists and amplitudes, and which of them are kept."""
         shift = pencil(vectors, count)
-        nodes = leading_eigenvalues(shift, count) if on_accelerator() else jnp.linalg.eigvals(shift)
+        nodes = leading_eigenvalues(shift, count) if on_accelerator() else linalg.eigvals(shift)
         # XLA would work out `abs` again for each entry of the columns.
         keep = nodes.real**2 + nodes.imag**2 > ROUNDING
         nodes = jnp.where(keep, nodes, 1.0)
