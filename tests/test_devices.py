@@ -1,6 +1,7 @@
 """Meshes of devices, and the path for an accelerator."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -70,6 +71,23 @@ def test_sharded_parameters_and_data_under_a_mesh():
     assert slopes.sharding.spec == values.sharding.spec == P("rows")
     assert_allclose(slopes, slope(SHAPES, POINTS), rtol=1e-8)
     assert_allclose(values, stats.gamma.logpdf(POINTS, 3.5), rtol=1e-10)
+
+
+def test_the_gradient_of_a_compound_sum_traces_over_sharded_parameters():
+    mesh = mesh_of(AxisType.Explicit)
+    score = jax.grad(lambda rate: ej.compound(ej.Poisson(rate), ej.Gamma(2, 1)).sf(5.0))
+    with jax.set_mesh(mesh):
+        traced = jax.jit(jax.vmap(score)).trace(sharded(SHAPES, mesh))
+    assert traced.jaxpr.out_avals[0].sharding.spec == P("rows")
+
+
+@pytest.mark.quick
+def test_only_an_accelerator_batches_its_factorisations():
+    traced = jax.jit(jax.vmap(lambda row: ej.fit_exponentials(row, 1.0).error)).trace(np.eye(7, 41))
+    for platform, library, is_batched in (("cpu", "lapack", False), ("cuda", "cusolver", True)):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        shapes = re.findall(rf"custom_call @{library}.* : \(tensor<(\w+)>", text)
+        assert {shape.startswith("7x") for shape in shapes} == {is_batched}
 
 
 def test_eigenvalues_on_the_device():
