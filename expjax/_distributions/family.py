@@ -18,10 +18,10 @@ from .._jax.batching import Shape, common_shape, spread, with_fields
 from .._jax.deferral import Deferred
 from .._jax.kernels import shared_glue
 from .._jax.pytrees import Value, show
-from .._jax.tracing import constant, frozen, on_host
+from .._jax.tracing import constant, frozen, on_host, values_at_hand
 from .._tables.recipes import LADDER, Reach
 from .._tables.support import FULL, Scalar, Support
-from .._tables.tabulation import tabulate_formula
+from .._tables.tabulation import moving_as, table_of, tabulate_formula
 from .base import Distribution
 
 # Whatever converts to an array goes in, and a float64 array is stored.
@@ -133,8 +133,14 @@ class Family(Parametric, Distribution):
         return self._sketch().seeds
 
     def _law(self, reach: Reach) -> Law:
-        source = tabulate_formula(self._density(), self._landmarks(), reach)
-        law = Law(self._outline(), source, Deferred(_moments, self), self._valid())
+        # An eager derivative pays for each step that it sees, so it sees only the last.
+        still = values_at_hand(self)
+        density, seeds, _, tails = still._sketch()
+        source = tabulate_formula(density, seeds, reach)
+        if still is not self:
+            source = moving_as(Partial(type(self)._log_density, self), table_of(source))
+        outline = Outline(tails, self._support(), self._atoms())
+        law = Law(outline, source, Deferred(_moments, self), still._valid())
         return law.with_table_moments() if type(self)._log_moment is Family._log_moment else law
 
 

@@ -75,6 +75,15 @@ def frozen(tree: T) -> T:
     return jax.tree.map(_frozen_leaf, tree) if is_traced(tree) else tree
 
 
+def values_at_hand(tree: T) -> T:
+    """`frozen(tree)` under an eager derivative, which knows the values; else `tree` itself."""
+    leaves, structure = jax.tree.flatten(tree)
+    if is_staged() or not is_traced(leaves):
+        return tree
+    values = [leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf for leaf in leaves]
+    return tree if any(value is None for value in values) else jax.tree.unflatten(structure, values)
+
+
 def on_host(value: Any) -> Array:
     """`value` without derivatives, and in NumPy if it is known, where tests on it cost nothing."""
     value = _frozen_leaf(value)

@@ -190,6 +190,12 @@ def tabulate(job: Job, *operands: Source, has_few_seeds: bool) -> Source:
     return pending if len(_rows_for(pending)) < MOST_ROWS else table_of(pending)
 
 
+def moving_as(function: Partial, table: Table) -> Table:
+    """The table of a formula, with the derivatives of `function`, which has the same values."""
+    job = Job(Formula(function, Start(constant([]), EXACT, EXACT)), Plan(table.capacity))
+    return table._replace(**_moving((job, ()), table))
+
+
 def tabulate_formula(
     function: Partial,
     seeds: Float[Array, " seeds"],
