@@ -6,6 +6,7 @@ derivative is one more program, which takes the same arguments. So it stores not
 batch of either can go in groups.
 """
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property, lru_cache, partial
 from itertools import repeat
@@ -280,6 +281,8 @@ def _inline(*args: Array, program: Program) -> Sequence[Array]:
 _call_p.def_impl(lambda *args, program: program.compiled(*args))
 _call_p.def_abstract_eval(lambda *args, program: program.types(*args))
 mlir.register_lowering(_call_p, mlir.lower_fun(_inline, multiple_results=True))
+# JAX inspects the rule at every call of an eager derivative, unless it has its signature ready.
+_jvp.__signature__ = inspect.signature(_jvp)  # type: ignore[attr-defined]
 ad.primitive_jvps[_call_p] = _jvp
 ad.primitive_transposes[_call_p] = _transpose
 batching.primitive_batchers[_call_p] = _batch
