@@ -1,11 +1,13 @@
 """Many terms, compound sums, mixtures, edges and risk measures."""
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import expjax as ej
+from expjax._calculus import repetition
 
 from . import reference as ref
 
@@ -56,6 +58,18 @@ def test_compound_sums_against_their_series(make, count, shape):
     variance = shape * count.mean() + shape**2 * count.var()
     assert_allclose([law.mean(), law.var()], [shape * count.mean(), variance], rtol=1e-9)
     assert law.ppf(count.pmf(0) / 2) == law.cdf(-1) == 0
+
+
+@pytest.mark.parametrize("rate", ["0.2", "0.5", "2"])
+def test_the_first_doublings_of_a_poisson_sum_keep_their_bound(rate):
+    with mpmath.workdps(40):
+        rate = mpmath.mpf(rate)
+        some = rate / 2 ** len(repetition.MAKING_UP)
+        for factor in repetition.MAKING_UP:
+            some *= 2 + factor * some
+        error = abs((1 + some) / mpmath.exp(rate) - 1)
+        # The factors are rounded to float64.
+        assert error < repetition.BLOCK_ERROR * rate**repetition.BLOCK_ORDER + 2e-17 * rate**2
 
 
 def test_published_quantile_of_an_operational_loss():

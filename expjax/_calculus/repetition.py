@@ -10,7 +10,8 @@ from jaxtyping import Array, Int
 
 from .._jax.control import fold, select
 from .._jax.joining import append, stack
-from .._jax.tracing import on_host
+from .._jax.kernels import shared_glue
+from .._jax.tracing import constant, on_host
 from .._math.logspace import LOG_ZERO, log_difference
 from .._tables.support import Scalar
 from .._tables.table import least_trusted
@@ -21,11 +22,26 @@ from .law import Law
 
 # Counts up to 2**30 can be doubled up to.
 MAX_BITS = 30
-# A Poisson sum is cut into 2**m cells so small that none holds more than this many terms ...
-TERMS_PER_CELL = 6
-# ... except with this probability.
-CELL_OVERFLOW = 1e-13
-MAX_DOUBLINGS = 42
+# If y is the generating function of a Poisson count less its constant term, doubling the rate gives
+# 2 y + y**2. From a cell with one term at most, the first doublings weigh that square by these
+# factors, which make up for the terms left out. They solve for agreement with exp(r) - 1 up to the
+# seventh power of the rate r. The two of 1 are fixed, since no real solution was found without.
+MAKING_UP = (
+    2.4539366162865317,
+    1.0,
+    1.0,
+    0.9195274451785647,
+    1.0138790472049173,
+    0.998940966583943,
+    1.0000265034854317,
+    0.9999997805722849,
+)
+# The relative error of such a block is then under this times this power of its rate.
+BLOCK_ERROR, BLOCK_ORDER = 1.64e-12, 8
+# Blocks are so small that all of them together change no probability by a larger share.
+POISSON_ERROR = 1e-13
+# Enough for a mean count of 3e9.
+MAX_DOUBLINGS = 37
 
 
 def with_room_for_multiples(law: Law) -> Law:
@@ -47,32 +63,37 @@ def repeat(op: Operation, law: Law, n: Int[Array, ""]) -> Law:
     return op.settle(fold(step, law, np.tile([True, False], MAX_BITS), active))
 
 
-def poisson_sum(op: Operation, law: Law, rate: Scalar) -> Law:
-    """A Poisson number of terms that are never 0: a short series for one cell, then doubling."""
+@shared_glue
+def _poisson_steps(rate: Scalar, depth: Array) -> tuple[Array, Array, Array, Array]:
+    """The log-odds of no term before each step, which steps are taken, the log-odds at the end,
+    and whether the steps suffice."""
     # The count whose tail is as thin as the table is trusted, by Bernstein's inequality.
-    thinness, mean = -least_trusted(law.table.depth), lax.stop_gradient(rate)
+    thinness, mean = -least_trusted(depth), lax.stop_gradient(rate)
     most = mean + jnp.sqrt(2 * thinness * mean) + thinness / 2
-    overflow = (TERMS_PER_CELL + 1) * jnp.log(most) - np.log(np.arange(1, TERMS_PER_CELL + 2)).sum()
-    doublings = jnp.ceil((overflow - np.log(CELL_OVERFLOW)) / (TERMS_PER_CELL * np.log(2)))
-    cell = rate / 2**doublings
-    # Horner's scheme for the exponential series, from the inside out.
-    weights = [cell / TERMS_PER_CELL]
-    for k in range(TERMS_PER_CELL - 1, 1, -1):
-        weights.append(cell / k * (1 + weights[-1]))
+    excess = BLOCK_ORDER * jnp.log2(most) + np.log2(BLOCK_ERROR / POISSON_ERROR)
+    doublings = jnp.ceil(excess / (BLOCK_ORDER - 1))
+    block = rate / 2**doublings
+    some, weighed = block / 2 ** len(MAKING_UP), []
+    for factor in MAKING_UP:
+        weighed.append(factor * some)
+        some *= 2 + weighed[-1]
     steps = np.arange(MAX_DOUBLINGS)
-    rates = cell * 2 ** jnp.minimum(steps, doublings)
-    log_odds = append(-jnp.log(stack(weights)), -log_difference(rates, 0.0))
-    doubles = np.arange(log_odds.size) >= len(weights)
-    active = append(np.ones(len(weights), bool), steps < doublings)
+    rates = block * 2 ** jnp.minimum(steps, doublings)
+    log_odds = append(-jnp.log(stack(weighed)), -log_difference(rates, 0.0))
+    active = append(np.ones(len(MAKING_UP), bool), steps < doublings)
+    return log_odds, active, -log_difference(rate, 0.0), doublings <= MAX_DOUBLINGS
 
-    def step(total: Law, row: tuple) -> Law:
-        total = total.with_odds_of_zero(row[0])
-        return combine(op, select(row[1], total, law), total, doubles=row[1])
 
-    total = op.settle(fold(step, law, (log_odds, doubles), active))
-    return total.with_odds_of_zero(-log_difference(rate, 0.0)).spoiled_unless(
-        doublings <= MAX_DOUBLINGS
-    )
+def poisson_sum(op: Operation, law: Law, rate: Scalar) -> Law:
+    """A Poisson number of terms that are never 0, by doubling from a tiny rate."""
+    log_odds, active, last_odds, suffice = _poisson_steps(rate, law.table.depth)
+
+    def double(total: Law, log_odds: Array) -> Law:
+        total = total.with_odds_of_zero(log_odds)
+        return combine(op, total, total, doubles=constant(True, bool))
+
+    total = op.settle(fold(double, law, log_odds, active))
+    return total.with_odds_of_zero(last_odds).spoiled_unless(suffice)
 
 
 def logarithmic_sum(op: Operation, law: Law, log_q: Scalar) -> Law:
