@@ -26,6 +26,7 @@ from .grouping import COUNT, repeated
 from .options import Interval, Options, build, require_distributions
 
 _STEPS = np.arange(moments.HIGHEST)
+_AT_MOST_EXPONENTIAL = np.array([[np.inf, np.inf], [np.inf, 1.0]])
 
 
 class Count(Parametric):
@@ -127,11 +128,8 @@ def _compound(reach: Reach, count: Count, severity: Core) -> Law:
         moments.of_random_sum, law.later_moments, safe_log(count._factorial_ratios())
     )
     # Even bounded terms give a sum whose tail is only about exponential, if their count is not.
-    tails = (
-        total.outline.tails
-        if isinstance(count, Binomial)
-        else jnp.asarray(total.outline.tails).at[1, 1].min(1.0)
-    )
+    tails = total.outline.tails
+    tails = tails if isinstance(count, Binomial) else jnp.minimum(tails, _AT_MOST_EXPONENTIAL)
     return total.with_outline(tails=tails).spoiled_unless(count._valid())
 
 
