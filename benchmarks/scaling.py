@@ -1,6 +1,5 @@
 """Long sums: `python -m benchmarks.scaling PYTHON_WITH_GX2 PYTHON_WITH_AGGREGATE`."""
 
-import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 
 import expjax as ej
 
-from .measure import in_new_process, table, warm
+from .measure import in_turns, serving, table, turn, warm
 
 SIDE = Path(__file__).with_name("specialists_side.py")
 WEIGHTS = np.logspace(0, -12, 300)
@@ -41,9 +40,10 @@ def growth():
 
 def specialists(with_gx2, with_aggregate):
     def row(work, peer, python, request, own, exact):
-        seconds, answer = in_new_process(python, SIDE, json.dumps(request))
-        errors = [f"{abs(got / exact - 1):.0e}" for got in (own(), answer)]
-        return work, f"{1e3 * warm(own):.0f}", errors[0], peer, f"{1e3 * seconds:.0f}", errors[1]
+        with serving(python, SIDE) as ask:
+            errors = [f"{abs(got / exact - 1):.0e}" for got in (own(), ask(*request)["answer"])]
+            ours, theirs = 1e3 * in_turns(turn(own), lambda: ask(*request)["seconds"])
+        return work, f"{ours:.0f}", errors[0], peer, f"{theirs:.0f}", errors[1]
 
     for x in (30.0, 110.0):
         exact, request = exact_tail(x), ["chi_squares", WEIGHTS.tolist(), x]

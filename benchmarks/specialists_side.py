@@ -1,4 +1,4 @@
-"""Runs in the environment of gx2 or of aggregate, and prints its warm time and answer as JSON."""
+"""Runs in the environment of gx2 or of aggregate, and answers each request with a warm time."""
 
 import json
 import sys
@@ -20,10 +20,14 @@ def loss_quantile():
     return build("agg Loss 100 claims sev lognorm 2 poisson", log2=16).q(0.999)
 
 
-name, *args = json.loads(sys.argv[1])
-times = []
-for _ in range(6):
-    start = time.perf_counter()
-    answer = globals()[name](*args)
-    times.append(time.perf_counter() - start)
-print(json.dumps([np.median(times[1:]), float(np.ravel(answer)[0])]))
+def timed(name, *args):
+    times = []
+    for _ in range(4):
+        start = time.perf_counter()
+        answer = globals()[name](*args)
+        times.append(time.perf_counter() - start)
+    return {"seconds": np.median(times[1:]), "answer": float(np.ravel(answer)[0])}
+
+
+for line in sys.stdin:
+    print(json.dumps(timed(*json.loads(line))), flush=True)
