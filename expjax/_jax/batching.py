@@ -17,7 +17,7 @@ from .groups import works_in_groups
 from .joining import stack
 from .kernels import is_one_program
 from .meshes import replicated, rows_alike, sharding_of, varying_alike
-from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device
+from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device, without_repeats
 
 Shape = tuple[int, ...]
 # Up to this size, looping over the kernels for one element beats compiling them for a batch.
@@ -109,7 +109,10 @@ def stack_leaves(trees: Sequence[PyTree]) -> PyTree:
     def join(*leaves: Array) -> Array:
         if all(leaf is leaves[0] for leaf in leaves):
             return spread(leaves[0], (len(leaves), *leaves[0].shape))
-        return stack(leaves) if library_for(*leaves) is not np else cast(Array, np.stack(leaves))
+        if library_for(*leaves) is not np:
+            return stack(leaves)
+        least = np.broadcast_arrays(*(without_repeats(np.asarray(leaf)) for leaf in leaves))
+        return spread(cast(Array, np.stack(least)), (len(leaves), *np.shape(leaves[0])))
 
     return jax.tree.map(join, *alike(trees))
 

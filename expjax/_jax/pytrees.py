@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .deferral import Deferred
 from .joining import concatenate
 from .kernels import shared_glue
-from .tracing import constant, frozen, is_traced, on_host
+from .tracing import constant, frozen, is_traced, on_host, without_repeats
 
 # Two checksums of the same arrays differ by less than this, however their sums are ordered.
 CHECKSUM_ROUNDING = 1e-9
@@ -28,10 +28,15 @@ def is_concrete(tree: PyTree) -> bool:
     return all(map(eqx.is_array_like, leaves)) and not is_traced(leaves)
 
 
+def _content(array: np.ndarray) -> tuple:
+    least = without_repeats(array)
+    return array.shape, least.shape, least.tobytes()
+
+
 def fingerprint(tree: PyTree) -> tuple:
     """The structure, then something for each leaf, equal only for trees that are the same."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *(id(a) if is_traced(a) else np.asarray(a).tobytes() for a in leaves)
+    return structure, *(id(a) if is_traced(a) else _content(np.asarray(a)) for a in leaves)
 
 
 def show(value: Any) -> str:

@@ -95,6 +95,11 @@ def on_device(value: Any) -> Array:
     return value if isinstance(value, jax.Array) else jax.device_put(value)
 
 
+def without_repeats(array: np.ndarray) -> np.ndarray:
+    """The least view that broadcasts to `array`. A batch spreads its constants without copies."""
+    return array[*(slice(None if stride else 1) for stride in array.strides), ...]
+
+
 def known_true(flag: ArrayLike) -> bool:
     """Whether `flag` is a concrete value that is true everywhere."""
     return not isinstance(flag, Tracer) and bool(np.asarray(flag).all())
