@@ -71,10 +71,14 @@ def rows():
     }.items():
         count, memory = waits(jax.vmap(function), *pairs)
         yield f"256 {name}", count, f"{memory:.0f}"
-    grid = jax.jit(jax.vmap(jax.vmap(score(product), (0, None)), (None, 0)))
-    for first, second in ((16, 32), (64, 128)):
-        memory = megabytes(grid.lower(np.ones(first), np.ones(second)).compile())
-        yield f"Likelihood gradients on a grid of {first} by {second}", "", f"{memory:.0f}"
+    grid = jax.vmap(jax.vmap(score(product), (0, None)), (None, 0))
+    count, memory = waits(grid, np.linspace(1, 5, 16), np.linspace(1, 5, 32))
+    yield "Those of a product on a grid of 16 by 32", count, f"{memory:.0f}"
+    memory = megabytes(jax.jit(grid).lower(np.ones(256), np.ones(256)).compile())
+    yield "On a grid of 256 by 256", "", f"{memory:.0f}"
+    slopes = jax.jit(jax.vmap(lambda a, b: score(product)(a, b)[1]))
+    memory = megabytes(slopes.lower(*np.ones((2, 10**6))).compile())
+    yield "A million gradients without their values", "", f"{memory:.0f}"
 
 
 if __name__ == "__main__":

@@ -102,8 +102,9 @@ def test_eigenvalues_on_the_device():
 
 
 @pytest.mark.slow
-def test_the_path_for_an_accelerator():
+@pytest.mark.parametrize("chosen", ["large_batch", "not large_batch"])
+def test_the_path_for_an_accelerator(chosen):
     environment = {**os.environ, "EXPJAX_ACCELERATOR_PATH": "1"}
     checks = Path(__file__).with_name("accelerator_checks.py")
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", checks]
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen, checks]
     assert subprocess.run(command, env=environment, timeout=500).returncode == 0

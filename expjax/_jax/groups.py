@@ -38,8 +38,8 @@ def in_groups(function: Callable, *rows: Array) -> Sequence[Array]:
     """`jax.vmap(function)(*rows)`. A CPU's groups have one row."""
     if not on_accelerator():
         return _singly(function, *rows)
-    size, one = len(rows[0]), [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in rows]
-    fitting = LARGEST_ARRAY // _largest_array(jax.make_jaxpr(function)(*one).jaxpr)
+    size, one = len(rows[0]), jax.make_jaxpr(lambda: function(*(a[0] for a in rows)))
+    fitting = LARGEST_ARRAY // _largest_array(one().jaxpr) if size else 1
     count = -(-size // max(min(fitting, MOST_ROWS), 1))
     if count <= 1:
         return jax.vmap(function)(*rows)

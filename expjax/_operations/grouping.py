@@ -1,6 +1,7 @@
 """Many operands sorted into groups of one kind, and the law of their sum or product."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import Any, cast
 
@@ -27,7 +28,8 @@ from .._jax.batching import (
     stack_leaves,
 )
 from .._jax.control import fold, if_moving, select
-from .._jax.pytrees import fingerprint
+from .._jax.pytrees import Value, fingerprint
+from .._jax.remaking import noted
 from .._jax.tracing import constant, is_constant, joined, on_host
 from .._tables.recipes import Reach
 from .options import require_distributions
@@ -50,7 +52,7 @@ def repeated(is_sum: bool, law: Law, n: Array) -> Law:
     return repeat(operation(is_sum, law.outline), law, count).spoiled_unless(valid)
 
 
-class Group(eqx.Module):
+class Group(Value):
     """Operands of one kind along the last batch axis, which one compiled loop can combine."""
 
     members: Distribution
@@ -73,6 +75,11 @@ def as_list(laws: Iterable[Distribution]) -> list[Distribution]:
     return [spread[id(member)] for member in members]
 
 
+def _group_of(copies: int, *members: Distribution) -> Group:
+    group = Group(first_axis_last(stack_leaves(members)), copies)
+    return noted(group, partial(_group_of, copies), *members)
+
+
 def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
     if isinstance(laws, Distribution):
         require(
@@ -87,10 +94,10 @@ def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
     singles: dict[Any, list[Distribution]] = {}
     for (structure, *_), copies in identical.items():
         if len(copies) >= WORTH_DOUBLING:
-            groups.append(Group(first_axis_last(stack_leaves(copies[:1])), len(copies)))
+            groups.append(_group_of(len(copies), copies[0]))
         else:
             singles.setdefault(structure, []).extend(copies)
-    return groups + [Group(first_axis_last(stack_leaves(kind)), 1) for kind in singles.values()]
+    return groups + [_group_of(1, *kind) for kind in singles.values()]
 
 
 def _joined(op: Operation, total: Law, started: Array, law: Law, steady: bool = True) -> Law:
