@@ -167,12 +167,10 @@ def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
     return run
 
 
-def search_kernel(
-    function: Callable[..., State], shared: Callable = shared_kernel
-) -> Callable[..., State]:
+def search_kernel(function: Callable[..., State]) -> Callable[..., State]:
     """As `undifferentiated`, but always compiled whole, and shared among models."""
     batched = one_by_one(function)
-    compiled = shared(wraps(function)(lambda *args: batched(*args)))
+    compiled = shared_kernel(wraps(function)(lambda *args: batched(*args)))
     return lambda *args: compiled(*frozen(args))
 
 

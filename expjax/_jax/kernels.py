@@ -178,11 +178,6 @@ def shared_kernel_for(*static: str) -> Callable[[F], F]:
     return partial(_jit, 1, static=static, shared=True)
 
 
-def shared_glue_for(*static: str) -> Callable[[F], F]:
-    """As `shared_glue`, compiled anew for each value of the named keyword arguments."""
-    return partial(_jit, 0, static=static, shared=True)
-
-
 def grouped(function: F, static: tuple[str, ...] = ()) -> F:
     """`function`; but where batches go in groups, a shared kernel, which is the unit of that."""
     shared = _opaque_call(1, mixing_dtypes(function), static)

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from .._jax.control import grown_until, if_moving, search_kernel
 from .._jax.deferral import Scope, can_wait
 from .._jax.derivatives import without_zeros
-from .._jax.kernels import shared_glue, shared_glue_for, shared_kernel
+from .._jax.kernels import shared_kernel, shared_kernel_for
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from . import one_loop, recipes
 from .finishing import samples_of
 from .formulas import Formula, LocationScale
-from .recipes import Job, Operands, Plan, Reach, Recipe, Start
+from .recipes import Job, Operands, Plan, Reach, Start
 from .rows import MOST_SEEDS
 from .table import Table
 
@@ -27,9 +27,7 @@ MOST_ROWS = 64
 EXACT = constant(0.0)
 
 _sample = search_kernel(recipes.sample)
-# So short a formula is sampled as fast without optimisation.
-_sample_form = search_kernel(recipes.sample, shared_glue)
-_conclude = shared_glue_for("has_unit_mass")(recipes.conclude)
+_conclude = shared_kernel_for("has_unit_mass")(recipes.conclude)
 
 
 @jax.custom_jvp
@@ -52,15 +50,9 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
     return _fields(inputs, table)
 
 
-def _is_location_scale(recipe: Recipe) -> bool:
-    return isinstance(recipe, Formula) and isinstance(recipe.function.func, LocationScale)
-
-
 def _run_alone(job: Job, operands: Operands) -> Table:
-    sample = _sample_form if _is_location_scale(job.recipe) else _sample
-
     def attempt(capacity: int) -> tuple[Table, Array]:
-        sampled = sample(job._replace(plan=Plan(capacity)), operands)
+        sampled = _sample(job._replace(plan=Plan(capacity)), operands)
         table, crowding = _conclude(*sampled, has_unit_mass=job.plan.has_unit_mass)
         return table, on_host(crowding) > WORTH_GROWING
 
@@ -85,7 +77,7 @@ class Pending:
         # A location-scale formula takes any map into its numbers, unless its table is made already.
         if isinstance(recipe, Formula) and (
             is_constant([offset], [0.0]) is None
-            or (_is_location_scale(recipe) and self.table is None)
+            or (isinstance(recipe.function.func, LocationScale) and self.table is None)
         ):
             return Pending(self.job._replace(recipe=recipe.affine(factor, offset)), ())
         return Mapped(self, factor, offset)
