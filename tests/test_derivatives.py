@@ -86,6 +86,7 @@ def everything(law):
     )
 
 
+@pytest.mark.slow
 def test_every_method_in_reverse_mode():
     def exact(t):
         law, above = stats.gamma(t + 1), stats.gamma(t + 2)
@@ -145,6 +146,7 @@ def test_a_derivative_after_many_doublings():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_jit_of_vmap_of_grad_with_one_bad_element():
     def log_mean(shape):
         law = ej.Gamma(shape, 2) * ej.Gamma(3, 2)

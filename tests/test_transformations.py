@@ -112,6 +112,7 @@ def shape_score(shape):
     return jax.grad(lambda a: ej.Gamma(a, 1).logpdf(2.0))(shape)
 
 
+@pytest.mark.slow
 def test_chunks_on_several_devices(capsys):
     shapes = np.linspace(1, 4, 11)
 
