@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import expjax as ej
-from expjax._jax import batching, remaking
+from expjax._jax import batching
 from expjax._jax.platform import on_accelerator
 
 score = jax.value_and_grad(lambda a, b: (ej.Gamma(a, 1) + ej.Gamma(b, 1)).logpdf(4.0))
@@ -31,37 +30,11 @@ def test_a_nested_batch_of_two_groups_with_a_bad_element():
     assert compiled.memory_analysis().temp_size_in_bytes < 2e9
 
 
-def test_a_large_batch_plans_no_more_than_a_few_groups():
-    compiled = on_grid.lower(np.ones(1000), np.ones(1000)).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 5e8
-
-
 def gamma_sum(a):
     return ej.Gamma(a, 1) + ej.Gamma(2, 1)
 
 
-@pytest.mark.parametrize(
-    "query",
-    [
-        lambda a: ej.Gamma(a, 1).cdf(1.0),
-        lambda a: (3 * gamma_sum(a) + 1).ppf(0.9),
-        lambda a: (2 * (gamma_sum(a) - ej.Gamma(3, 1)) + 1).pdf(0.5),
-        lambda a: ej.Mixture([0.3, 0.7], [gamma_sum(a), ej.Gamma(a, 1)]).mode(),
-        lambda a: ej.sum_of([gamma_sum(a), gamma_sum(2 * a)]).table_ok,
-        lambda a: gamma_sum(a).error,
-    ],
-)
-@pytest.mark.parametrize("over", [jax.vmap, lambda query: query], ids=["mapped", "parameters"])
-def test_a_large_batch_holds_a_few_numbers_for_each_element(over, query):
-    size = 100_000
-    program = jax.make_jaxpr(over(query))(np.ones(size)).jaxpr
-    steps = dce_jaxpr(program, [True])[0].eqns
-    assert max(result.aval.size for step in steps for result in step.outvars) <= 2 * size
-
-
-def test_a_large_batch_with_a_shared_parameter_and_a_bad_element(monkeypatch):
-    monkeypatch.setattr(remaking, "MOST_ROWS", 2)
-
+def test_a_large_batch_with_a_shared_parameter_and_a_bad_element():
     def total(a, scale):
         values = jax.vmap(lambda a: (scale * gamma_sum(a) + 1).logpdf(7.0))(a)
         return values[:-1].sum(), values

@@ -1,11 +1,16 @@
 """The package's own JAX primitives, against the same sums written in plain `jax.numpy`."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import expjax as ej
+from expjax._jax.kernels import kernel
 from expjax._jax.polynomials import values_at
 from expjax._jax.summation import dynamic_map
 from expjax._math.logspace import log1p, log_one_plus_exp, tame_expm1
@@ -83,3 +88,29 @@ def test_the_tame_exponential_is_exact_up_to_its_cap_and_then_a_line():
     x = np.array([-800, -1e-20, 0.5, 600, 601, 1e6])
     want = [*np.expm1(x[:4]), 2 * np.exp(600), (1e6 - 599) * np.exp(600)]
     assert_allclose(tame_expm1(jnp.asarray(x), 600.0), want, rtol=2e-15)
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jit])
+def test_no_tracer_leaks_from_an_inner_loop(transform):
+    """This relies on a tracer knowing the trace that made it."""
+
+    def total(shape):
+        law = ej.Gamma(shape, 1.0)
+        return jax.lax.map(law.logpdf, jnp.ones(2)).sum() + law.logpdf(1.0)
+
+    with jax.checking_leaks():
+        got = transform(total)(1.0)
+    assert_allclose(got, 3 * np.euler_gamma if transform is jax.grad else -3)
+
+
+def test_threads_that_trace_one_kernel_all_get_its_gradient():
+    @kernel(shared=True)
+    def slow_square(x):
+        time.sleep(0.01)
+        return x * x
+
+    def slope(size):
+        return jax.grad(lambda x: slow_square(x).sum())(np.ones(size))
+
+    with ThreadPoolExecutor(4) as pool:
+        assert_allclose(np.concatenate(list(pool.map(slope, range(1, 9)))), 2)

@@ -69,7 +69,7 @@ def _without(held: Array, matrix: Matrix) -> Matrix:
     return jnp.where(held[:, None] | held[None, :], np.eye(held.size), matrix)
 
 
-@glue
+@glue()
 def _first(vector: Vector) -> Curvature:
     steps = DIFFERENCE_STEP * jnp.where(vector == 0, 1.0, jnp.abs(vector))
     zeros = jnp.zeros((vector.size,) * 2)
@@ -78,12 +78,12 @@ def _first(vector: Vector) -> Curvature:
     )
 
 
-@glue
+@glue()
 def _beside(found: Curvature, probe: _Probe, vector: Vector) -> Vector:
     return vector + probe.stretch * found.steps[probe.axis] * found.directions[probe.axis]
 
 
-@glue
+@glue()
 def _with_probe(found: Curvature, probe: _Probe, vector: Vector, gradient: Vector) -> Curvature:
     axis, opens = probe.axis, probe.stretch > 0
     half = found.directions @ gradient / (2 * probe.stretch * found.steps[axis])
@@ -99,7 +99,7 @@ def _with_probe(found: Curvature, probe: _Probe, vector: Vector, gradient: Vecto
     )
 
 
-@glue
+@glue()
 def _turned(found: Curvature, vector: Vector, held: Array) -> Curvature:
     scaled, sizes = _scaled(_without(held, found.hessian))
     values, axes = linalg.eigh(scaled)
@@ -135,7 +135,7 @@ def measure(gradient_at: Callable[[Vector], Vector], vector: Vector, held: Array
     return fold(step, _first(vector), rows)
 
 
-@glue
+@glue()
 def judge(found: Curvature, gradient: Vector, held: Array, total: Array) -> tuple[Array, Vector]:
     """Whether a mean loss over `total` observations is at a minimum, and the standard errors."""
     hessian, gradient = found.hessian, jnp.where(held, 0.0, gradient)

@@ -25,7 +25,7 @@ from .._checks import (
 from .._distributions.base import Distribution
 from .._distributions.core import answers
 from .._jax.batching import each
-from .._jax.kernels import glue, shared_glue
+from .._jax.kernels import glue
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, is_constant, mixing_dtypes, on_device, on_host
 from . import curvature
@@ -58,18 +58,18 @@ class FitResult(eqx.Module):
     steps: Int[Array, ""]
 
 
-@shared_glue
+@glue(shared=True)
 def _natural(positive: Array, vector: Array) -> Array:
     return jnp.where(positive, jnp.exp(jnp.where(positive, vector, 0.0)), vector)
 
 
-@glue
+@glue()
 def _unconstrained(positive: Array, params: PyTree) -> Array:
     vector = ravel_pytree(params)[0]
     return jnp.where(positive, jnp.log(jnp.where(positive, vector, 1.0)), vector)
 
 
-@shared_glue
+@glue(shared=True)
 def _mean_loss(weights: Array, logs: Array, covered: Array) -> tuple[Array, Array]:
     return -jnp.sum(weights * logs) / jnp.sum(weights), covered.all()
 

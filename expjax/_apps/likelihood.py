@@ -14,7 +14,7 @@ from .._distributions.base import Distribution
 from .._distributions.core import Core, answers
 from .._jax.batching import common_shape, each, spread
 from .._jax.joining import stack
-from .._jax.kernels import padded_flat, shared_glue
+from .._jax.kernels import glue, padded_flat
 from .._jax.tracing import constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_difference
 
@@ -96,7 +96,7 @@ class Observations(NamedTuple):
         return _where_counted(self.weights, value, covered)
 
 
-@shared_glue
+@glue(shared=True)
 def _where_counted(weights: Array, value: Array, covered: Array) -> Covered:
     return jnp.where(weights > 0, value, 0.0), covered | (weights == 0)
 

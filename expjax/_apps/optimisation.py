@@ -83,7 +83,7 @@ def _accepted(search: Search, point: Point, updates: Vector, state: PyTree) -> S
     )
 
 
-@glue
+@glue()
 def _lbfgs_step(search: Search, trial: Point) -> Search:
     old, first = search.point, search.steps < 0
     slope = old.gradient @ search.direction
@@ -134,7 +134,7 @@ def _optax_step(loss: Loss, optimizer: Any, search: Search, trial: Point) -> Sea
     return select(trial.usable, _accepted(search, trial, updates, state), stopped)
 
 
-@glue
+@glue()
 def _unstarted(start: Vector, state: PyTree) -> Search:
     # Strong types, as later steps have them, so that the step compiles once.
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), state)
@@ -145,7 +145,7 @@ def _unstarted(start: Vector, state: PyTree) -> Search:
     )
 
 
-@glue
+@glue()
 def _unstarted_lbfgs(start: Vector) -> Search:
     return _unstarted(start, optax.scale_by_lbfgs().init(start))
 
@@ -170,6 +170,6 @@ def minimise(
     )
 
 
-@glue
+@glue()
 def _next_trial(search: Search) -> Vector:
     return search.point.vector + search.length * search.direction

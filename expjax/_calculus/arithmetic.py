@@ -15,7 +15,7 @@ from .._jax import loops
 from .._jax.control import batch_max
 from .._jax.deferral import Deferred
 from .._jax.joining import append, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import constant
 from .._math.logspace import LOG_ZERO, log_complement, safe_log
 from .._tables import curves
@@ -246,7 +246,7 @@ def _convolved_corners(
     return Support(combine(x.support.low, y.support.low), high), kinks
 
 
-@shared_glue
+@glue(shared=True)
 def _prepare(
     op: Operation, x: Outline, y: Outline, orders: Array, log_share: Array | None
 ) -> tuple[Outline, Convolution, Array]:
@@ -279,12 +279,12 @@ def _prepare(
     return outline, recipe, lost
 
 
-@shared_glue
+@glue(shared=True)
 def plain_tails(op: Operation, x: TailKinds, y: TailKinds) -> TailKinds:
     return (tails_of_larger if op.is_sum else tails_of_product)(Outline(x), Outline(y))
 
 
-@shared_glue
+@glue(shared=True)
 def _joint_moments(op: Operation, x: Moments, y: Moments) -> Moments:
     return (moments.of_sum if op.is_sum else moments.of_product)(x, y)
 

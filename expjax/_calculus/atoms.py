@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.kernels import glue_for, shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import as_array, constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero
 from .._tables.support import Scalar
@@ -67,7 +67,7 @@ class Atoms(NamedTuple):
 NO_ATOMS = Atoms(constant([LOG_ZERO]), constant([0.0]), constant(0.0))
 
 
-@shared_glue
+@glue(shared=True)
 def _shares_at_odds(log_odds: Array) -> tuple[Float[Array, "1"], Scalar]:
     log_mass = jnp.where(is_log_zero(log_odds), LOG_ZERO, jax.nn.log_sigmoid(log_odds))
     return log_mass[None], jax.nn.log_sigmoid(-log_odds)
@@ -79,7 +79,7 @@ def atom_at_zero(log_odds: ArrayLike) -> Atoms:
     return Atoms(log_masses, NO_ATOMS.at, log_rest)
 
 
-@glue_for("room")
+@glue("room")
 def gathered(log_masses: Array, at: Array, log_rest: Array, room: int) -> tuple[Atoms, Scalar]:
     """The heaviest atoms, with those at one point joined; and the mass that found no room."""
     log_masses, at = jnp.ravel(log_masses), jnp.ravel(at)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._jax.kernels import PADDED_LENGTHS, shared_glue
+from .._jax.kernels import PADDED_LENGTHS, glue
 from .._jax.polynomials import horner
 from .._jax.tracing import frozen
 
@@ -24,7 +24,7 @@ _ONE_SIDE = np.append(REACH * _POINTS, SECANT_REACH * np.array([0.125, 1.0]))
 PROBES = np.resize(np.append(_ONE_SIDE, -_ONE_SIDE), PADDED_LENGTHS[0])
 
 
-@shared_glue
+@glue(shared=True)
 def change_near(values: Array, u: Float[Array, " n"]) -> tuple[Bool[Array, " n"], Array]:
     """From the log-density at `PROBES`: which points need this, and zeros with its derivatives."""
     values = values[: 2 * _ONE_SIDE.size].reshape(2, -1)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.control import select
 from .._jax.joining import append, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.reductions import maxima
 from .._jax.tracing import constant
 from .._math.logspace import LOG_ZERO, is_log_zero, log_difference
@@ -92,7 +92,7 @@ class Difference(NamedTuple):
         )
 
 
-@shared_glue
+@glue(shared=True)
 def _tails(x: TailKinds, y: TailKinds) -> TailKinds:
     """For operands that reach down to 0. Unless both crowd there, the density at 0 is finite."""
     total = x[0, 0] + y[0, 0]
@@ -100,7 +100,7 @@ def _tails(x: TailKinds, y: TailKinds) -> TailKinds:
     return stack([stack([index, 0.0]), x[:, 1]], axis=1)
 
 
-@shared_glue
+@glue(shared=True)
 def _edges(x: Law, y: Law) -> tuple[Support, Kinks, Array]:
     a, b = x.outline.corners(x.table.end_slopes), y.outline.corners(y.table.end_slopes)
     low, high = difference(a.at[0], b.at[1]), difference(a.at[1], b.at[0])

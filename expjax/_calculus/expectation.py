@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import evaluate, glue, kernel, kernel_for
+from .._jax.kernels import evaluate, glue, kernel
 from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen
 from .._math import legendre
@@ -79,7 +79,7 @@ def _mesh(measure: Measure, points: Array, outside: Float[Array, "2 trials"]) ->
     )
 
 
-@glue
+@glue()
 def _mesh_down_to(measure: Measure, points: Array, level: Array) -> tuple[Array, ...]:
     still, trials = frozen(measure), trial_points(measure)
     usable = still.density(trials.ravel()).reshape(trials.shape) > level
@@ -114,21 +114,21 @@ def _against(measure: Measure, integrand: Callable, mesh: tuple, floor: ArrayLik
     return integrate(using(measure.density), breaks, movable, steps, floor, rival)
 
 
-@kernel
+@kernel()
 def _points(support: Support, origin: Array | None, w: Array) -> Array:
     if origin is None:
         return clamp(support.point(w), *X_RANGE)
     return (support.low - origin) + clamp(support.distance(w), *X_RANGE)
 
 
-@kernel
+@kernel()
 def _weighted(values: Array, log_density: Array) -> Array:
     values = values.astype(complex if jnp.iscomplexobj(values) else float)
     weight = jnp.expand_dims(jnp.exp(log_density), range(1, values.ndim))
     return jnp.where(weight > 0, values, 0) * weight.astype(values.dtype)
 
 
-@glue
+@glue()
 def _out_of_range(support: Support, table: Table) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
     """The mass beyond either end of `X_RANGE`, and two points near each end that has any."""
     nodes, values = table.samples()
@@ -140,7 +140,7 @@ def _out_of_range(support: Support, table: Table) -> tuple[Float[Array, "2"], Fl
     return masses, jnp.exp(jnp.where(masses[:, None] > UNSEEN, near_ends, ordinary)).ravel()
 
 
-@glue
+@glue()
 def _is_settled(masses: Array, values: Array, total: Array) -> Bool[Array, ""]:
     """Whether `u` has stopped changing before x leaves the range of float64."""
     ends = values.astype(total.dtype).reshape(2, 2, -1)
@@ -207,7 +207,7 @@ def tilted_mass(measure: Measure, log_u: Callable[[Array], Array]) -> tuple[Arra
     return top, *_against(measure, integrand, mesh, 0.0)
 
 
-@kernel_for("order")
+@kernel("order")
 def interpolation_weights(law: Law, nodes: Float[Array, " n"], order: int) -> tuple[Array, Array]:
     """The expectations of the local Lagrange polynomials, and the mass outside the nodes."""
     (_, support, atoms, _), table = law.outline, law.table

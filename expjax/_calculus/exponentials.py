@@ -61,7 +61,7 @@ def _density_of_exp(function: Partial, ends: Support, support: Support, w: Array
     return function(place) - x - support.log_stretch(w)
 
 
-@glue
+@glue()
 def _outline_of_exp(line: Line) -> tuple[Outline, Support, Array]:
     low, high = (
         jnp.where(line.possible, line.ranges.low, jnp.inf),
@@ -78,7 +78,7 @@ def _outline_of_exp(line: Line) -> tuple[Outline, Support, Array]:
     return Outline(line.tails, support, kinks=kinks), ends, seeds
 
 
-@glue
+@glue()
 def _tails_of_exp(orders: Array, support: Support, table: Table) -> Array:
     """An exponential tail of X is a power of exp(X). Its rate is the slope of the table, taken at
     two levels to be rid of a power of X beside it."""

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .._jax.joining import append, concatenate
-from .._jax.kernels import kernel_for
+from .._jax.kernels import kernel
 from .._math.logspace import LOG_ZERO, larger, log_complement, safe_log, smaller
 from .._tables.cumulative import tabulated_tail
 from .._tables.recipes import Reach
@@ -66,7 +66,7 @@ def _density(is_max: bool, x: Law, y: Law, outline: Outline, w: Array) -> Array:
 _DENSITIES = {is_max: partial(_density, is_max) for is_max in (False, True)}
 
 
-@kernel_for("is_max", "room")
+@kernel("is_max", "room")
 def _outline(is_max: bool, room: int, x: Law, y: Law) -> tuple[Outline, Array, Array]:
     """The outline, with no atoms if they have no `room`; the seeds; and the mass of lost atoms."""
     a, b = x.outline, y.outline

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._jax import linalg, loops
 from .._jax.deferral import Deferred
 from .._jax.joining import append
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.summation import dynamic_sum
 from .._jax.tracing import frozen, is_constant, joined
 from .._math.logspace import log1p
@@ -207,7 +207,7 @@ def _power_sums(terms: GammaTerms, unit: Array) -> Float[Array, " highest"]:
     )
 
 
-@shared_glue
+@glue(shared=True)
 def _prepare(terms: GammaTerms, depth: Array) -> tuple[GammaSum, TailKinds]:
     unit = frozen(terms.scale.max())
     terms = terms._replace(scale=terms.scale / unit)
@@ -220,7 +220,7 @@ def _prepare(terms: GammaTerms, depth: Array) -> tuple[GammaSum, TailKinds]:
     return GammaSum(terms, jnp.log(unit), Start(seeds, jnp.zeros(()), depth)), tails
 
 
-@shared_glue
+@glue(shared=True)
 def _moments(terms: GammaTerms) -> Moments:
     largest = frozen(terms.scale.max())
     unit = largest * jnp.maximum(_power_sums(frozen(terms), largest)[0], 1.0)

@@ -61,7 +61,7 @@ class _Frame(NamedTuple):
     powers: Float[Array, "2"] = constant([0.0, 0.0])
 
 
-@kernel
+@kernel()
 def _points(frame: _Frame, w: Array) -> tuple[Array, Array]:
     """Where to call the function, and what to add for the log-density of the coordinate."""
     (low, high), support = frame.support, frame.support
@@ -78,7 +78,7 @@ def _points(frame: _Frame, w: Array) -> tuple[Array, Array]:
     return x, moved - support.log_stretch(w)
 
 
-@kernel
+@kernel()
 def _total(values: Array, extra: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values + extra, -jnp.inf)
 
@@ -88,7 +88,7 @@ def _look(log_pdf: LogPdf, frame: _Frame, w: Array) -> Array:
     return _total(_call(log_pdf, x), extra)
 
 
-@glue
+@glue()
 def _last_signs_of_life(support: Support, values: Array, depth: Array) -> tuple[Array, Array]:
     """On either side, an x where the function is finite and the next where it is not; and whether
     an edge lies between them."""
@@ -106,13 +106,13 @@ def _last_signs_of_life(support: Support, values: Array, depth: Array) -> tuple[
     return support.point(pairs), is_edge & (values > depth).any()
 
 
-@glue
+@glue()
 def _spread(ends: Float[Array, "2 2"]) -> Float[Array, "2 zoom"]:
     inner = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * _ZOOM[None, :-1]
     return concatenate([inner, ends[:, 1:]], axis=1)
 
 
-@glue
+@glue()
 def _narrowed(points: Array, values: Array) -> Float[Array, "2 2"]:
     last = jnp.max(
         jnp.where(jnp.isfinite(values[:, :-1]), np.arange(_ZOOM.size - 1)[None], 0), axis=1
@@ -120,7 +120,7 @@ def _narrowed(points: Array, values: Array) -> Float[Array, "2 2"]:
     return jnp.take_along_axis(points, last[:, None] + np.arange(2)[None], axis=1)
 
 
-@glue
+@glue()
 def _with_edges(support: Support, ends: Float[Array, "2 2"], is_edge: Array) -> Support:
     # Of two neighbouring numbers, the one with the shorter mantissa is the one that was written.
     is_even = lax.bitcast_convert_type(ends[:, 0], jnp.int64) % 2 == 0
@@ -142,7 +142,7 @@ def _found_support(log_pdf: LogPdf, support: Support, depth: Array) -> Support:
     return _with_edges(support, fold(narrow, ends, np.arange(EDGE_ROUNDS)), is_edge)
 
 
-@glue
+@glue()
 def _beside_edges(support: Support) -> tuple[Float[Array, "2 2"], Array]:
     edges = stack(support)[:, None]
     is_edge = (edges > 0) & (edges < jnp.inf)
@@ -150,7 +150,7 @@ def _beside_edges(support: Support) -> tuple[Float[Array, "2 2"], Array]:
     return jnp.where(is_edge, beside, frozen(support).point(jnp.zeros(()))), is_edge[:, 0]
 
 
-@glue
+@glue()
 def _powers(support: Support, x: Array, values: Array, is_edge: Array) -> Float[Array, "2"]:
     usable = is_edge & jnp.isfinite(values).all(axis=1)
     distances = jnp.where(usable[:, None], jnp.abs(x - stack(support)[:, None]), _ZOOM[None, 1:3])
@@ -168,7 +168,7 @@ def _frame_for(log_pdf: LogPdf, support: Support) -> _Frame:
     return _Frame(support, _powers(support, x, _call(log_pdf, x), is_edge))
 
 
-@glue
+@glue()
 def _tail_kinds(values: Array, depth: Array) -> TailKinds:
     """From the slopes over the last quarter of the range in which the function still has values."""
     alive, top = values > MEANINGLESS, jnp.argmax(values)
@@ -183,7 +183,7 @@ def _tail_kinds(values: Array, depth: Array) -> TailKinds:
     return jnp.where(has_tail[None], kinds, jnp.inf)
 
 
-@glue
+@glue()
 def _other_peaks(w: Array, values: Array, centre: Array, depth: Array) -> Array:
     """Seeds around the highest parabolas through the local maxima of a scan; NaN where none is."""
     step, (before, here, after) = w[1] - w[0], (values[:-2], values[1:-1], values[2:])
@@ -200,13 +200,13 @@ def _other_peaks(w: Array, values: Array, centre: Array, depth: Array) -> Array:
     return jnp.where(heights[:, None] > depth, seeds, jnp.nan).ravel()
 
 
-@glue
+@glue()
 def _around_best(w: Array, values: Array) -> Array:
     best, step = w[jnp.argmax(values)], w[1] - w[0]
     return best + step * np.linspace(-1.0, 1.0, 2 * _ZOOM.size)
 
 
-@glue
+@glue()
 def _ladder(centre: Array, sides: Float[Array, "2 widths"]) -> Array:
     highest = jnp.max(sides, axis=0)
     return centre + jnp.asarray(_WIDTHS)[jnp.sum(highest > highest[0] - 0.5) - 1] * LADDER
@@ -222,7 +222,7 @@ def _seeds(look: Callable[[Array], Array], scanned: Array, depth: Array) -> Arra
     return concatenate([_ladder(centre, look(centre + _SIDES * _WIDTHS[None])), *others])
 
 
-@kernel
+@kernel()
 def _beyond_range(values: Array, indices: Array, w: Array) -> Array:
     slope = jnp.minimum(jnp.where(w < 0, indices[0], indices[1]), -MEANINGLESS)
     return values - slope * frozen(jnp.maximum(jnp.abs(w) - LOG_RANGE, 0.0))

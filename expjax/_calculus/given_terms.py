@@ -39,7 +39,7 @@ def _summands(
     return (weights / size)[None, :] * jnp.exp(jnp.where(logs.real < -LOG_RANGE, -LOG_RANGE, logs))
 
 
-@kernel
+@kernel()
 def from_terms(
     alpha: Scalar,
     weights: Complex[Array, " m"],

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._jax.control import select
 from .._jax.deferral import Deferred, value_of
 from .._jax.joining import append
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import constant, on_host
 from .._math.logspace import LOG_ZERO
 from .._tables.recipes import Reach
@@ -116,7 +116,7 @@ def affine_offset(support: Support, scale: Array, shift: Array | None) -> Array:
     return jnp.log(scale if shift is None else scale + shift * support.inverse_high)
 
 
-@shared_glue
+@glue(shared=True)
 def affine_moments(base: Moments, scale: Array, shift: Array | None) -> Moments:
     scaled = base._replace(logs=base.logs + ORDERS * jnp.log(scale))
     return scaled if shift is None else moments.of_sum(scaled, moments.of_constant(shift))

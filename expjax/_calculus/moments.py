@@ -11,7 +11,7 @@ from .._jax import loops
 from .._jax.control import if_moving
 from .._jax.derivatives import has_tangent
 from .._jax.joining import stack
-from .._jax.kernels import glue, grouped, kernel, shared_glue
+from .._jax.kernels import glue, grouped, kernel
 from .._jax.reductions import maxima
 from .._jax.summation import dynamic_sum
 from .._jax.tracing import constant, frozen
@@ -46,7 +46,7 @@ class Moments(NamedTuple):
         )
 
 
-@shared_glue
+@glue(shared=True)
 def _look_up(stored: Moments, k: Array, moves: Array) -> Moments:
     slot = 2 * (k + HIGHEST)
     index = jnp.clip(jnp.round(slot), 0, ORDERS.size - 1)
@@ -62,7 +62,7 @@ def of_constant(value: Array) -> Moments:
     return Moments(logs, jnp.asarray(ORDERS >= 0))
 
 
-@shared_glue
+@glue(shared=True)
 def mirrored(known: Moments) -> Moments:
     return Moments(known.logs[::-1], known.known[::-1])
 
@@ -86,7 +86,7 @@ def of_sum(x: Moments, y: Moments) -> Moments:
     return from_series(series, (x.known & y.known)[_WHOLE])
 
 
-@glue
+@glue()
 def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
     """For a count whose factorial moment of order j + 1 is exp(log_ratios[j]) times that of j."""
     excess = (x.logs[_WHOLE] - _LOG_FACTORIAL).at[0].set(LOG_ZERO)
@@ -115,8 +115,8 @@ def _log_sums(base: Array, log_x: Array, orders: Array, count: Array) -> Float[A
     return unit + jnp.log(dynamic_sum(_block_of_sums, steps, (blocks, orders, unit), unit))
 
 
-@grouped
-@kernel
+@grouped()
+@kernel()
 def _filled(known: Moments, outline: Outline, support: Support | HalfLine, table: Table) -> Moments:
     atoms, exists = outline.atoms, outline.has_moment(ORDERS)
     orders, (nodes, values) = jnp.where(exists, ORDERS, 0.0), table.samples()

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._jax.control import if_moving
 from .._jax.derivatives import without_derivative
 from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import glue, shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._tables.support import FULL, Support, keeping_infinity
 from .._tables.table import Table, least_trusted
@@ -160,7 +160,7 @@ class Outline(NamedTuple):
         return Outline(_tails_of_power(self.tails, frozen(exponent)), support, atoms, kinks)
 
 
-@glue
+@glue()
 def _tails_of_power(tails: TailKinds, exponent: Array) -> TailKinds:
     return jnp.where(exponent > 0, tails, tails[:, ::-1]) / jnp.abs(exponent)
 
@@ -171,7 +171,7 @@ def tail_kinds(
     return frozen(jnp.array([[left, right], [left_decay, right_decay]], float))
 
 
-@shared_glue
+@glue(shared=True)
 def _measured_tails(tails: TailKinds, low: Array, table: Table, unless: Array) -> TailKinds:
     nodes, values = table.samples()
     held = jnp.min(nodes, where=values > least_trusted(table.depth), initial=table.peak())

@@ -88,7 +88,7 @@ def _roots(ladder: Modes) -> tuple[Array, Array]:
 _roots_of_each = one_by_one(_roots)
 
 
-@kernel
+@kernel()
 def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, Float[Array, ""]]:
     """The survival function of the wait, and the error of this step.
 

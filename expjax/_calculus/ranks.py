@@ -71,7 +71,7 @@ def _density_of_log_odds(rank: Rank, w: Array) -> Array:
     return rank.log_density(below, above) + below + above
 
 
-@glue
+@glue()
 def _outline_and_seeds(law: Law, rank: Rank) -> tuple[Outline, Array]:
     (tails, support, atoms, kinks), table = law.outline, frozen(law.table)
     still, (log_p, log_q) = frozen(law), rank.log_shares
@@ -92,7 +92,7 @@ def _outline_and_seeds(law: Law, rank: Rank) -> tuple[Outline, Array]:
     return Outline(tails.at[0].multiply(copies), support, atoms, kinks), seeds
 
 
-@kernel
+@kernel()
 def _log_masses_of_atoms(law: Law, log_odds: Table) -> Array:
     """The rank falls on an atom if the share below it is within the atom's step of the cdf."""
     atoms = law.outline.atoms

@@ -35,7 +35,7 @@ def _weights(dropped: int) -> np.ndarray:
 _WEIGHTS = np.stack([_weights(0), _weights(AVERAGED)])
 
 
-@kernel
+@kernel()
 def expected_count(modes: Modes, t: Float[Array, " n"]) -> tuple[Array, Array]:
     """At positive times, with the error of the inversion."""
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from .._jax.control import fold, select
 from .._jax.joining import append, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import constant, on_host
 from .._math.logspace import LOG_ZERO, log_difference
 from .._tables.support import Scalar
@@ -63,7 +63,7 @@ def repeat(op: Operation, law: Law, n: Int[Array, ""]) -> Law:
     return op.settle(fold(step, law, np.tile([True, False], MAX_BITS), active))
 
 
-@shared_glue
+@glue(shared=True)
 def _poisson_steps(rate: Scalar, depth: Array) -> tuple[Array, Array, Array, Array]:
     """The log-odds of no term before each step, which steps are taken, the log-odds at the end,
     and whether the steps suffice."""

@@ -16,7 +16,7 @@ from .._expsums.target import Request, Target, survey
 from .._expsums.terms import MAX_TERMS, Terms
 from .._jax.control import if_any, if_moving
 from .._jax.derivatives import has_tangent
-from .._jax.kernels import glue, glue_for, kernel
+from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen
 from .._tables.support import FULL, Support
 from .._tables.table import Table
@@ -80,7 +80,7 @@ def _has_sharp_corner(law: Law) -> Bool[Array, ""]:
     return jnp.any((at > 0) & (at < jnp.inf) & (order < SHARP_CORNER))
 
 
-@glue_for("full")
+@glue("full")
 def _target(full: bool | None, law: Law, settings: Settings) -> Target:
     on = settings.has_interval
     probes = law.outline.support.log_point(law.table.samples()[0].ravel())
@@ -104,7 +104,7 @@ def target_for(law: Law, settings: Settings) -> Target:
     return _target(law.outline.support.is_full(), *frozen((law, settings)))
 
 
-@glue
+@glue()
 def series_of(terms: Terms, error: Array, target: Target, table_error: Array) -> Series:
     total = jnp.hypot(error, table_error * target.unit)
     total = jnp.where(jnp.isnan(table_error), jnp.nan, total)
@@ -123,7 +123,7 @@ def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
     return series_of(*if_any(wanted, shorten, fitted), target, law.error)
 
 
-@kernel
+@kernel()
 def _with_tangents(function: Partial, target: Target, terms: Terms) -> Terms:
     own = terms
     low, high = target.span[0] - weights.flanks(terms.alpha)[0] / 8, target.span[1]

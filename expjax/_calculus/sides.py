@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.control import select
 from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero
 from .._tables.line import Place
@@ -117,7 +117,7 @@ def _density_of_copies(parts: list[_Copies], place: Place) -> Array:
     return logsumexp(concatenate(rows), axis=0)
 
 
-@shared_glue
+@glue(shared=True)
 def _line_of(parts: list[_Copies]) -> Line:
     def describe(part: _Copies) -> tuple:
         (tails, support, *_), table, rises = part.outline, frozen(part.table), part.sign > 0
@@ -192,7 +192,7 @@ def _cut_to(line: Line, sign: Array) -> tuple[Support, Bool[Array, ""]]:
     return select(reaches.any(), support, FULL), reaches.any()
 
 
-@shared_glue
+@glue(shared=True)
 def _outline_of_side(line: Line, sign: Array) -> tuple[Outline, Array, Array]:
     (support, possible), (at, order), marks = (
         _cut_to(line, sign),

@@ -37,7 +37,7 @@ FURTHEST_MODE = 700.0
 SUBEXPONENTIAL = 1 - 1e-12
 
 
-@kernel
+@kernel()
 def log_moments(measure: Measure, orders: Float[Array, " n"]) -> Converged:
     """log E[X**k], for orders that exist."""
     support, atoms = measure.outline.support, measure.outline.atoms
@@ -50,7 +50,7 @@ def log_moments(measure: Measure, orders: Float[Array, " n"]) -> Converged:
     return lax.map(one, orders)
 
 
-@kernel
+@kernel()
 def central_moments(measure: Measure, mean: Scalar, wanted: Array) -> tuple[Array, Array, Array]:
     """A unit, the `wanted` central moments of orders 2 to 4 in it, and whether they converged.
 
@@ -71,7 +71,7 @@ def central_moments(measure: Measure, mean: Scalar, wanted: Array) -> tuple[Arra
     return unit, stack(central), converged
 
 
-@kernel
+@kernel()
 def entropy(measure: Measure) -> Converged:
     def integrand(w: Array, log_g: Array) -> Array:
         log_g = larger(log_g, DEEPEST_LEVEL)
@@ -89,7 +89,7 @@ def _mode_curvature(args: tuple, w: Array) -> Array:
     return slope_of(lambda w: _mode_slope(args, w), w)
 
 
-@kernel
+@kernel()
 def mode(measure: Measure) -> Converged:
     (_, support, _, kinks), still = measure.outline, frozen(measure)
     fixed = still.outline.support, still.density
@@ -126,7 +126,7 @@ def mode(measure: Measure) -> Converged:
     )
 
 
-@kernel
+@kernel()
 def layer_means(measure: Measure, levels: Float[Array, " n"], side: Array) -> Converged:
     """E[max(side * (X - level), 0)], or E[min(X, level)] for a `side` of 0, at finite levels."""
 
@@ -144,7 +144,7 @@ def layer_means(measure: Measure, levels: Float[Array, " n"], side: Array) -> Co
     return lax.map(one, levels)
 
 
-@kernel
+@kernel()
 def laplace(measure: Measure, s: Array) -> Converged:
     """E[exp(-s X)]."""
     support, atoms = measure.outline.support, measure.outline.atoms

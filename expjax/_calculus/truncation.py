@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._jax.control import select
 from .._jax.joining import append, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import frozen, is_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, smaller
 from .._tables.recipes import LADDER, Reach
@@ -41,7 +41,7 @@ def _cut_density(density: Partial, piece: Piece, support: Support, w: Array) -> 
     return piece.log_density(density, support, w)
 
 
-@shared_glue
+@glue(shared=True)
 def _cut(whole: Whole, low: Scalar, high: Scalar) -> tuple[Outline, Partial, Array, Scalar]:
     """The outline without atoms; the density in units of its peak; seeds; and that unit's log."""
     old = whole.outline.support

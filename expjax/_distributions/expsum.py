@@ -28,7 +28,6 @@ from .._jax.batching import Shape, each
 from .._jax.control import if_any, select, unless_enough
 from .._jax.deferral import memoised, unless_waiting
 from .._jax.pytrees import Sealed, is_concrete, show
-from .._jax.remaking import noted
 from .._jax.tracing import frozen, is_constant, on_host, where_constant
 from .._tables.recipes import Reach
 from .._tables.table import Table
@@ -147,7 +146,7 @@ class ExpSum(Distribution):
         result = self if is_concrete(stored) else copy.copy(self)
         # A traced count cannot tell that, and the fit would compile again.
         vars(result)["_stored"], result._notes["is fitted"] = stored, True
-        return noted(result, ExpSum._fitted, self)
+        return result
 
     def _read(self) -> "ExpSum":
         """As `_fitted`, for a user who is given the sum, and so must hear if it missed."""

@@ -16,7 +16,7 @@ from .._calculus.outline import Outline, TailKinds
 from .._checks import POSITIVE, Domain
 from .._jax.batching import Shape, common_shape, spread, with_fields
 from .._jax.deferral import Deferred
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.pytrees import Value, show
 from .._jax.tracing import constant, frozen, on_host, values_at_hand
 from .._tables.recipes import LADDER, Reach
@@ -144,14 +144,14 @@ class Family(Parametric, Distribution):
         return law.with_table_moments() if type(self)._log_moment is Family._log_moment else law
 
 
-@shared_glue
+@glue(shared=True)
 def _sketch(family: Family) -> _Sketch:
     centre, width = frozen(family._bulk())
     far = centre + jnp.clip(width**2, 1, MAX_DELAY) * np.array([-FAR, FAR])
     return _Sketch(family._formula(), centre + width * LADDER, far, family._tails())
 
 
-@shared_glue
+@glue(shared=True)
 def _moments(family: Family) -> Moments:
     exists = Outline(family._tails(), atoms=family._atoms()).has_moment(ORDERS)
     logs, known = family._log_moment(jnp.where(exists, ORDERS, 0.0))

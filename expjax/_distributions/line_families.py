@@ -16,7 +16,7 @@ from .._calculus.probabilities import CAPPED_LOG, Covered, Points
 from .._calculus.sides import SIGNS, Line, OnWholeLine, Part, sides_of_line
 from .._checks import POSITIVE, REAL, Domain
 from .._jax.joining import stack
-from .._jax.kernels import shared_kernel_for
+from .._jax.kernels import kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, log_rising, soft_cap
 from .._tables.line import Place
@@ -35,7 +35,7 @@ def _log_density_at(family: "LineFamily", place: Place) -> Array:
     return _log_density(family, place.x, log=True)
 
 
-@shared_kernel_for("log")
+@kernel("log", shared=True)
 def _log_density(family: "LineFamily", x: Points, *, log: bool) -> Points:
     infinite = jnp.isinf(x)
     value = family._standard((jnp.where(infinite, 0.0, x) - family.loc) / family.scale)

@@ -32,7 +32,7 @@ from .._jax.control import if_moving
 from .._jax.deferral import Deferred
 from .._jax.derivatives import off_zero
 from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import glue, glue_for
+from .._jax.kernels import glue
 from .._jax.pytrees import show
 from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import LOG_ZERO, safe_log
@@ -58,7 +58,7 @@ TINY_WEIGHT = 1e-150
 LEAST_SEEN_WEIGHT = 1e-25
 
 
-@glue_for("room")
+@glue("room")
 def _mix(weights: list, shares: list, outlines: list[Outline], room: int) -> tuple:
     """The outline, the pieces of the density, and the mass of the atoms that found no room.
 
@@ -92,7 +92,7 @@ def _mixed_density(
     return logsumexp(concatenate(list(map(jax.vmap(part), pieces, own))), axis=0)
 
 
-@glue
+@glue()
 def _mixed_limits(pieces: list[Piece], own: list[Array], whole: Support) -> Float[Array, "2"]:
     piece = jax.tree.map(lambda *parts: concatenate(parts), *pieces)
     reaches = piece.present[:, None] & (stack(piece.support, axis=1) == stack(whole)[None])
@@ -294,7 +294,7 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
         return f"Mixture({show(self.weights)}, {list(self.components)!r})"
 
 
-@glue_for("few")
+@glue("few")
 def _seeds(pieces: list[Piece], own: list[Array], whole: Support, few: bool) -> Array:
     seeds = [
         jax.vmap(Piece.seeds, (0, 0, None))(*pair, whole) for pair in zip(pieces, own, strict=True)
@@ -306,7 +306,7 @@ def _seeds(pieces: list[Piece], own: list[Array], whole: Support, few: bool) -> 
     return all_seeds([*chosen, everything.min(), everything.max()])
 
 
-@glue
+@glue()
 def _past_lowest_kink(seeds: Array, pins: Array) -> Array:
     """An edge next to 0 holds no mass worth a panel, but its derivative rests on that mass."""
     return append(seeds, jnp.minimum(pins.min() + np.array([3.0, 9.0, 18.0]), seeds.max()))

@@ -15,7 +15,6 @@ from .._calculus.sides import SIGNS, Part
 from .._jax.batching import Shape, broadcast, common_shape, each, spread
 from .._jax.deferral import unless_waiting
 from .._jax.pytrees import is_concrete, show
-from .._jax.remaking import noted
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO
 from .base import Distribution
@@ -90,7 +89,7 @@ class Signed(OnLine):
     def _with_each(self, function: Callable[[Any], Distribution]) -> Self:
         changed = copy.copy(self)
         vars(changed)["variables"] = tuple(map(function, self.variables))
-        return noted(changed, lambda one: one._with_each(function), self)
+        return changed
 
     def _fitted(self) -> Self:
         return self._with_each(lambda one: one._fitted())
@@ -130,9 +129,7 @@ def moved(X: Any, factor: Array, shift: Array | None = None) -> Distribution:
     """`factor * X + shift`, for numbers of any sign."""
     shape = common_shape(X.batch_shape, factor.shape, np.shape(0.0 if shift is None else shift))
     X = broadcast(X, shape)
-    result = X._in_same_family(factor, shift) or Signed._of_view(X._view().moved(factor, shift))
-    numbers = (spread(number, shape) for number in (factor, shift) if number is not None)
-    return noted(result, moved, X, *numbers) if X._results() else result
+    return X._in_same_family(factor, shift) or Signed._of_view(X._view().moved(factor, shift))
 
 
 def is_known_negative(value: Array) -> bool:

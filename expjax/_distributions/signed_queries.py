@@ -14,7 +14,7 @@ from .._jax.control import at_all_points, if_moving
 from .._jax.deferral import can_wait
 from .._jax.derivatives import has_tangent, off_zero
 from .._jax.joining import append, stack
-from .._jax.kernels import shared_glue, shared_kernel_for
+from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, log_complement
 from .._tables.inversion import MASS_ROUNDING
@@ -40,7 +40,7 @@ def _standardised(view: View, x: Points) -> Points:
     )
 
 
-@shared_glue
+@glue(shared=True)
 def _chosen(u: Array, sides: list[tuple]) -> Covered:
     """The log-density on the side of each point. On the centre, the larger of the limits."""
     value, covered = jnp.full(u.shape, -jnp.inf), jnp.ones(u.shape, bool)
@@ -98,7 +98,7 @@ def log_mass_at(view: View, x: Points) -> Points | None:
     return logsumexp(stack(masses), axis=0) if masses else None
 
 
-@shared_kernel_for("log")
+@kernel("log", shared=True)
 def _from_both_tails(
     x: Array, weights: list[tuple], asked: list[Covered], other: list[Covered], *, log: bool
 ) -> Covered:

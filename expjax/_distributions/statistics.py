@@ -13,7 +13,7 @@ from .._calculus.probabilities import Covered
 from .._checks import nan_unless, require
 from .._jax.control import if_any, select
 from .._jax.joining import stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import larger
 from .._math.quadrature import ACCEPT
@@ -47,7 +47,7 @@ def _log_moments(one: Core, k: Float[Array, " n"]) -> tuple[Array, Array, Array]
     return logs, exists, converged
 
 
-@shared_glue
+@glue(shared=True)
 def _from_logs(logs: Array, k: Array, exists: Array) -> Array:
     # The zeroth moment is 1, and still changes with its order.
     return jnp.where(exists, jnp.exp(logs - jnp.where(k == 0, frozen(logs), 0.0)), jnp.inf)

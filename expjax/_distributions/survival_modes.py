@@ -39,7 +39,7 @@ def _log_tail(frame: Frame, whole: Extended, u: Array) -> Array:
     return u + larger(probability(frame, whole, jnp.exp(u), above=True, log=True)[0], LOG_ZERO)
 
 
-@glue
+@glue()
 def _target(
     function: Partial, table: Table, support: Support, tol: Array, knee: Array | None
 ) -> Target:

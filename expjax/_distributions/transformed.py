@@ -32,7 +32,7 @@ from .view import ZERO_FACTOR, Side, View
 SHIFT_PROBES = 257
 
 
-@glue
+@glue()
 def negligible_shift(density: Partial, far: Float[Array, "2"]) -> Float[Array, ""]:
     """`TINY_SHARE` of the peak's place, or that quantile if it is less. It is no smaller than
     that, so that tables still see the mass that crosses it."""

@@ -49,7 +49,7 @@ class Attempt(NamedTuple):
     again: Bool[Array, ""]
 
 
-@glue
+@glue()
 def _first(target: Target) -> Attempt:
     sound = jnp.isfinite(target.log_scale + target.alpha + target.span.sum()) & (target.alpha > 0)
     nothing = no_terms(target.alpha, target.span[1])
@@ -58,7 +58,7 @@ def _first(target: Target) -> Attempt:
     )
 
 
-@glue
+@glue()
 def _candidates(target: Target, last: Attempt, found: Terms, complete: Array) -> Terms:
     harmonics = jnp.arange(1, MAX_TERMS // 2 + 1)
     is_comb = (last.number >= FIRST_COMB) & (last.number < LAST)
@@ -70,7 +70,7 @@ def _candidates(target: Target, last: Attempt, found: Terms, complete: Array) ->
     return terms._replace(count=jnp.where(complete, terms.count, 0))
 
 
-@glue
+@glue()
 def _next(target: Target, last: Attempt, terms: Terms, error: Array, complete: Array) -> Attempt:
     terms, error = select(error < last.error, (terms, error), (last.terms, last.error))
     step = ALPHA_PER_CURVATURE * target.sharpness / target.alpha

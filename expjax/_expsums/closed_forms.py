@@ -33,8 +33,8 @@ def _density_of_log(args: tuple[Terms, Array]) -> Array:
     return dynamic_sum(_one_slot, args[0].count, args, args[1])
 
 
-@grouped
-@kernel
+@grouped()
+@kernel()
 def density(terms: Terms, x: Float[Array, " n"]) -> Float[Array, " n"]:
     """The sum at `x`, with its limits at 0 and at infinity."""
     inside = (x > 0) & (x < np.inf)
@@ -47,7 +47,7 @@ def density(terms: Terms, x: Float[Array, " n"]) -> Float[Array, " n"]:
     return jnp.where(inside, value, jnp.where(x == 0, at_zero, jnp.where(jnp.isnan(x), x, 0.0)))
 
 
-@kernel
+@kernel()
 def transform(terms: Terms, k: Array, s: Array) -> Complex[Array, ""]:
     """The integral of x**k exp(-s x) times the sum, in closed form."""
     rate = terms.alpha * lax.complex(jnp.ones_like(terms.twists), terms.twists)
@@ -60,7 +60,7 @@ def transform(terms: Terms, k: Array, s: Array) -> Complex[Array, ""]:
     return half(terms.amplitudes, rate) + half(terms.amplitudes.conj(), rate.conj())
 
 
-@glue
+@glue()
 def listed(terms: Terms) -> tuple[Array, Array, Array]:
     """`alpha, weights, exponents` as in the paper. Weights beyond float64 are NaN."""
     log_factors, exponents = terms.log_form()

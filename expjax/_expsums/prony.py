@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from .._jax import linalg
 from .._jax.derivatives import remembered
 from .._jax.joining import append, stack
-from .._jax.kernels import kernel_for
+from .._jax.kernels import kernel
 from .hankel import Hankel, finite_or_zero, pencil, randomized_svd
 from .weights import ridge_solve
 
@@ -62,7 +62,7 @@ def _linearised(args: tuple) -> Array:
     return stack([change * jnp.exp(-shifts), turn])
 
 
-@kernel_for("rank", "method")
+@kernel("rank", "method")
 def fit_signal(
     samples: Inexact[Array, " n"], tol: Array, most: Array, rank: int, method: str
 ) -> tuple[

@@ -35,7 +35,7 @@ BANDS = np.where(np.arange(CUTS.size) < 7, WIDE_BAND, SAFE_BAND)
 MAX_TWIST = 1e3
 
 
-@kernel
+@kernel()
 def truncated(target: Target, terms: Terms, cut: Array, band_limit: Array, most: Array) -> Terms:
     alpha, tilt, (low, high) = terms.alpha, target.request.tilt, target.request.bounds
     peaks = jnp.clip(terms.peaks, low, high)

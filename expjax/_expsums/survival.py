@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._jax.control import if_any, select, undifferentiated, while_loop
 from .._jax.derivatives import has_tangent
-from .._jax.kernels import glue, glue_for, kernel_for
+from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant
 from . import weights
 from .reduction import CUTS, SAFE_BAND, reduce_sum, truncated
@@ -64,7 +64,7 @@ class Modes(NamedTuple):
         return jnp.sum(self.masses / self.rates).real
 
 
-@glue
+@glue()
 def _on_rings(tol: Array, terms: Terms, attempt: Array) -> Terms:
     """The candidates of a reduction, with each repeated pole spread if this is the attempt."""
     copies = jnp.where(attempt == DOUBLE_RING, 2, 1)
@@ -89,7 +89,7 @@ def _on_rings(tol: Array, terms: Terms, attempt: Array) -> Terms:
     return result
 
 
-@glue
+@glue()
 def _doubled(terms: Terms) -> Terms:
     return terms.appended(terms.peaks + POLISH_STEP, terms.twists, terms.amplitudes, terms.used)
 
@@ -127,7 +127,7 @@ def fit_survival(target: Target, most: Array) -> tuple[Terms, Float[Array, ""]]:
     return reduce_sum(target, *fitted, most, Partial(_on_rings, tol))
 
 
-@glue
+@glue()
 def _with_spare_terms(terms: Terms, ladder: Float[Array, "2"], most: Array) -> Terms:
     terms = terms.with_spare(terms.peaks + NUDGE, terms.twists, terms.used, most)
     rungs, count = jnp.arange(LADDER_TERMS), jnp.minimum(most - terms.num_terms, LADDER_TERMS)
@@ -135,7 +135,7 @@ def _with_spare_terms(terms: Terms, ladder: Float[Array, "2"], most: Array) -> T
     return terms.with_spare(peaks, jnp.zeros(LADDER_TERMS), rungs < count, most)
 
 
-@kernel_for("slots")
+@kernel("slots")
 def modes_of(
     function: Partial, target: Target, terms: Terms, ladder: Array, most: Array, slots: int
 ) -> Modes:
@@ -154,7 +154,7 @@ def modes_of(
     return Modes(masses[:slots], jnp.where(used, rates, slowest)[:slots], count)
 
 
-@glue_for("size")
+@glue("size")
 def real_system(modes: Modes, size: int) -> tuple[Array, Array, Array, Int[Array, ""]]:
     """`A, b, c` with the density c exp(A t) b, and the number of states that are not padding.
 

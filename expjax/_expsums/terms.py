@@ -13,7 +13,7 @@ from .._jax import loops
 from .._jax.control import UNSHARED_POINTS, switch
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
-from .._jax.kernels import grouped_for
+from .._jax.kernels import grouped
 from .._jax.platform import on_accelerator
 
 # Shapes near 0.1 spread over 200 powers of e and take about 600 terms.
@@ -149,7 +149,7 @@ def tier_for(count: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.sum(count > np.array(TIERS[:-1]))
 
 
-@grouped_for("size")
+@grouped("size")
 def _all_at_once(
     terms: Terms, u: Float[Array, " n"], tilt: ArrayLike, first: ArrayLike, size: int
 ) -> Array:

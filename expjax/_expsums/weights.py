@@ -13,7 +13,7 @@ from .._jax import linalg, loops
 from .._jax.control import switch
 from .._jax.derivatives import remembered
 from .._jax.joining import concatenate
-from .._jax.kernels import glue, glue_for, grouped, grouped_for, kernel
+from .._jax.kernels import glue, grouped, kernel
 from .._jax.platform import on_accelerator
 from .hankel import finite_or_zero
 from .target import Request, Target, emphasised
@@ -110,7 +110,7 @@ def _samples(target: Target, grid: Grid, tier: Array) -> tuple[Array, Array]:
     return loops.repeat(jnp.ceil(rows / PIECE).astype(int), add_piece, padding)
 
 
-@glue
+@glue()
 def prepare(target: Target, candidates: Terms) -> Problem:
     """Set up the least-squares problem for the weights."""
     alpha = candidates.alpha
@@ -144,8 +144,8 @@ def prepare(target: Target, candidates: Terms) -> Problem:
     return Problem(terms, grid, tier, *_samples(target, grid, tier))
 
 
-@grouped_for("size", "linear")
-@glue_for("size", "linear")
+@grouped("size", "linear")
+@glue("size", "linear")
 def _solve_tier(
     problem: Problem, tilt: Array, knee: Array | None, size: int, linear: bool
 ) -> Array:
@@ -181,7 +181,7 @@ def _worst_miss(target: Target, terms: Terms, u: Array) -> Float[Array, ""]:
     return jnp.max(jnp.where(jnp.isnan(misses), jnp.inf, misses))
 
 
-@kernel
+@kernel()
 def _verify(target: Target, problem: Problem, amplitudes: Array) -> tuple[Terms, Array]:
     """The terms, and their error on the grid and at the probes."""
     terms, grid, tier, *_ = problem
@@ -216,7 +216,7 @@ def _amplitudes(args: tuple) -> Array:
     return unweighted(target, problem.terms, _solve(target.request, problem, linear=True))
 
 
-@grouped
+@grouped()
 def moving_amplitudes(function: Partial, target: Target, terms: Terms) -> Array:
     """Those of `terms`, with the derivative of the target's `function` projected onto them."""
     problem = prepare(target, terms)._replace(terms=terms)

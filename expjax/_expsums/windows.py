@@ -105,7 +105,7 @@ class _Window(NamedTuple):
         )
 
 
-@glue
+@glue()
 def find_exponents(
     target: Target,
     alpha: Float[Array, ""],

@@ -6,7 +6,6 @@ whole batch stays outside `vmap`, so that code can still see that it is trivial.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from operator import is_, itemgetter
 from typing import Any, Protocol, TypeVar, cast
 
@@ -18,7 +17,6 @@ from .groups import works_in_groups
 from .joining import stack
 from .kernels import is_one_program
 from .meshes import replicated, rows_alike, sharding_of, varying_alike
-from .remaking import batch_shape_of, rearranged, remade_if_large
 from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device, without_repeats
 
 Shape = tuple[int, ...]
@@ -77,14 +75,14 @@ def broadcast(batch: B, shape: Shape) -> B:
     rank = len(batch.batch_shape)
     if batch.batch_shape == shape:
         return batch
-    return rearranged(lambda leaf: spread(leaf, shape + leaf.shape[rank:]), batch)
+    return jax.tree.map(lambda leaf: spread(leaf, shape + leaf.shape[rank:]), batch)
 
 
 def first_axis_last(batch: B) -> B:
     axis = len(batch.batch_shape) - 1
     if axis == 0:
         return batch
-    return rearranged(lambda leaf: library_for(leaf).moveaxis(leaf, 0, axis), conformed(batch))
+    return jax.tree.map(lambda leaf: library_for(leaf).moveaxis(leaf, 0, axis), conformed(batch))
 
 
 def alike(trees: Sequence[PyTree]) -> Sequence[PyTree]:
@@ -183,10 +181,7 @@ def each(
     shape = common_shape(*(b.batch_shape for b in batches), *(s.shape for s in scalars))
     args = [broadcast(b, shape) for b in batches] + [spread(s, shape) for s in scalars]
 
-    def apply(function: Callable, *args: Any) -> PyTree:
-        return over_axes(function, batch_shape_of(args), *args, heavy=heavy)
-
-    return remade_if_large(apply, function, math.prod(shape), *args)
+    return over_axes(function, shape, *args, heavy=heavy)
 
 
 def each_of_few(function: Callable, batch: Batched, *scalars: Array) -> PyTree:
@@ -208,11 +203,6 @@ def each_alike(function: Callable, rows: Sequence[tuple]) -> list[PyTree]:
 
 def at_points(function: Callable, batch: Batched, x: Array) -> PyTree:
     """`function(element, flat_points)`, with `x` broadcast against the batch as in SciPy."""
-    apply = partial(_at_points, x=x)
-    return remade_if_large(apply, function, math.prod(batch.batch_shape), batch)
-
-
-def _at_points(function: Callable, batch: Batched, x: Array) -> PyTree:
     batch, shape = conformed(batch), common_shape(batch.batch_shape, x.shape)
     if (sharding := sharding_of(x)) is not None:
         # Reading a table costs little beside making it, which every device does.

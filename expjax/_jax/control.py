@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from . import loops
 from .groups import with_rows_first
 from .joining import concatenate
-from .kernels import grouped, is_one_program, shared_kernel
+from .kernels import grouped, is_one_program, kernel
 from .platform import on_accelerator
 from .tracing import constant, frozen, is_staged, is_traced, known_true
 
@@ -107,7 +107,9 @@ def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
         result = lax.map(lambda row: looped(*row), rows)
         return result, jax.tree.map(lambda _: True, result)
 
-    return grouped(wraps(function)(lambda *args: (function if on_accelerator() else looped)(*args)))
+    return grouped()(
+        wraps(function)(lambda *args: (function if on_accelerator() else looped)(*args))
+    )
 
 
 def if_moving(tree: PyTree, compute: Callable[[], State], otherwise: State) -> State:
@@ -170,7 +172,7 @@ def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
 def search_kernel(function: Callable[..., State]) -> Callable[..., State]:
     """As `undifferentiated`, but always compiled whole, and shared among models."""
     batched = one_by_one(function)
-    compiled = shared_kernel(wraps(function)(lambda *args: batched(*args)))
+    compiled = kernel(shared=True)(wraps(function)(lambda *args: batched(*args)))
     return lambda *args: compiled(*frozen(args))
 
 

@@ -1,11 +1,11 @@
 """Work that waits until something reads it, and answers that are kept."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state, set_current_trace, take_current_trace
+from jax.extend.core import set_current_trace, take_current_trace
 from jaxtyping import PyTree
 
 from .kernels import is_one_program
@@ -29,6 +29,9 @@ class Scope:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Scope) and self._trace is other._trace
+
+    def has_made(self, tracers: list) -> bool:
+        return any(tracer._trace is self._trace for tracer in tracers)
 
     def entered(self) -> AbstractContextManager:
         # Constants may outlive an eager transformation, in a cache of the user's.
@@ -78,13 +81,13 @@ def value_of(value: Deferred[T] | T) -> T:
 def memoised(notes: dict[str, Any], key: str, inputs: PyTree, compute: Callable[[], T]) -> T:
     """`compute()`, kept in `notes`. It may read only `inputs`, which must never change.
 
-    An answer from constants holds for ever, and one from tracers within its transformation.
+    An answer from constants holds for ever. One from tracers is kept only in the transformation
+    that made them: `notes` may outlive an inner one, whose tracers would then leak.
     """
-    state = get_opaque_trace_state() if is_traced(inputs) else None
-    if key not in notes or notes[key][0] != state:
-        if state is None:
-            with jax.core.eval_context():
-                notes[key] = None, compute()
-        else:
-            notes[key] = state, compute()
-    return notes[key][1]
+    tracers = list(filter(is_traced, jax.tree.leaves(inputs)))
+    if tracers and not Scope().has_made(tracers):
+        return notes[key] if key in notes else compute()
+    if key not in notes:
+        with nullcontext() if tracers else jax.core.eval_context():
+            notes.setdefault(key, compute())
+    return notes[key]

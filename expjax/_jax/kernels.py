@@ -140,69 +140,42 @@ def _jit(level: int, function: F, static: tuple[str, ...] = (), shared: bool = F
     return cast(F, call)
 
 
-def kernel(function: F) -> F:
-    """Compile a function whose running time matters."""
-    return _jit(1, function)
+def kernel(*static: str, shared: bool = False) -> Callable[[F], F]:
+    """Compile a function whose running time matters, anew for each value of the `static` names.
 
-
-def glue(function: F) -> F:
-    """Compile a function that would take a hundred calls or more to repay optimisation."""
-    return _jit(0, function)
-
-
-def kernel_for(*static: str) -> Callable[[F], F]:
-    """As `kernel`, compiled anew for each value of the named arguments."""
-    return partial(_jit, 1, static=static)
-
-
-def glue_for(*static: str) -> Callable[[F], F]:
-    """As `glue`, compiled anew for each value of the named arguments."""
-    return partial(_jit, 0, static=static)
-
-
-def shared_kernel(function: F) -> F:
-    """A `kernel` that eager derivatives and `stepwise` reuse; see `opaque.py`.
-
-    Its derivative runs it again, so it should hold no adaptive search that the derivative needs.
+    Eager derivatives and `stepwise` reuse one that is `shared`; see `opaque.py`. Its derivative
+    runs it again, so it should hold no adaptive search that the derivative needs.
     """
-    return _jit(1, function, shared=True)
+    return partial(_jit, 1, static=static, shared=shared)
 
 
-def shared_glue(function: F) -> F:
-    """As `shared_kernel`, for `glue`."""
-    return _jit(0, function, shared=True)
+def glue(*static: str, shared: bool = False) -> Callable[[F], F]:
+    """As `kernel`, for a function that would take a hundred calls to repay optimisation."""
+    return partial(_jit, 0, static=static, shared=shared)
 
 
-def shared_kernel_for(*static: str) -> Callable[[F], F]:
-    """As `shared_kernel`, compiled anew for each value of the named keyword arguments."""
-    return partial(_jit, 1, static=static, shared=True)
+def grouped(*static: str, on_a_cpu_too: bool = False) -> Callable[[F], F]:
+    """Make a function the unit in which an accelerator takes a batch, group by group.
 
+    With `on_a_cpu_too`, a CPU takes the batch and its derivatives element by element.
+    """
 
-def grouped(function: F, static: tuple[str, ...] = ()) -> F:
-    """`function`; but where batches go in groups, a shared kernel, which is the unit of that."""
-    shared = _opaque_call(1, mixing_dtypes(function), static)
+    def decorate(function: F) -> F:
+        map_rows = in_groups if on_a_cpu_too else None
+        unit = _opaque_call(1, mixing_dtypes(function), static, map_rows)
 
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        return (shared if works_in_groups() else function)(*args, **kwargs)
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return (unit if on_a_cpu_too or works_in_groups() else function)(*args, **kwargs)
 
-    return cast(F, call)
+        return cast(F, call)
 
-
-def always_grouped(function: F) -> F:
-    """As `grouped`, on a CPU too. It then takes the derivatives of a batch element by element, and
-    compiles only once the kernels that they share with a `one_by_one` search."""
-    return cast(F, _opaque_call(1, mixing_dtypes(function), (), in_groups))
+    return decorate
 
 
 def calling_lapack(function: F, *static: str) -> F:
     """`function`, whose batches a CPU takes row by row."""
     return cast(F, _opaque_call(1, mixing_dtypes(function), static, singly_on_a_cpu))
-
-
-def grouped_for(*static: str) -> Callable[[F], F]:
-    """As `grouped`, compiled anew for each value of the named keyword arguments."""
-    return partial(grouped, static=static)
 
 
 def by_points(*static: str, shared: bool = True) -> Callable[[F], F]:
@@ -220,7 +193,7 @@ def by_points(*static: str, shared: bool = True) -> Callable[[F], F]:
     return decorate
 
 
-@kernel
+@kernel()
 def evaluate(function: Partial, points: Array) -> Array:
     """Call a function that is a pytree, compiling it once for all values of its leaves."""
     return function(points)
@@ -243,7 +216,7 @@ def at_padded_points(function: Callable[[Array], PyTree], points: Array) -> PyTr
     return results if padded is points else jax.tree.map(partial(_first, size=points.size), results)
 
 
-@shared_kernel_for("size")
+@kernel("size", shared=True)
 def _leading(values: Array, size: int) -> Array:
     return values[:size]
 

@@ -18,13 +18,12 @@ import jax.numpy as jnp
 from jax import lax
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh
 from jaxtyping import Array
 
 from .groups import in_groups, on_own_devices, with_rows_first, works_in_groups
 from .meshes import axes_of, naming_the_mesh, type_on_mesh, varying, varying_alike
+from .primitives import define, is_linear, is_zero, primitive, zero_tangent
 
 Flags = tuple[bool, ...]
 FlatFunction = Callable[..., Sequence[Array]]
@@ -32,8 +31,7 @@ FlatFunction = Callable[..., Sequence[Array]]
 # Eager derivatives ask for the shapes of results at every call.
 KEPT_SHAPES = 1024
 
-_call_p = Primitive("expjax_call")
-_call_p.multiple_results = True
+_call_p = primitive("expjax_call")
 
 
 def marked(values: Sequence, flags: Sequence[bool]) -> list:
@@ -54,16 +52,16 @@ def _are_mapped(axes: Sequence) -> Flags:
     return tuple(axis is not None for axis in axes)
 
 
-def _noting_motion(values: Sequence[Array], note: Callable[[Flags], None]) -> Sequence[Array]:
-    """`values`, with a note of those that have a derivative."""
+def _noting_motion(values: Sequence[Array], moves: list[bool]) -> Sequence[Array]:
+    """`values`. Which of them have a derivative is written into `moves`."""
     identity: Any = jax.custom_jvp(lambda *same: same)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        note(tuple(not isinstance(tangent, SymbolicZero) for tangent in tangents))
+        moves[:] = (not isinstance(tangent, SymbolicZero) for tangent in tangents)
         return primals, tangents
 
     identity.defjvp(rule, symbolic_zeros=True)
-    note((False,) * len(values))
+    moves[:] = [False] * len(values)
     return identity(*values)
 
 
@@ -100,24 +98,25 @@ class Program:
     def _derive(self, function: FlatFunction, *key: Any) -> "Program":
         if key not in self._derived:
             function.__name__ = f"{function.__name__}_{self.function.__name__}"
-            self._derived[key] = Program(function, self.compile, self.adaptive, self.map_rows)
+            made = Program(function, self.compile, self.adaptive, self.map_rows)
+            self._derived.setdefault(key, made)
         return self._derived[key]
 
     def tangent(self, moving: Flags) -> "Program":
         """From the arguments and the moving ones' tangents, to those of the results that move."""
 
-        def note(flags: Flags) -> None:
-            program.results_move[:] = flags
-
         def jvp(*both: Array) -> Sequence[Array]:
             args, changes = both[: len(moving)], both[len(moving) :]
+            moves: list[bool] = []
 
             def of_moving(*values: Array) -> Sequence[Array]:
                 results = self.nested(*merged(moving, values, marked(args, inverted(moving))))
-                return _noting_motion(results, note)
+                return _noting_motion(results, moves)
 
             tangents = jax.jvp(of_moving, tuple(marked(args, moving)), changes)[1]
-            return marked(tangents, program.results_move)
+            # Every trace finds the same flags, so other threads see only finished ones.
+            program.results_move[:] = moves
+            return marked(tangents, moves)
 
         program = self._derive(jvp, "jvp", moving)
         return program
@@ -239,21 +238,17 @@ def _shapes(mesh: Any, *args: jax.core.ShapedArray, program: Program) -> list:
         return list(map(type_on_mesh, program.nested.trace(*args).jaxpr.out_avals))
 
 
-def _zero_tangent(value: Array) -> ad.Zero:
-    return ad.Zero(jax.typeof(value).to_tangent_aval())
-
-
 def _jvp(primals: Sequence, tangents: Sequence, *, program: Program) -> tuple[list, list]:
-    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    moving = tuple(not is_zero(tangent) for tangent in tangents)
     results, tangent = program(*primals), program.tangent(moving)
     changes = tangent(*primals, *marked(tangents, moving))
     still = marked(results, inverted(tangent.results_move))
-    return results, merged(tangent.results_move, changes, list(map(_zero_tangent, still)))
+    return results, merged(tangent.results_move, changes, list(map(zero_tangent, still)))
 
 
 def _transpose(cotangents: Sequence, *args: Any, program: Program) -> list:
-    linear = tuple(map(ad.is_undefined_primal, args))
-    read = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    linear = tuple(map(is_linear, args))
+    read = tuple(not is_zero(cotangent) for cotangent in cotangents)
     if not any(read):
         return [None] * len(args)
     like = tuple((a.aval.shape, a.aval.dtype) for a in marked(args, linear))
@@ -278,11 +273,14 @@ def _inline(*args: Array, program: Program) -> Sequence[Array]:
     return program.nested(*map(jnp.asarray, args))
 
 
-_call_p.def_impl(lambda *args, program: program.compiled(*args))
-_call_p.def_abstract_eval(lambda *args, program: program.types(*args))
-mlir.register_lowering(_call_p, mlir.lower_fun(_inline, multiple_results=True))
 # JAX inspects the rule at every call of an eager derivative, unless it has its signature ready.
 _jvp.__signature__ = inspect.signature(_jvp)  # type: ignore[attr-defined]
-ad.primitive_jvps[_call_p] = _jvp
-ad.primitive_transposes[_call_p] = _transpose
-batching.primitive_batchers[_call_p] = _batch
+define(
+    _call_p,
+    run=lambda *args, program: program.compiled(*args),
+    types=lambda *args, program: program.types(*args),
+    jvp=_jvp,
+    transpose=_transpose,
+    batch=_batch,
+    inline=_inline,
+)

@@ -5,7 +5,7 @@ the points. The two are primitives, and every derivative of one is made of both.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from itertools import accumulate
 from operator import add, mul
 from typing import Any
@@ -15,15 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from .groups import with_rows_first
 from .joining import stack
 from .meshes import axes_of, varying, varying_alike
+from .primitives import define, instantiated, is_zero, primitive
 
-_values_p, _sums_p = Primitive("expjax_polynomial_values"), Primitive("expjax_power_sums")
+_values_p, _sums_p = primitive("expjax_polynomial_values"), primitive("expjax_power_sums")
 
 
 @jax.custom_jvp
@@ -67,7 +66,7 @@ def derivative(powers: Float[Array, "... order"]) -> Float[Array, "... lower"]:
 def values_at(
     powers: Float[Array, "*rows order"], t: Float[Array, "*rows points"]
 ) -> Float[Array, "*rows points"]:
-    return _values_p.bind(*varying_alike((powers, t)), size=t.shape[-1])
+    return _values_p.bind(*varying_alike((powers, t)), size=t.shape[-1])[0]
 
 
 def _lower_values(powers: Array, t: Array, *, size: int) -> Array:
@@ -88,27 +87,28 @@ def _values_in_t(change: Array, powers: Array, t: Array, *, size: int) -> Array:
 
 
 def _sums_in_t(change: Array, weights: Array, t: Array, *, size: int) -> Array:
-    lower = _sums_p.bind(weights * change, t, size=size)
+    lower = _sums_p.bind(weights * change, t, size=size)[0]
     return jnp.roll(lower, 1, axis=-1) * lax.broadcasted_iota(float, lower.shape, t.ndim - 1)
 
 
-def _batch(primitive: Primitive, args: Sequence, axes: Sequence, *, size: int) -> tuple[Array, int]:
-    return primitive.bind(*with_rows_first(args, axes), size=size), 0
+def _define(own: Any, transposed: Any, lowering: Callable, in_t: Callable) -> None:
+    def jvp(primals: Sequence, tangents: Sequence, *, size: int) -> tuple[list, list]:
+        parts = [] if is_zero(tangents[0]) else own.bind(tangents[0], primals[1], size=size)
+        if not is_zero(tangents[1]):
+            parts = [*parts, in_t(tangents[1], *primals, size=size)]
+        return own.bind(*primals, size=size), [reduce(add, parts)]
 
+    def transpose(cotangents: Sequence, linear: Any, t: Array, *, size: int) -> list:
+        return [*transposed.bind(instantiated(cotangents[0]), t, size=linear.aval.shape[-1]), None]
 
-def _define(
-    primitive: Primitive, transposed: Primitive, lowering: Callable, in_t: Callable
-) -> None:
-    def transpose(cotangent: Array, linear: Any, t: Array, *, size: int) -> list:
-        given = ad.instantiate_zeros(cotangent)
-        return [transposed.bind(given, t, size=linear.aval.shape[-1]), None]
-
-    primitive.def_impl(lowering)
-    primitive.def_abstract_eval(lambda _, t, size: t.update(shape=(*t.shape[:-1], size)))
-    mlir.register_lowering(primitive, mlir.lower_fun(lowering, multiple_results=False))
-    ad.defjvp(primitive, lambda change, _, t, size: primitive.bind(change, t, size=size), in_t)
-    ad.primitive_transposes[primitive] = transpose
-    batching.primitive_batchers[primitive] = partial(_batch, primitive)
+    define(
+        own,
+        run=lambda *args, size: [lowering(*args, size=size)],
+        types=lambda _, t, size: [t.update(shape=(*t.shape[:-1], size))],
+        jvp=jvp,
+        transpose=transpose,
+        batch=lambda args, axes, size: (own.bind(*with_rows_first(args, axes), size=size), [0]),
+    )
 
 
 _define(_values_p, _sums_p, _lower_values, _values_in_t)

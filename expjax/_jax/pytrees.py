@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .deferral import Deferred
 from .joining import concatenate
-from .kernels import shared_glue
+from .kernels import glue
 from .tracing import constant, frozen, is_traced, on_host, without_repeats
 
 # Two checksums of the same arrays differ by less than this, however their sums are ordered.
@@ -102,7 +102,7 @@ class Value(eqx.Module):
         return hash((type(self), *((np.asarray(leaf, float) + 0.0).tobytes() for leaf in leaves)))
 
 
-@shared_glue
+@glue(shared=True)
 def _checksum(tree: PyTree) -> Float[Array, ""]:
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     values = jnp.clip(concatenate(leaves), -1e300, 1e300)

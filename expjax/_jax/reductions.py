@@ -17,7 +17,7 @@ def running_total(values: Array) -> Array:
     return (values.astype(float) @ np.tri(values.size).T).astype(jnp.result_type(values, int))
 
 
-@grouped
+@grouped()
 def searchsorted(levels: Float[Array, " levels"], values: Array) -> Int[Array, "..."]:
     """That of `jax.numpy`, which by itself fails under a `vmap` over a sharded axis."""
     return jnp.searchsorted(levels, values)

@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from . import loops
@@ -21,6 +19,7 @@ from .indexing import entry, with_entry
 from .joining import stack
 from .meshes import axes_of, varying, varying_alike, with_axes_of
 from .platform import on_accelerator
+from .primitives import define, instantiated, is_linear, is_zero, primitive
 from .tracing import mixing_dtypes
 
 # From an index and the arguments, to the parts of a term and the next values of the cursor.
@@ -29,8 +28,7 @@ FlatTerm = Callable[..., tuple[Sequence[Array], Sequence[Array]]]
 # An accelerator takes this many steps of a walk before it asks whether the walk has ended.
 STEPS_PER_TEST = 32
 
-_sum_p = Primitive("expjax_dynamic_sum")
-_sum_p.multiple_results = True
+_sum_p = primitive("expjax_dynamic_sum")
 
 
 class _Form(NamedTuple):
@@ -111,7 +109,7 @@ def _jvp(
     primals: Sequence, tangents: Sequence, *, term: FlatTerm, results: tuple, form: _Form
 ) -> tuple:
     count, *args = primals
-    moving = [i for i, tangent in enumerate(tangents[1:]) if not isinstance(tangent, ad.Zero)]
+    moving = [i for i, tangent in enumerate(tangents[1:]) if not is_zero(tangent)]
     size = len(args)
 
     def tangent_term(index: Array, *both: Array) -> tuple:
@@ -129,7 +127,7 @@ def _jvp(
 def _transpose(
     cotangents: Sequence, count: Array, *args: Any, term: FlatTerm, form: _Form, **_: Any
 ) -> list:
-    linear = [i for i, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    linear = [i for i, arg in enumerate(args) if is_linear(arg)]
     fixed = [i for i in range(len(args)) if i not in linear]
     like, size = [_like(args[i].aval) for i in linear], len(args)
 
@@ -141,7 +139,7 @@ def _transpose(
         _, pullback, cursor = jax.vjp(restricted, *varying(zeros, axes_of(both)), has_aux=True)
         return pullback(list(both[len(fixed) :])), cursor
 
-    given = [args[i] for i in fixed] + [ad.instantiate_zeros(c) for c in cotangents]
+    given = [args[i] for i in fixed] + [instantiated(c) for c in cotangents]
     read = tuple(len(fixed) + k for k in form.rows_out)
     gated = _Form(
         form.cursor,
@@ -156,8 +154,9 @@ def _transpose(
 def _batch(args: Sequence, axes: Sequence, *, term: FlatTerm, results: tuple, form: _Form) -> tuple:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     (count, *rest), axes = args, list(axes[1:])
-    for i in range(form.cursor):
-        rest[i], axes[i] = batching.bdim_at_front(rest[i], axes[i], size), 0
+    if form.cursor:
+        spread = jax.vmap(lambda *same: same, tuple(axes[: form.cursor]), axis_size=size)
+        rest[: form.cursor], axes[: form.cursor] = spread(*rest[: form.cursor]), [0] * form.cursor
     for i in form.rows_in:
         if axes[i] is not None:
             rest[i], axes[i] = jnp.moveaxis(rest[i], axes[i], 1), 0
@@ -170,12 +169,7 @@ def _batch(args: Sequence, axes: Sequence, *, term: FlatTerm, results: tuple, fo
     return _bind(batched, like, form, jnp.max(count, initial=0), *rest), places
 
 
-_sum_p.def_impl(_loop)
-_sum_p.def_abstract_eval(_types)
-mlir.register_lowering(_sum_p, mlir.lower_fun(_loop, multiple_results=True))
-ad.primitive_jvps[_sum_p] = _jvp
-ad.primitive_transposes[_sum_p] = _transpose
-batching.primitive_batchers[_sum_p] = _batch
+define(_sum_p, run=_loop, types=_types, jvp=_jvp, transpose=_transpose, batch=_batch)
 
 
 def dynamic_sum(

@@ -49,7 +49,7 @@ def motion_of_edges(edges: Array, kinks: Array, shifts: Array) -> Array:
     return on @ jnp.where(jnp.isfinite(kinks[0]), shifts, 0.0) / jnp.maximum(on.sum(axis=1), 1)
 
 
-@kernel
+@kernel()
 def _nodes(edges: Array) -> Array:
     return (edges[:-1, None] + jnp.diff(edges)[:, None] * _OFFSETS[None, :]).ravel()
 
@@ -65,13 +65,13 @@ def _gauss(widths: Array, values: Array) -> Array:
     return jnp.sum(widths * (values[..., : legendre.ORDER] @ legendre.WEIGHTS), axis=1) / 2
 
 
-@glue
+@glue()
 def _start(breaks: Array) -> _Mesh:
     edges = jnp.pad(jnp.sort(breaks), (0, SPARE_PANELS), mode="edge")
     return _Mesh(edges, _nodes(edges), jnp.ones((), float), jnp.zeros((), int), jnp.array(True))
 
 
-@kernel
+@kernel()
 def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     widths, values = _by_panel(mesh.edges, values)
     inner, probes = values[..., : legendre.ORDER], values[..., legendre.ORDER :]
@@ -92,14 +92,14 @@ def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
     return _Mesh(edges, _nodes(edges), error, mesh.rounds + 1, again)
 
 
-@glue
+@glue()
 def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
     edges += motion_of_edges(edges, movable, movable - lax.stop_gradient(movable))
     distances = jnp.minimum(steps[:, None] * _OUTSIDE[None, :], MAX_LOOKOUT)
     return edges, concatenate([_nodes(edges), edges[0] - distances[0], edges[-1] + distances[1]])
 
 
-@kernel
+@kernel()
 def _total(
     edges: Array, values: Array, steps: Array, error: Array, floor: ArrayLike
 ) -> tuple[Array, Array, Array]:

@@ -154,7 +154,7 @@ def divide(
     return build(make, [X, Y], Options(tol, max_terms, interval, tail))
 
 
-@kernel
+@kernel()
 def _greater(x: Outline, extended: Extended, y: expectation.Measure) -> expectation.Converged:
     def survival(level: Array) -> Array:
         frame = probabilities.Frame(x.support, x.atoms)

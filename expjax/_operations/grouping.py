@@ -1,7 +1,6 @@
 """Many operands sorted into groups of one kind, and the law of their sum or product."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from operator import itemgetter
 from typing import Any, cast
 
@@ -29,7 +28,6 @@ from .._jax.batching import (
 )
 from .._jax.control import fold, if_moving, select
 from .._jax.pytrees import Value, fingerprint
-from .._jax.remaking import noted
 from .._jax.tracing import constant, is_constant, joined, on_host
 from .._tables.recipes import Reach
 from .options import require_distributions
@@ -76,8 +74,7 @@ def as_list(laws: Iterable[Distribution]) -> list[Distribution]:
 
 
 def _group_of(copies: int, *members: Distribution) -> Group:
-    group = Group(first_axis_last(stack_leaves(members)), copies)
-    return noted(group, partial(_group_of, copies), *members)
+    return Group(first_axis_last(stack_leaves(members)), copies)
 
 
 def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:

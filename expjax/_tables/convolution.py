@@ -60,7 +60,7 @@ class Pair(NamedTuple):
         return _TABLES * (len(self.powers) // 2)
 
 
-@glue
+@glue()
 def pair_of(x: Table, y: Table) -> Pair:
     x, y = (table.padded(max(x.capacity, y.capacity)) for table in (x, y))
     edges = stack([x.edges, y.edges])
@@ -123,7 +123,7 @@ def _ends_of_stretch(args: tuple) -> Float[Array, "2 n"]:
     return jnp.where(sources == 0, cuts[:, 0], jnp.where(sources == 1, cuts[:, 1], 0.0))
 
 
-@glue
+@glue()
 def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: _Route) -> Array:
     # One table moves at a time, so that each of two equal cuts moves the ends next to it.
     moves, forward = now.right_source[None] == _TABLES, _forward(route.curve)
@@ -163,7 +163,7 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
     return integral, _following(*frozen((now, end, frames, route)))
 
 
-@glue
+@glue()
 def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_Stretch, Array]:
     """An empty one where the curves enter both tables; and where they leave one."""
     low, high = (jnp.broadcast_to(pair.edges[:, k, None], (2, curve.z.size)) for k in (0, -1))

@@ -103,7 +103,7 @@ def log_tail(whole: Readable, w: Float[Array, " n"]) -> tuple[Array, Array, Arra
     return further, upper, guessed
 
 
-@kernel
+@kernel()
 def far_log_hazard(whole: Extended, w: Float[Array, " n"]) -> Array:
     """The density over the mass above `w`, past the table, where both logs may be huge."""
     w = jnp.where(w > whole.start[1], w, whole.start[1])

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._jax.control import if_moving
 from .._jax.indexing import rows_at
 from .._jax.joining import concatenate
-from .._jax.kernels import glue, glue_for
+from .._jax.kernels import glue
 from .._jax.reductions import at_maximum, maxima
 from .._jax.tracing import frozen
 from .._math import legendre
@@ -68,7 +68,7 @@ def _or_stand_in(layout: Layout) -> Layout:
     )
 
 
-@glue_for("has_unit_mass")
+@glue("has_unit_mass")
 def finish(layout: Layout, inherited: ArrayLike, depth: ArrayLike, has_unit_mass: bool) -> Table:
     """Normalise the samples and estimate their error, which adds to the `inherited` one."""
     empty, unit = layout.count == 0, jnp.zeros(())
@@ -141,7 +141,7 @@ def samples_of(table: Table) -> Samples:
     return Samples(nodes, values, live, table.count)
 
 
-_samples_of = glue(samples_of)
+_samples_of = glue()(samples_of)
 
 
 def log_mass_after(table: Table, changes: Float[Array, "panels order"]) -> Float[Array, ""]:
@@ -154,7 +154,7 @@ def as_powers(changes: Float[Array, "panels order"]) -> Float[Array, "panels ord
     return legendre.power_series(changes @ legendre.TO_LEGENDRE)
 
 
-@glue
+@glue()
 def _with_changes(table: Table, live: Array, values: Array) -> Array:
     changes = jnp.where(live & jnp.isfinite(values), values - frozen(values), 0.0)
     log_mass = log_mass_after(table, changes)

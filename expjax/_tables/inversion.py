@@ -100,7 +100,7 @@ def _residual(args: tuple, w: Array) -> Array:
     return jnp.where(side == upper, mass, log_complement(mass)) - log_p
 
 
-@kernel
+@kernel()
 def _residual_slope(args: tuple, w: Array) -> Array:
     whole, log_p, upper = args
     return jnp.where(upper, -1.0, 1.0) * jnp.exp(whole.log_density(w) - log_p)

@@ -21,7 +21,7 @@ from .._jax.control import one_by_one
 from .._jax.derivatives import without_zeros
 from .._jax.indexing import entry, with_entry
 from .._jax.joining import concatenate, stack
-from .._jax.kernels import always_grouped
+from .._jax.kernels import grouped
 from .._jax.platform import on_accelerator
 from .._jax.tracing import frozen
 from .._math import legendre
@@ -153,7 +153,7 @@ def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[Packed, Packed]:
 _moving.defjvp(_moving_jvp, symbolic_zeros=True)
 
 
-@always_grouped
+@grouped(on_a_cpu_too=True)
 def _with_derivatives(inputs: Inputs, found: Packed) -> Packed:
     return _moving(inputs, found)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._jax.control import while_loop
 from .._jax.indexing import entry, rows_at, with_entry
 from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import glue, glue_for
+from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .._jax.reductions import maxima
 from .._jax.tracing import frozen
@@ -105,7 +105,7 @@ def _too_close(left: Array, right: Array) -> Array:
     return ~(right - left > MIN_WIDTH * (1 + jnp.abs(left)))
 
 
-@glue_for("capacity")
+@glue("capacity")
 def queue_for(seeds: Float[Array, " seeds"], capacity: int) -> Queue:
     """The panels between `seeds`, leaving out those that are NaN."""
     seeds = jnp.sort(seeds)
@@ -128,7 +128,7 @@ def _next_panels(queue: Queue, width: int) -> tuple[Float[Array, "batch 3"], Boo
     return rows_at(queue.panels, jnp.minimum(slots, tail - 1)), slots < tail
 
 
-@glue_for("width")
+@glue("width")
 def _next_nodes(queue: Queue, width: int) -> Float[Array, " batch*order"]:
     left, right, _ = _next_panels(queue, width)[0].T
     return legendre.nodes_between(left, right).ravel()
@@ -144,7 +144,7 @@ def _inherited_or(queue: Queue, function: LogFunction, nodes: Array) -> Float[Ar
     return jnp.where(origin < 0, inherited, function(jnp.where(origin < 0, jnp.nan, nodes)))
 
 
-@glue
+@glue()
 def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) -> Queue:
     """Keep or split each panel that was just sampled, at its nodes and perhaps at its ends."""
     values = _bounded(values, depth).reshape(-1, legendre.ORDER)
@@ -180,7 +180,7 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     )
 
 
-@glue
+@glue()
 def collect(queue: Queue, depth: ArrayLike) -> Layout:
     """Order the kept panels and drop the negligible ones at both ends."""
     capacity = len(queue.panels) // 2 - _widest_batch()

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._jax import loops
 from .._jax.indexing import rows_at
 from .._jax.joining import concatenate, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .._jax.polynomials import derivative, horner
 from .._jax.tracing import constant, frozen, on_host
@@ -166,7 +166,7 @@ def log_unit(depth: ArrayLike) -> Float[Array, ""]:
     return jnp.minimum((depth - DEPTH) / 2, 0.0)
 
 
-@shared_glue
+@glue(shared=True)
 def _affine(
     edges: Array, powers: Array, count: Array, factor: Array, offset: Array
 ) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._jax.control import grown_until, if_moving, search_kernel
 from .._jax.deferral import Scope, can_wait
 from .._jax.derivatives import without_zeros
-from .._jax.kernels import shared_kernel, shared_kernel_for
+from .._jax.kernels import kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from . import one_loop, recipes
 from .finishing import samples_of
@@ -27,7 +27,7 @@ MOST_ROWS = 64
 EXACT = constant(0.0)
 
 _sample = search_kernel(recipes.sample)
-_conclude = shared_kernel_for("has_unit_mass")(recipes.conclude)
+_conclude = kernel("has_unit_mass", shared=True)(recipes.conclude)
 
 
 @jax.custom_jvp
@@ -45,7 +45,7 @@ def _fields_jvp(primals: tuple, tangents: tuple) -> tuple[dict, dict]:
 _fields.defjvp(_fields_jvp, symbolic_zeros=True)
 
 
-@shared_kernel
+@kernel(shared=True)
 def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
     return _fields(inputs, table)
 

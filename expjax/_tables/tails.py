@@ -15,7 +15,7 @@ from .._jax.control import FEW_POINTS, if_any, recomputed
 from .._jax.derivatives import by_jacobian, in_few_numbers, remembered, slope_of
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
-from .._jax.kernels import shared_glue
+from .._jax.kernels import glue
 from .._jax.polynomials import monomials
 from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen
@@ -206,12 +206,12 @@ def _crossings(table: Table, heights: ArrayLike) -> _Crossings:
     return _Crossings(w, jnp.where(found, levels, value), terms, panel, found)
 
 
-@shared_glue
+@glue(shared=True)
 def _start_of_tails(table: Table) -> Float[Array, "2"]:
     return _crossings(table, HEIGHTS[:1]).w[:, 0]
 
 
-@shared_glue
+@glue(shared=True)
 def trusted_range(table: Table) -> Float[Array, "2"]:
     """The outermost nodes before the tails start. It compiles far less than that start does."""
     nodes, values = table.samples()
@@ -251,7 +251,7 @@ def _shape_of_tails(points: Float[Array, "2 levels 3"], level: Array) -> Float[A
     return stack([start, level, decay - rate, rate * length, change * per_gap], axis=1)
 
 
-@shared_glue
+@glue(shared=True)
 def _fit_tails(table: Table, lift: Array) -> tuple[Float[Array, "2"], Float[Array, "2 5"]]:
     crossings = _crossings(frozen(table), HEIGHTS + lift)
     is_place = np.arange(3)[None, None] == 0

@@ -15,12 +15,12 @@ def _like(z: Array, log_value: Array) -> Array:
     return jnp.exp(log_value) if jnp.iscomplexobj(z) else jnp.exp(log_value).real
 
 
-@kernel
+@kernel()
 def _bessel_k(order: Array, z: Array) -> Array:
     return _like(z, log_bessel_k(order, z))
 
 
-@kernel
+@kernel()
 def _hyp1f1(a: Array, b: Array, z: Array) -> Array:
     a, b, z = jnp.broadcast_arrays(a, b, z)
     log_beta = gammaln(a) + gammaln(b - a) - gammaln(b)

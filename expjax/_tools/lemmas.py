@@ -16,7 +16,7 @@ from .._expsums.special import log_bessel_k, log_euler_integral
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, broadcast, common_shape
 from .._jax.joining import stack
-from .._jax.kernels import kernel_for
+from .._jax.kernels import kernel
 from .._jax.summation import dynamic_sum
 from .._operations.options import require_distributions
 from .closed_forms import terms_of, with_terms
@@ -65,7 +65,7 @@ def _one_pair(lemma: Callable, index: Array, args: tuple) -> Array:
     return jnp.where(m < x.count, (amplitudes @ values).real / 2, 0.0)
 
 
-@kernel_for("lemma")
+@kernel("lemma")
 def _density(lemma: Callable, x: Terms, y: Terms, t: Float[Array, " n"]) -> Float[Array, " n"]:
     low = [jnp.min(jnp.where(s.used, s.peaks, jnp.inf)) for s in (x, y)]
     if lemma is _sum_kernel:
