@@ -14,7 +14,15 @@ from ._distributions.edged import (
     Tweedie,
 )
 from ._distributions.expsum import ExpSum
-from ._distributions.line_families import Cauchy, Gumbel, Laplace, Logistic, Normal, StudentT
+from ._distributions.line_families import (
+    Cauchy,
+    Gumbel,
+    Laplace,
+    Logistic,
+    Normal,
+    SplitNormal,
+    StudentT,
+)
 from ._distributions.mixture import Mixture
 from ._distributions.noncentral import NoncentralChiSquared, Rice
 from ._distributions.smooth import (
@@ -39,12 +47,12 @@ from ._operations.binary import (
     add,
     approximate,
     divide,
-    from_logpdf,
     multiply,
     probability_greater,
     subtract,
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
+from ._operations.densities import from_logpdf
 from ._operations.dynamics import StateSpace, renewal_function, state_space, waiting_time
 from ._operations.exponentials import exp, log
 from ._operations.limits import clip, truncate
@@ -68,7 +76,7 @@ from ._tools.signal import ExponentialFit, fit_exponentials
 _pickles.register()
 _format1.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PERT",
@@ -107,6 +115,7 @@ __all__ = [
     "Poisson",
     "Rayleigh",
     "Rice",
+    "SplitNormal",
     "StateSpace",
     "StudentT",
     "Tweedie",

@@ -139,8 +139,9 @@ def test_an_expectation_follows_a_moving_jump():
 
 
 @pytest.mark.parametrize(("shape", "power"), [(0.3, 2), (3, 0.1)])
-def test_a_derivative_that_rounding_would_swamp_is_nan(shape, power):
-    assert np.isnan(jax.grad(lambda c: ((ej.Gamma(shape, 1) + c) ** power).logpdf(X))(0.0))
+def test_derivative_in_a_shift_of_zero_under_a_power(shape, power):
+    slope = jax.grad(lambda c: ((ej.Gamma(shape, 1) + c) ** power).logpdf(X))(0.0)
+    assert_allclose(slope, 1 + (1 - shape) / X ** (1 / power), rtol=1e-7)
 
 
 def test_derivative_in_a_weight_of_zero():

@@ -202,7 +202,7 @@ def test_a_side_that_is_too_rare_for_a_table():
         ("Normal(0, 1) ** 0.5", "whole number"),
         ("log(Normal(5, 1))", "cannot be negative"),
         ("log(Tweedie(1, 1, 1.5))", "atom at zero"),
-        ("compound(Poisson(1), Normal(0, 1))", "cannot be negative"),
+        ("compound(NegativeBinomial(900, 1), Normal(0, 1))", "must stay under"),
         ("Normal(0, 1).moment(0.5)", "whole orders"),
         ("terms_pdf(Normal(0, 1), 1.0)", "cannot be negative"),
         ("Normal(0, -1)", "scale"),

@@ -1,9 +1,10 @@
-"""Files and pickles: of this release, of format 1, damaged and from the future."""
+"""Files and pickles: of this release, of earlier formats, damaged and from the future."""
 
 import copy
 import gzip
 import io
 import json
+import os
 import pickle
 import pickletools
 import subprocess
@@ -19,6 +20,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import expjax as ej
+from expjax._distributions.family import Parameter
+from expjax._distributions.forms import GammaPower
 
 from .stored import examples
 
@@ -98,6 +101,37 @@ def test_files_of_format_2():
     assert_holds_everything(pickle.loads(unzipped("format2.pickle")))
 
 
+def assert_holds_signs(found):
+    for name, means in examples.SIGNED_MEANS.items():
+        laws = found[name] if isinstance(found[name], list) else [found[name]]
+        assert_allclose(np.squeeze([law.mean() for law in laws]), means, atol=1e-9, err_msg=name)
+    assert_allclose(found["sum"].logcdf([-30.0, 4.0]), stats.norm.logcdf([-30, 4], 3, 5), rtol=1e-9)
+    assert_allclose(np.exp(found["atoms"].log_prob(-1.0)), np.exp(-0.5) / 2, rtol=1e-10)
+    assert_allclose(found["bounded"].pdf(0.25), 1.5, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda: ej.load(STORED / "format2-signed.expjax"),
+        lambda: pickle.loads(unzipped("format2-signed.pickle")),
+        lambda: ej.load(io.BytesIO(unzipped("format2-signed.eqx")), like=examples.with_signs(7.0)),
+    ],
+    ids=["file", "pickle", "leaves"],
+)
+@pytest.mark.slow
+def test_signed_variables_of_format_2(read):
+    assert_holds_signs(read())
+
+
+def test_a_file_of_format_3():
+    found = ej.load(STORED / "format3.expjax")
+    assert_holds_signs(found)
+    assert_allclose([law.cdf(1.0) for law in found["pieces"]], [0.5, stats.norm.cdf(-1), 0.5])
+    assert_allclose([found["singular"].cdf(1.0), found["singular"].var()], [0.5, 4], rtol=1e-9)
+    assert_allclose(ej.terms_pdf(found["fitted"], X), stats.gamma(5).pdf(X), rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     "trip", [through_a_file, lambda x: pickle.loads(pickle.dumps(x)), copy.deepcopy]
 )
@@ -122,7 +156,7 @@ def test_a_pickle_names_one_function_and_a_version(old):
     names = {arg for op, arg, _ in pickletools.genops(data) if op.name == "GLOBAL"}
     assert {name for name in names if "jax" in name} == {"expjax._storage.pickles restore"}
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
-        pickle.loads(data.replace(b"(K\x02", b"(K\x63", 1).replace(b"q\x00K\x02", b"q\x00K\x63", 1))
+        pickle.loads(data.replace(b"restore\nq\x00K\x03", b"restore\nq\x00K\x63", 1))
 
 
 def test_pickles_opened_before_float64_is_on(old, tmp_path):
@@ -162,7 +196,7 @@ def test_damage_anywhere_is_reported_or_harmless(old):
 @pytest.mark.parametrize(
     ("header", "message"),
     [
-        ({"format": 3}, r"format 3.*Upgrade"),
+        ({"format": 4}, r"format 4.*Upgrade"),
         ({"format": 2, "arrays": 0, "content": {"class": "Popen", "fields": {}}}, "damaged"),
     ],
 )
@@ -188,3 +222,33 @@ def test_a_failed_save_keeps_the_earlier_file(tmp_path):
         ej.save(tmp_path / "law", [ej.Gamma(3, 1), print])
     assert ej.load(tmp_path / "law") == ej.Gamma(2, 1)
     assert [path.name for path in tmp_path.iterdir()] == ["law"]
+
+
+def test_a_small_file_cannot_take_much_memory(tmp_path):
+    ej.save(tmp_path / "file", np.zeros(2**20))
+    with pytest.raises(ValueError, match="max_bytes"):
+        ej.load(tmp_path / "file", max_bytes=2**20)
+
+
+def test_saving_keeps_permissions_and_spares_what_is_no_file(tmp_path):
+    (tmp_path / "file").touch(0o640)
+    ej.save(tmp_path / "file", ej.Gamma(2, 1))
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o640
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="regular file"):
+        ej.save(tmp_path / "pipe", ej.Gamma(2, 1))
+    assert (tmp_path / "pipe").is_fifo()
+
+
+class Maxwell(GammaPower):
+    scale: Parameter
+
+    def _form(self):
+        return 1.5, 2, jax.numpy.log(3**0.5 * self.scale)
+
+
+def test_a_users_own_family_survives_pickling():
+    law = Maxwell(2)
+    assert_allclose(law.cdf(X), stats.maxwell.cdf(X, scale=2), rtol=1e-10)
+    again = pickle.loads(pickle.dumps(ej.Mixture([0.5, 0.5], [law, law])))
+    assert_allclose(again.cdf(X), stats.maxwell.cdf(X, scale=2), rtol=1e-10)

@@ -75,13 +75,15 @@ class Observations(NamedTuple):
         value, covered = answers(lambda one, x: one._log_prob(x, off_zero=True), law, self.lower)
         low, high = self.seen_between or (-np.inf, np.inf)
         if self.upper is not None:
-            # A lower end of 0 takes in the atom.
+            # An interval from 0 takes in the atom, which however does not exceed 0.
             below_zero = jnp.where(
                 each(lambda one: one._for_any_sign()._can_be_negative(), law),
                 -np.finfo(float).tiny,
                 -1.0,
             )
-            start = jnp.maximum(jnp.where(self.lower == 0, below_zero, self.lower), low)
+            start = jnp.maximum(
+                jnp.where((self.lower == 0) & (self.upper < np.inf), below_zero, self.lower), low
+            )
             between = _log_between(law, start, jnp.minimum(self.upper, high))
             value, covered = (
                 jnp.where(self.exact, *pair) for pair in zip((value, covered), between, strict=True)

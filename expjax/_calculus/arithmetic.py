@@ -1,62 +1,53 @@
-"""The law of the sum or the product of two independent variables."""
+"""The law of the sum or the product of two variables."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
-from jax.tree_util import Partial, register_static
-from jaxtyping import Array, Float
+from jax.tree_util import register_static
+from jaxtyping import Array
 
-from .._jax import loops
-from .._jax.control import batch_max
-from .._jax.deferral import Deferred
-from .._jax.joining import append, stack
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
-from .._jax.tracing import constant
-from .._math.logspace import LOG_ZERO, log_complement, safe_log
-from .._tables import curves
-from .._tables.convolution import Pair, convolve, pair_of, relative_density
-from .._tables.finishing import Samples
-from .._tables.panels import LogFunction
-from .._tables.recipes import Job, Operands, Plan, Start
-from .._tables.support import FULL, Support, keeping_infinity
-from .._tables.table import Table, log_unit
-from .._tables.tabulation import tabulate
+from .._jax.tracing import constant, frozen, is_constant
+from .._math.logspace import LOG_ZERO, log_complement, log_difference, safe_log
+from .._tables.copula import Copula
+from .._tables.integrals import SEEDS, Copies, InPieces, IsSum, OnHalfLine
+from .._tables.recipes import Job, Plan, Start
+from .._tables.support import FULL, LINE, Spot, Support, spot
+from .._tables.table import Table
+from .._tables.tabulation import EXACT, make_together, tabulate
 from . import moments
-from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered
-from .law import SEEDS, Law, affine_offset
+from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered, room_for_pairs
+from .correlation import joint_masses
+from .law import Law, finished, outline_of
+from .layout import lay_out, plain_layout
+from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
-from .outline import (
-    Kinks,
-    Outline,
-    TailKinds,
-    room_for_kinks,
-    tails_of_larger,
-    tails_of_product,
-)
-from .pieces import Piece, all_seeds, join
+from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
+from .sketch import NUDGE_RATIO, Sketch, hull
+
+NO = constant(False, bool)
+# Of two large histograms, refinement is left to find the kinks past this many pairs of marks.
+MOST_PAIRS = 32768
 
 
 @register_static
 @dataclass(frozen=True)
 class Operation:
-    """What to compile. `plain` is None where only the running program can tell.
-
-    A product with one plain factor `smooths` away the edges of the other.
-    """
+    """What to compile. A product with one plain factor `smooths` away the edges of the other."""
 
     is_sum: bool
-    plain: bool | None
+    plain: bool
     atoms: bool
     smooths: bool = False
 
     @property
     def gives_plain(self) -> bool:
-        return bool(self.plain) or self.smooths
+        return self.plain or self.smooths
 
     def settle(self, law: Law) -> Law:
         """Make constant again what is known of the result."""
@@ -67,226 +58,230 @@ class Operation:
 def operation(is_sum: bool, *outlines: Outline) -> Operation:
     plain = [outline.is_plain() for outline in outlines]
     atoms = not all(outline.atoms.are_absent() for outline in outlines)
-    together = False if False in plain else None if None in plain else True
-    return Operation(is_sum, together, atoms, smooths=not is_sum and True in plain)
+    smooths = not is_sum and any(plain) and not all(plain)
+    smooths = smooths and all(is_constant([own.lowest() >= 0], [True]) for own in outlines)
+    return Operation(is_sum, all(plain), atoms, smooths)
 
 
-class _Copies(NamedTuple):
-    """One operand, moved by each atom of the other. `offsets` are added to its coordinate."""
-
-    pieces: Piece
-    offsets: Float[Array, " atoms"]
-    at: Float[Array, " atoms"]
-
-
-def _log_share(support: Support, log_sum: Array, v: Array) -> Array:
-    return support.log_point(v) - log_sum
-
-
-class Convolution(NamedTuple):
-    """The recipe for the result: an integral, and each operand moved by the other's atoms.
-
-    With `log_share`, exp(log_share) and the first operand's share of the sum weigh it all.
-    """
-
-    op: Operation
-    # Those of the operands and of the result; None if all are (0, inf).
-    supports: tuple[Support, Support, Support] | None = None
-    integral: Piece | None = None
-    copies: tuple[_Copies, ...] = ()
-    log_share: Array | None = None
-    # Whether both operands are one table, so that half of each curve gives half of the integral.
-    doubles: Array | None = None
-
-    def _rule(self) -> curves.Rule:
-        assert self.supports is not None
-        return (curves.sum_rule if self.op.is_sum else curves.product_rule)(*self.supports[:2])
-
-    def _seeds(self, operands: Operands) -> Array:
-        v, w = (table.seeds(SEEDS) for table in operands)
-        if self.supports is None:
-            seeds = jnp.logaddexp(v, w) if self.op.is_sum else v + w
-        else:
-            seeds = self._rule().combine(v, w)
-        if not self.copies:
-            return seeds
-        assert self.integral is not None
-        whole = FULL if self.supports is None else self.supports[2]
-        # Every second seed of the integral makes room for a few of each copy.
-        lists = [self.integral.seeds(seeds[::2], whole)]
-        for table, (pieces, offsets, _) in zip(operands, self.copies, strict=True):
-            own = append(table.seeds(SEEDS // 4 if offsets.size == 1 else 2), table.peak())
-            lists.append(
-                jax.vmap(Piece.seeds, (0, 0, None))(pieces, own[None] + offsets[:, None], whole)
-            )
-        return all_seeds(lists)
-
-    def start(self, operands: Operands) -> Start:
-        x, y = operands
-        error = jnp.hypot(x.error, y.error)
-        if self.copies:
-            assert self.integral is not None
-            error *= jnp.exp(self.integral.log_weight)
-            for table, copies in zip(operands, self.copies, strict=True):
-                error += table.error * jnp.exp(copies.pieces.log_weight).sum()
-        return Start(self._seeds(operands), error, jnp.maximum(x.depth, y.depth))
-
-    def _integral(self, pair: Pair, z: Array, unit: Array) -> Array:
-        def along(curve: curves.Curve, support: Support, unit: Array) -> Array:
-            if self.log_share is None:
-                return convolve(pair, curve, unit)
-            first = FULL if self.supports is None else self.supports[0]
-            weight = Partial(_log_share, first, support.log_point(curve.z)[:, None])
-            return convolve(pair, curve, unit, weight)
-
-        if self.copies:
-            assert self.integral is not None
-            unit = unit - jnp.where(self.integral.present, self.integral.log_weight, 0.0)
-
-        def plain() -> Array:
-            curve = (curves.SumCurve if self.op.is_sum else curves.ProductCurve)(z)
-            if self.doubles is None:
-                return along(curve, FULL, unit)
-            middle = jnp.where(self.doubles, 0.0 if self.op.is_sum else z / 2, -np.inf)
-            return convolve(pair, curve, unit, earliest=middle) * jnp.where(self.doubles, 2.0, 1.0)
-
-        def general() -> Array:
-            assert self.supports is not None
-            whole = self.supports[2]
-            if not self.copies or self.integral is None:
-                return along(curves.general_curve(self._rule(), z), whole, unit)
-            own, log_jacobian, inside = whole.translate(z, self.integral.support)
-            curve = curves.general_curve(self._rule(), own)
-            value = along(curve, self.integral.support, jnp.where(inside, unit - log_jacobian, 0.0))
-            return jnp.where(inside, value, 0.0)
-
-        if self.op.plain is not None:
-            return plain() if self.op.plain else general()
-        assert self.supports is not None
-        edged = jnp.array([(s.low > 0) | jnp.isfinite(s.high) for s in self.supports])
-        return loops.either(batch_max(edged) > 0, general, plain)
-
-    def _copy(self, side: int, table: Table, z: Array, copy: _Copies) -> Array:
-        if self.supports is None:
-            shares = (0.0, LOG_ZERO)[side] if self.log_share is not None else 0.0
-            return copy.pieces.log_weight + table.log_density(z) + shares
-        whole = self.supports[2]
-
-        def own(v: Array) -> Array:
-            if self.log_share is None:
-                return table.log_density(v - copy.offsets)
-            assert self.supports is not None
-            first = safe_log(copy.at) if side else self.supports[0].log_point(v - copy.offsets)
-            return table.log_density(v - copy.offsets) + first - whole.log_point(z)
-
-        return copy.pieces.log_density(own, whole, z)
-
-    def _density(self, operands: Operands, pair: Pair, z: Float[Array, " n"], unit: Array) -> Array:
-        """In units of exp(`unit`)."""
-        unit = jnp.broadcast_to(unit if self.log_share is None else unit - self.log_share, z.shape)
-        total = self._integral(pair, z, unit)
-        for side, (table, copies) in enumerate(zip(operands, self.copies, strict=False)):
-            logs = jax.vmap(partial(self._copy, side, table, z))(copies)
-            total += jnp.exp(logs - unit[None]).sum(axis=0)
-        return total
-
-    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
-        pair, unit = pair_of(*operands), log_unit(depth)
-        return lambda w: jnp.log(self._density(operands, pair, w, unit)) + unit
-
-    def variation(self, operands: Operands, samples: Samples) -> Array:
-        args = self, operands, pair_of(*operands)
-        return relative_density(lambda args, *at: Convolution._density(*args, *at), args, samples)
-
-
+@glue("is_sum", "room", shared=True)
 def _split_by_atoms(
-    op: Operation, x: Atoms, y: Atoms, log_share: Array | None
+    x: Atoms, y: Atoms, log_share: Array | None, copula: Copula | None, *, is_sum: bool, room: int
 ) -> tuple[Atoms, list[Array], Array]:
     """The result's atoms; the log shares of its density: neither operand on an atom, y on each of
     its own, and x on each of its own; and the mass of the atoms that were dropped."""
     masses = x.log_masses[:, None] + y.log_masses[None, :]
-    at = (jnp.add if op.is_sum else jnp.multiply)(x.at[:, None], y.at[None, :])
     shares = [x.log_rest + y.log_rest, x.log_rest + y.log_masses, x.log_masses + y.log_rest]
-    if not op.is_sum:
-        on_zero = append(y.at, x.at) == 0
-        masses = append(masses, logsumexp(jnp.where(on_zero, jnp.hstack(shares[1:]), LOG_ZERO)))
-        at = append(at, 0.0)
-        shares[1:] = [
-            jnp.where(a.at > 0, share, LOG_ZERO)
-            for a, share in zip((y, x), shares[1:], strict=True)
-        ]
-    log_rest = logsumexp(jnp.hstack(shares))
+    alone = jnp.hstack(shares[1:])
+    if copula is not None:
+        masses = joint_masses(copula, x.present[:, None] & y.present[None, :])
+        paired = append(logsumexp(masses, axis=0), logsumexp(masses, axis=1))
+        alone = log_difference(append(y.log_masses, x.log_masses), paired)
+    spots = (Spot.plus if is_sum else Spot.times)(x.spots.column(), y.spots)
     if log_share is not None:
-        masses += log_share + safe_log(x.at[:, None] / jnp.where(at > 0, at, 1.0))
-        log_rest = log_complement(logsumexp(masses))
-    room = 1 if op.gives_plain else min(x.room * y.room, MAX_ATOMS)
-    atoms, lost = gathered(masses, at, log_rest, room=room)
+        masses += log_share + safe_log(x.at[:, None] / jnp.where(spots.at > 0, spots.at, 1.0))
+    lists = [(masses, spots)]
+    if not is_sum:
+        lists.append((logsumexp(jnp.where(append(y.at, x.at) == 0, alone, LOG_ZERO)), spot(0.0)))
+        pairs = zip((y, x), shares[1:], strict=True)
+        shares[1:] = [jnp.where(atoms.at != 0, share, LOG_ZERO) for atoms, share in pairs]
+    log_rest = logsumexp(jnp.hstack(shares))
+    if log_share is not None or copula is not None:
+        log_rest = log_complement(logsumexp(concatenate([own.ravel() for own, _ in lists])))
+    atoms, lost = gathered(lists, log_rest, room=room)
     return atoms, [share - log_rest for share in shares], lost
 
 
-def _copies(op: Operation, outline: Outline, at: Array, log_weights: Array, orders: Array) -> tuple:
-    def move(at: Array, log_weight: Array) -> tuple[_Copies, Kinks]:
-        scale, shift = (jnp.ones(()), at) if op.is_sum else (jnp.where(at > 0, at, 1.0), None)
-        moved = outline.affine(scale, shift)
-        offset = affine_offset(outline.support, scale, shift)
-        return _Copies(Piece(log_weight, moved.support), offset, at), moved.corners(orders)
-
-    return jax.vmap(move)(at, log_weights)
+def _in_pairs(x: Marks, y: Marks) -> tuple[Marks, Marks]:
+    y = jax.tree.map(lambda field: field[: MOST_PAIRS // x.room], y)
+    return jax.tree.map(lambda field: field[:, None], x), jax.tree.map(lambda field: field[None], y)
 
 
-def _convolved_corners(
-    op: Operation, x: Outline, y: Outline, orders: Array
-) -> tuple[Support, Kinks]:
-    combine = jnp.add if op.is_sum else jnp.multiply
-    high = keeping_infinity(combine, x.support.high, y.support.high)
-    a, b = x.corners(orders[0]), y.corners(orders[1])
-    order = a.order[:, None] + b.order[None, :]
-    at = keeping_infinity(combine, a.at[:, None], b.at[None, :])
-    kinks = Kinks(jnp.where(jnp.isinf(order), 0.0, at).ravel(), order.ravel())
-    return Support(combine(x.support.low, y.support.low), high), kinks
+def _sketch_of_sum(x: Sketch, y: Sketch) -> Sketch:
+    a, b = _in_pairs(x.marks, y.marks)
+    return Sketch(
+        x.ends.plus(y.ends),
+        together([convolved(a, b, a.spots.plus(b.spots))]),
+        x.landmarks + y.landmarks,
+        x.centre + y.centre,
+        jnp.logaddexp(2 * x.log_width, 2 * y.log_width) / 2,
+    )
 
 
-@glue(shared=True)
-def _prepare(
-    op: Operation, x: Outline, y: Outline, orders: Array, log_share: Array | None
-) -> tuple[Outline, Convolution, Array]:
-    """All of the result but its table and moments; the recipe; and the mass of dropped atoms."""
-    outline = Outline((tails_of_larger if op.is_sum else tails_of_product)(x, y))
-    recipe, lost = Convolution(op, log_share=log_share), jnp.zeros(())
-    pieces, corners = [Piece(jnp.zeros(()), FULL)], []
-    if not op.gives_plain:
-        support, kinks = _convolved_corners(op, x, y, orders)
-        pieces, corners = [Piece(jnp.zeros(()), support)], [kinks]
+def _mark_at_zero(x: Sketch, y: Sketch) -> Marks:
+    """A product is singular there if a factor is, or if both pass through it."""
+    candidates = []
+    for own, other in ((x, y), (y, x)):
+        marks = own.marks.only(own.marks.at == 0)
+        marks = marks._replace(is_singular=marks.are_breaks)
+        candidates.append(marks.moved(marks.spots, other.log_size))
+    both_pass = jnp.all(stack([(own.ends.at[0] < 0) & (own.ends.at[1] > 0) for own in (x, y)]))
+    crossing = marks_at(spot(0.0), 1.0, x.log_size + y.log_size, True).only(both_pass)
+    return together([*candidates, crossing])
+
+
+def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
+    a, b = _in_pairs(x.marks, y.marks)
+
+    def stretched(own: Marks, other: Marks) -> Marks:
+        # Beside 0, the width of a smooth mark is all of its size.
+        size = safe_log(jnp.abs(other.at))
+        size = jnp.where(other.are_breaks, size, jnp.logaddexp(size, other.log_scale))
+        return own.moved(own.spots, jnp.where(other.present, size, 0.0))
+
+    marks = convolved(stretched(a, b), stretched(b, a), a.spots.times(b.spots))
+    marks = marks.only(~(a.are_breaks & (a.at == 0)) & ~(b.are_breaks & (b.at == 0)))
+    corners = jax.tree.map(jnp.ravel, x.ends.column().times(y.ends))
+    return Sketch(
+        hull(corners, True),
+        together([marks, _mark_at_zero(x, y)]),
+        append(x.landmarks * y.landmarks, x.landmarks[::2] * y.landmarks[::-2]),
+        x.centre * y.centre,
+        jnp.logaddexp(x.log_width + y.log_size, y.log_width + x.log_size),
+    )
+
+
+@glue("is_sum", shared=True)
+def _sketch_of_result(
+    x: Sketch, y: Sketch, log_weight: Array, copies: tuple[Copies, ...], *, is_sum: bool
+) -> Sketch:
+    whole = (_sketch_of_sum if is_sum else _sketch_of_product)(x, y)
+    if not copies:
+        return whole
+
+    def moved(own: Sketch, atom: Spot, log_weight: Array) -> Sketch:
+        own = own.affine(spot(1.0), atom) if is_sum else own.affine(atom, spot(0.0))
+        # The peak and its flanks serve, as there may be many copies.
+        landmarks = jnp.where(log_weight > LOG_ZERO / 2, own.landmarks[5:12:3], jnp.inf)
+        return own._replace(marks=own.marks.weighted(log_weight), landmarks=landmarks)
+
+    a, b = (
+        jax.vmap(moved, (None, 0, 0))(own, *its) for own, its in zip((x, y), copies, strict=True)
+    )
+    ends = Spot(
+        *(concatenate([w[None], p, q]) for w, p, q in zip(whole.ends, a.ends, b.ends, strict=True))
+    )
+    present = concatenate([log_weight[None], *(own.log_weights for own in copies)]) > LOG_ZERO / 2
+    return whole._replace(
+        ends=hull(ends, present[:, None]),
+        marks=together([whole.marks.weighted(log_weight), a.marks, b.marks]),
+        landmarks=concatenate([whole.landmarks, a.landmarks.ravel(), b.landmarks.ravel()]),
+    )
+
+
+@glue("is_sum", shared=True)
+def _tails(x: Outline, y: Outline, *, is_sum: bool) -> TailKinds:
+    return (tails_of_sum if is_sum else tails_of_product)(x, y)
+
+
+@glue("is_sum", shared=True)
+def _plain_tails(x: tuple, y: tuple, *, is_sum: bool) -> TailKinds:
+    a, b = (Outline(tails, atoms=atoms or NO_ATOMS) for tails, atoms in (x, y))
+    return (tails_of_sum if is_sum else tails_of_product)(a, b)
+
+
+@glue("is_sum", shared=True)
+def _joint_moments(x: Moments, y: Moments, *, is_sum: bool) -> Moments:
+    return (moments.of_sum if is_sum else moments.of_product)(x, y)
+
+
+@glue()
+def _seeds_of_smooth_product(x: tuple, y: tuple) -> Array:
+    own = [outline.chart.log_point(table.seeds(SEEDS)) for outline, table in (x, y)]
+    copies = [
+        jnp.where(other.atoms.present, seeds[::4, None] + jnp.log(other.atoms.at), np.nan).ravel()
+        for seeds, other in zip(own, (y[0], x[0]), strict=True)
+    ]
+    seeds = concatenate([own[0] + own[1], *copies])
+    return jnp.where(jnp.isfinite(seeds), seeds, np.inf)
+
+
+@glue()
+def _inherited(x: Table, y: Table, shares: list[Array]) -> tuple[Array, Array]:
+    """The error and the depth that the operands bring."""
+    weights = stack([jnp.exp(share).sum() for share in shares])
+    errors = stack([jnp.hypot(x.error, y.error), x.error, y.error])[: len(shares)]
+    return weights @ errors, jnp.maximum(x.depth, y.depth)
+
+
+def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any) -> Law:
+    atoms, log_weights, own = NO_ATOMS, None, (x.outline.atoms, y.outline.atoms)
     if op.atoms:
-        atoms, shares, lost = _split_by_atoms(op, x.atoms, y.atoms, log_share)
-        outline, pieces = outline.with_room(atoms.room), [pieces[0]._replace(log_weight=shares[0])]
-        outline = outline._replace(atoms=atoms)
-        if op.is_sum or not op.plain:
-            first, second = (
-                _copies(op, own, other.atoms.at, share, order)
-                for own, other, share, order in zip((x, y), (y, x), shares[1:], orders, strict=True)
+        atoms, shares, _ = _split_by_atoms(*own, log_share, None, is_sum=op.is_sum, room=1)
+        log_weights = jnp.hstack(shares) if op.is_sum else None
+    kinds = ((law.outline.tails, law.outline.atoms if op.atoms else None) for law in (x, y))
+    recipe = OnHalfLine(IsSum(op.is_sum), log_weights, log_share, doubles)
+    source = tabulate(Job(recipe, plan), x.source, y.source, has_few_seeds=True)
+    return Law(Outline(_plain_tails(*kinds, is_sum=op.is_sum), atoms=atoms), source)
+
+
+def _in_pieces(
+    op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any, copula: Copula | None
+) -> Law:
+    make_together([x.source, y.source])
+    if not op.is_sum:
+        x, y = (replace(law, outline=law.outline.off_zero()) for law in (x, y))
+    (a, b), tables = (x.outline, y.outline), [law.table.padded(plan.capacity) for law in (x, y)]
+    atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []
+    if op.atoms:
+        room = 1 if op.smooths else room_for_pairs(a.atoms, b.atoms)
+        atoms, shares, lost = _split_by_atoms(
+            a.atoms, b.atoms, log_share, copula, is_sum=op.is_sum, room=room
+        )
+        copies = [Copies(b.atoms.spots, shares[1]), Copies(a.atoms.spots, shares[2])]
+    error, depth = _inherited(*frozen((tables[0], tables[1], shares)))
+    if op.smooths:
+        layout = plain_layout(_seeds_of_smooth_product(*frozen(((a, tables[0]), (b, tables[1])))))
+    else:
+        sketch = _sketch_of_result(
+            x.sketch(), y.sketch(), shares[0], tuple(copies), is_sum=op.is_sum
+        )
+        if copula is not None:
+            # The copula's density is singular wherever a score is infinite.
+            sketch = sketch._replace(
+                marks=sketch.marks._replace(is_singular=sketch.marks.are_breaks)
             )
-            recipe = recipe._replace(integral=pieces[0], copies=(first[0], second[0]))
-            pieces, corners = (
-                [*pieces, first[0].pieces, second[0].pieces],
-                [*corners, first[1], second[1]],
-            )
-    if not op.gives_plain:
-        support, kinks = join(pieces, corners, room_for_kinks(outline.atoms.room))
-        outline = outline._replace(support=support, kinks=kinks)
-    if not op.plain:
-        recipe = recipe._replace(supports=(x.support, y.support, outline.support))
-    return outline, recipe, lost
+        layout = lay_out(sketch, depth, room_for_marks(atoms.room, a, b))
+    outline = outline_of(layout, _tails(a, b, is_sum=op.is_sum))._replace(atoms=atoms)
+    recipe = InPieces(
+        constant(op.is_sum, bool),
+        (a.chart, b.chart, layout.chart),
+        Start(layout.seeds, EXACT, depth),
+        shares[0],
+        NO if doubles is None else doubles,
+        tuple(_padded(own) for own in copies),
+        log_share,
+        copula,
+    )
+    source = tabulate(Job(recipe, plan, outline.pins(always=True)), *tables, has_few_seeds=False)
+    law = finished(outline, source, layout, error + lost)
+    law = law.with_outline(support=_known_support(op, a, b, outline.support))
+    are_positive = (a.lowest() >= 0) & (b.lowest() >= 0) & (copula is None)
+    return law.with_measured_tail(are_positive) if op.is_sum else law
 
 
-@glue(shared=True)
-def plain_tails(op: Operation, x: TailKinds, y: TailKinds) -> TailKinds:
-    return (tails_of_larger if op.is_sum else tails_of_product)(Outline(x), Outline(y))
+def _known_support(op: Operation, a: Outline, b: Outline, found: Support) -> Support:
+    """With constants for the ends that no parameter can move, which spares later code."""
+
+    def are(end: int, value: float) -> list:
+        return [is_constant([own.support[end]], [value]) for own in (a, b)]
+
+    low, high = found
+    if is_constant([a.lowest(), b.lowest()], [0.0, 0.0]) and all(are(0, 0.0)):
+        low = FULL.low
+    if op.is_sum:
+        low, high = (
+            LINE.low if any(are(0, -np.inf)) else low,
+            LINE.high if any(are(1, np.inf)) else high,
+        )
+    elif any(is_constant(own.support, LINE) for own in (a, b)):
+        low, high = LINE
+    return Support(low, high)
 
 
-@glue(shared=True)
-def _joint_moments(op: Operation, x: Moments, y: Moments) -> Moments:
-    return (moments.of_sum if op.is_sum else moments.of_product)(x, y)
+def _padded(copies: Copies) -> Copies:
+    """To one length, so that all laws with atoms share a program."""
+    atoms = Atoms(copies.log_weights, *copies.spots, EXACT).padded(MAX_ATOMS)
+    return Copies(atoms.spots, atoms.log_masses)
 
 
 def combine(
@@ -297,31 +292,26 @@ def combine(
     *,
     steadies_mass: bool = True,
     doubles: Array | None = None,
+    copula: Copula | None = None,
 ) -> Law:
     """Without `steadies_mass`, no table may have gone into both operands; see `Plan`.
 
-    `doubles` may say that they are the same law.
+    `doubles` may say that they are the same law. Their nudges should differ if they are not copies.
     """
-    plan = Plan(max(x.source.capacity, y.source.capacity), steadies_mass=steadies_mass)
-    if op.plain and not op.atoms:
-        outline = Outline(plain_tails(op, x.outline.tails, y.outline.tails))
-        job = Job(Convolution(op, log_share=log_share, doubles=doubles), plan)
+    capacity = max(x.source.capacity, y.source.capacity)
+    if op.plain:
+        law = _on_half_line(
+            op, x, y, log_share, Plan(capacity, steadies_mass=steadies_mass), doubles
+        )
     else:
-        if op.atoms or not op.is_sum:
-            x, y = x.guarded(), y.guarded()
-        orders = (
-            constant(np.ones((2, 2)))
-            if op.gives_plain
-            else stack([x.table.end_slopes, y.table.end_slopes])
-        )
-        outline, recipe, lost = _prepare(op, x.outline, y.outline, orders, log_share)
-        job = Job(
-            recipe._replace(doubles=doubles), plan, None if op.gives_plain else outline.pins()
-        )
-    has_few_seeds = x.outline.atoms.room == y.outline.atoms.room == 1
-    source = tabulate(job, x.source, y.source, has_few_seeds=has_few_seeds)
+        law = _in_pieces(op, x, y, log_share, Plan(capacity), doubles, copula)
     own = x.later_moments, y.later_moments
-    is_lost = any(known is UNKNOWN for known in own)
-    law = Law(outline, source, UNKNOWN if is_lost else Deferred(_joint_moments, op, *own), x.valid)
-    law = law.with_error(lost) if outline.atoms.room == MAX_ATOMS else law
-    return op.settle(law.spoiled_unless(y.valid))
+    if copula is None and not any(known is UNKNOWN for known in own):
+        law = law.with_moments(lambda *both: _joint_moments(*both, is_sum=op.is_sum), *own)
+    return op.settle(law.spoiled_unless(x.valid).spoiled_unless(y.valid))
+
+
+def apart(law: Law, place: Any = 1) -> Law:
+    """As the operand at this place in a list of different variables."""
+    outline = law.outline.renudged(NUDGE_RATIO ** (place % 61))
+    return law if outline is law.outline else replace(law, outline=outline)

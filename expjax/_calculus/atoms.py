@@ -8,25 +8,33 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._jax.joining import concatenate
 from .._jax.kernels import glue
 from .._jax.tracing import as_array, constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero
-from .._tables.support import Scalar
+from .._tables.support import Scalar, Spot, have_one_nudge, is_tied
 
-# A law holds this many atoms at most. Sums of limited claims have one at each multiple of a limit.
-MAX_ATOMS = 32
+# A law has room for one of these numbers of atoms, so that few programs serve all laws. Sums of
+# limited claims have one at each multiple of a limit.
+ROOMS = (1, 4, 32)
+MAX_ATOMS = ROOMS[-1]
 # A law that has to drop a larger mass of atoms is invalid.
 MOST_LOST = 1e-6
-# Points this close, relative to their size, differ only by the rounding of their sums.
-SAME_POINT = 1e-13
+# A point this close to an atom, relative to its size, differs only by the rounding of its sum.
+SAME_POINT = 1e-14
 
 
 class Atoms(NamedTuple):
-    """Masses at distinct points, padded with `LOG_ZERO` at 0, and the mass of the density."""
+    """Masses, the heaviest first and padded with `LOG_ZERO` at 0; and the mass of the density."""
 
     log_masses: Float[Array, " atoms"]
     at: Float[Array, " atoms"]
+    nudge: Float[Array, " atoms"]
     log_rest: Scalar
+
+    @property
+    def spots(self) -> Spot:
+        return Spot(self.at, self.nudge)
 
     @property
     def room(self) -> int:
@@ -47,6 +55,9 @@ class Atoms(NamedTuple):
     def are_absent(self) -> bool:
         return bool(is_constant([self.log_masses], [LOG_ZERO]))
 
+    def are_at(self, x: Float[Array, " n"]) -> Bool[Array, "n atoms"]:
+        return is_tied(*frozen((x[:, None], self.at[None, :])), SAME_POINT)
+
     def log_mass_where(self, chosen: Bool[Array, "... atoms"]) -> Float[Array, "..."]:
         masses = jnp.broadcast_to(self.log_masses, chosen.shape)
         return logsumexp(jnp.where(chosen, masses, LOG_ZERO), axis=-1)
@@ -56,15 +67,20 @@ class Atoms(NamedTuple):
         masses, at = (field.astype(s.dtype)[None, :] for field in self[:2])
         return jnp.exp(masses - s[:, None] * at).sum(axis=1)
 
+    def moved(self, spots: Spot) -> "Atoms":
+        at, nudge = (jnp.where(self.present, field, 0.0) for field in spots)
+        return self._replace(at=at, nudge=nudge)
+
     def padded(self, room: int) -> "Atoms":
         if room == self.room:
             return self
         widths = [(0, 0)] * (self.at.ndim - 1) + [(0, room - self.room)]
         masses = jnp.pad(self.log_masses, widths, constant_values=LOG_ZERO)
-        return Atoms(masses, jnp.pad(self.at, widths), self.log_rest)
+        return Atoms(masses, jnp.pad(self.at, widths), jnp.pad(self.nudge, widths), self.log_rest)
 
 
-NO_ATOMS = Atoms(constant([LOG_ZERO]), constant([0.0]), constant(0.0))
+NO_ATOMS = Atoms(constant([LOG_ZERO]), constant([0.0]), constant([0.0]), constant(0.0))
+Masses = tuple[Array, Spot]
 
 
 @glue(shared=True)
@@ -76,35 +92,47 @@ def _shares_at_odds(log_odds: Array) -> tuple[Float[Array, "1"], Scalar]:
 def atom_at_zero(log_odds: ArrayLike) -> Atoms:
     """One atom, from its odds against the rest, which keep both masses accurate."""
     log_masses, log_rest = _shares_at_odds(as_array(log_odds))
-    return Atoms(log_masses, NO_ATOMS.at, log_rest)
+    return NO_ATOMS._replace(log_masses=log_masses, log_rest=log_rest)
 
 
-@glue("room")
-def gathered(log_masses: Array, at: Array, log_rest: Array, room: int) -> tuple[Atoms, Scalar]:
+@glue("room", shared=True)
+def gathered(lists: Sequence[Masses], log_rest: Array, *, room: int) -> tuple[Atoms, Scalar]:
     """The heaviest atoms, with those at one point joined; and the mass that found no room."""
-    log_masses, at = jnp.ravel(log_masses), jnp.ravel(at)
-    points, present = frozen(at), ~is_log_zero(log_masses)
-    same = jnp.abs(points[:, None] - points[None, :]) <= SAME_POINT * jnp.abs(points[:, None])
-    same &= present[None, :]
+    log_masses, spots = jax.tree.map(lambda *all: concatenate(list(map(jnp.ravel, all))), *lists)
+    still, present = frozen(spots), ~is_log_zero(log_masses)
+    same = is_tied(still.at[:, None], still.at[None, :], SAME_POINT) & present[None, :]
+    same &= have_one_nudge(still.column(), still)
     parts = jnp.where(same, log_masses[None, :], LOG_ZERO)
     joined = logsumexp(parts, axis=1)
     leads = present & ~jnp.any(jnp.tril(same, -1), axis=1)
-    # A joined atom moves as its parts do on average.
-    at = points + jax.nn.softmax(parts, axis=1) @ (at - points)
     order = jnp.argsort(jnp.where(leads, -frozen(joined), jnp.inf))
-    joined, at = jnp.where(leads, joined, LOG_ZERO)[order], jnp.where(leads, at, 0.0)[order]
-    kept = Atoms(joined[:room], at[:room], log_rest).padded(room)
+    joined = jnp.where(leads, joined, LOG_ZERO)[order]
+    at, nudge = (jnp.where(leads, field, 0.0)[order[:room]] for field in spots)
+    kept = Atoms(joined[:room], at, nudge, log_rest).padded(room)
     return kept, frozen(jnp.sum(jnp.exp(joined[room:])))
+
+
+def room_for(count: int) -> int:
+    return next((room for room in ROOMS if room >= count), MAX_ATOMS)
 
 
 def room_for_all(parts: Sequence[Atoms]) -> int:
     """Room for the atoms of all `parts`, which may be batches.
 
-    Single atoms that may lie together get one place, so that results keep their usual shape.
+    Single atoms at 0 share one place, so that results keep their usual shape.
     """
     parts = [atoms for atoms in parts if not atoms.are_absent()]
-    places = [on_host(atoms.at) for atoms in parts]
-    apart = any(is_constant([place - places[0].ravel()[0]], [0.0]) is False for place in places)
-    if apart or any(atoms.room > 1 for atoms in parts):
-        return min(sum(atoms.at.size for atoms in parts), MAX_ATOMS)
-    return 1
+    if all(atoms.room == 1 and is_constant([atoms.at], [0.0]) is not False for atoms in parts):
+        return 1
+    return room_for(sum(_count(atoms) for atoms in parts))
+
+
+def _count(atoms: Atoms) -> int:
+    """At most how many there are."""
+    absent = on_host(atoms.log_masses).ravel() < LOG_ZERO / 2
+    return atoms.at.size if is_constant([absent], [True]) is None else int((~absent).sum())
+
+
+def room_for_pairs(x: Atoms, y: Atoms) -> int:
+    """Under `jit`, a partner without atoms leaves the room as it is."""
+    return max(room_for(_count(x) * _count(y)), x.room, y.room)

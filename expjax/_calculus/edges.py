@@ -10,11 +10,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._jax.derivatives import by_jacobian
+from .._jax.joining import stack
 from .._jax.kernels import glue
 from .._math.extrapolation import extrapolate
 from .._math.logspace import clamp, is_log_zero
 from .._tables.table import OUTWARD
-from .outline import Outline, same_index
+from .outline import AT_ZERO, Outline, same_index
 
 # Samples on the way to an edge. Wide steps separate slow powers, and short ones avoid fast powers.
 SAMPLES, STEPS = 13, np.array([8.0, 5.0, 3.0, 1.5])
@@ -58,11 +59,11 @@ def log_limits(outline: Outline, density: Partial, far: Float[Array, "2"]) -> Fl
 
     `density` must be accurate out to the coordinates `far`.
     """
-    support, index = outline.support, outline.indices[0]
+    chart, index = outline.chart, outline.indices[AT_ZERO]
     w = (far[:, None, None] - OUTWARD[:, None, None] * _INWARD[None]).ravel()
-    logs = (density(w) + support.log_stretch(w)).reshape(2, *_INWARD.shape)
+    logs = (density(w) + chart.log_stretch(w)).reshape(2, *_INWARD.shape)
     # Only at zero does the outline know the power.
-    known = (support.low == 0) & np.array([True, False])
+    known = stack(outline.support) == 0
     limits = jax.vmap(partial(by_jacobian, _limit))(logs, known)
     return jnp.where(
         known & ~same_index(index, 1.0), jnp.where(index < 1, jnp.inf, -jnp.inf), limits

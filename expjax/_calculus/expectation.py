@@ -1,7 +1,7 @@
 """Integrals against a law."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp
 from .._math.quadrature import ACCEPT, integrate
-from .._tables.support import Support
+from .._tables.chart import AnyChart
 from .._tables.table import OUTWARD, Table
 from .law import Law
 from .outline import Outline
@@ -51,6 +51,8 @@ class Measure(NamedTuple):
     start: Float[Array, "2"]
     density: Partial
     rival: Partial | None
+    chart: AnyChart
+    pins: Float[Array, " marks"] | None
 
 
 def _decay_lengths(measure: Measure) -> Float[Array, "2"]:
@@ -65,13 +67,14 @@ def trial_points(measure: Measure) -> Float[Array, "2 trials"]:
 
 
 def _mesh(measure: Measure, points: Array, outside: Float[Array, "2 trials"]) -> tuple[Array, ...]:
-    support, (low, high) = measure.outline.support, (outside[0].min(), outside[1].max())
+    low, high = outside[0].min(), outside[1].max()
     breaks = concatenate(
         [clamp(measure.table.edges, low, high), outside[:, ::4].ravel(), stack([low, high])]
     )
-    points = append(points, measure.outline.kinks.at)
-    w = support.coordinate(points)[0]
-    movable = jnp.where(support.contains(points) & (w > low) & (w < high), w, low)
+    w, _, inside, _ = measure.chart.coordinate(points)
+    w = jnp.where(inside, w, jnp.inf)
+    w = w if measure.pins is None else append(w, measure.pins)
+    movable = jnp.where((w > low) & (w < high), w, low)
     return (
         breaks,
         movable,
@@ -85,7 +88,7 @@ def _mesh_down_to(measure: Measure, points: Array, level: Array) -> tuple[Array,
     usable = still.density(trials.ravel()).reshape(trials.shape) > level
     # The first trial under the level is taken too, since the one before may be far above it.
     usable = jnp.column_stack([jnp.full(2, level < 0), usable[:, :-1]])
-    usable &= jnp.abs(still.outline.support.log_point(trials)) < DEEP_LOG_X
+    usable &= jnp.abs(still.chart.log_point(trials)) < DEEP_LOG_X
     return _mesh(measure, points, jnp.where(usable, trials, still.start[:, None]))
 
 
@@ -115,10 +118,11 @@ def _against(measure: Measure, integrand: Callable, mesh: tuple, floor: ArrayLik
 
 
 @kernel()
-def _points(support: Support, origin: Array | None, w: Array) -> Array:
-    if origin is None:
-        return clamp(support.point(w), *X_RANGE)
-    return (support.low - origin) + clamp(support.distance(w), *X_RANGE)
+def points_at(chart: AnyChart, origin: ArrayLike, w: Array) -> Array:
+    """x - origin."""
+    places = chart.places(w)
+    step = places.sign * jnp.exp(clamp(places.log_distance, *np.log(X_RANGE)))
+    return (places.at - origin) + (places.margin + step)
 
 
 @kernel()
@@ -129,15 +133,16 @@ def _weighted(values: Array, log_density: Array) -> Array:
 
 
 @glue()
-def _out_of_range(support: Support, table: Table) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
+def _out_of_range(chart: AnyChart, table: Table) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
     """The mass beyond either end of `X_RANGE`, and two points near each end that has any."""
     nodes, values = table.samples()
     mass = jnp.diff(table.edges)[:, None] * jnp.exp(values) * legendre.WEIGHTS[None] / 2
-    log_x, ends = support.log_point(nodes), np.log(X_RANGE)
+    (signs, log_x), ends = chart.places(nodes).log_size(), np.log(X_RANGE)
     masses = stack([jnp.sum(mass, where=log_x < ends[0]), jnp.sum(mass, where=log_x > ends[1])])
     near_ends = ends[:, None] * np.array([[1.0, 0.5]])
     ordinary = jnp.clip(log_x.ravel()[jnp.argmax(values)], *ends)
-    return masses, jnp.exp(jnp.where(masses[:, None] > UNSEEN, near_ends, ordinary)).ravel()
+    sizes = jnp.exp(jnp.where(masses[:, None] > UNSEEN, near_ends, ordinary)).ravel()
+    return masses, signs.ravel()[jnp.argmax(values)] * sizes
 
 
 @glue()
@@ -158,32 +163,31 @@ def expect(
     floor: ArrayLike = 0.0,
 ) -> Converged:
     """E[u(X - origin)] for a function `u` of one number. The subtraction costs no digits."""
-    support, atoms, shift = (
-        measure.outline.support,
-        measure.outline.atoms,
-        0.0 if origin is None else origin,
-    )
+    chart, atoms = measure.chart, measure.outline.atoms
+    shift = constant(0.0) if origin is None else origin
 
     def of_many(x: Array) -> Array:
         return jax.vmap(lambda one: jnp.asarray(u(one)))(x)
 
     def integrand(w: Array, log_density: Array) -> Array:
-        return _weighted(of_many(_points(support, origin, w)), log_density)
+        return _weighted(of_many(points_at(chart, shift, w)), log_density)
 
     value, converged = integrate_against(measure, integrand, points, level=level, floor=floor)
-    masses, probes = _out_of_range(*frozen((support, measure.table)))
+    masses, probes = _out_of_range(*frozen((chart, measure.table)))
     converged &= _is_settled(masses, *frozen((of_many(probes - shift), value)))
     if atoms.are_absent():
         return value, converged
-    ordinary = _points(support, origin, measure.table.peak())
+    ordinary = points_at(chart, shift, measure.table.peak())
     at = jnp.where(atoms.present, atoms.at - shift, ordinary)
     on_atoms = _weighted(of_many(at), atoms.log_masses).sum(axis=0)
     rest = jnp.exp(atoms.log_rest).astype(value.dtype)
     return rest * value + on_atoms, converged & ~jnp.isnan(on_atoms).any()
 
 
-def tilted_mass(measure: Measure, log_u: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-    """The integral of exp(`log_u(w)`) against the density, wherever that product peaks.
+def tilted_mass(
+    measure: Measure, log_u: Callable[[Array], Array], sign: Callable[[Array], Any] = lambda _: 1.0
+) -> tuple[Array, Array, Array]:
+    """The integral of `sign(w)` exp(`log_u(w)`) against the density, wherever that product peaks.
 
     Returns a log scale, the integral in that scale, and whether it converged.
     """
@@ -191,7 +195,7 @@ def tilted_mass(measure: Measure, log_u: Callable[[Array], Array]) -> tuple[Arra
     nodes, values = (field.ravel() for field in still.table.samples())
     inside = jnp.where((nodes > still.start[0]) & (nodes < still.start[1]), values, -jnp.inf)
     outside = frozen(still.density(trials.ravel()) + log_u(trials.ravel()).real).reshape(2, -1)
-    in_range = jnp.abs(still.outline.support.log_point(trials)) < 2 * DEEP_LOG_X
+    in_range = jnp.abs(still.chart.log_point(trials)) < 2 * DEEP_LOG_X
     outside = jnp.where(in_range, outside, -jnp.inf)
     top = jnp.maximum(jnp.max(inside + frozen(log_u(nodes).real)), jnp.max(outside))
     place = np.arange(_TRIALS.size)[None, :]
@@ -202,7 +206,7 @@ def tilted_mass(measure: Measure, log_u: Callable[[Array], Array]) -> tuple[Arra
 
     def integrand(w: Array, log_density: Array) -> Array:
         logs = log_u(w)
-        return jnp.exp(logs + (log_density - top).astype(logs.dtype))
+        return sign(w) * jnp.exp(logs + (log_density - top).astype(logs.dtype))
 
     return top, *_against(measure, integrand, mesh, 0.0)
 
@@ -210,13 +214,14 @@ def tilted_mass(measure: Measure, log_u: Callable[[Array], Array]) -> tuple[Arra
 @kernel("order")
 def interpolation_weights(law: Law, nodes: Float[Array, " n"], order: int) -> tuple[Array, Array]:
     """The expectations of the local Lagrange polynomials, and the mass outside the nodes."""
-    (_, support, atoms, _), table = law.outline, law.table
-    cuts = jnp.where(support.contains(nodes), support.coordinate(nodes)[0], table.edges[0])
+    chart, atoms, table = law.outline.chart, law.outline.atoms, law.table
+    cuts, _, inside, _ = chart.coordinate(nodes)
+    cuts = jnp.where(inside, cuts, table.edges[0])
     edges = jnp.sort(append(table.edges, clamp(cuts, table.edges[0], table.edges[-1])))
     w = legendre.nodes_between(edges[:-1], edges[1:]).ravel()
     mass = (jnp.diff(edges)[:, None] * legendre.WEIGHTS[None] / 2).ravel() * jnp.exp(table.inner(w))
     mass = append(mass * jnp.exp(atoms.log_rest), jnp.exp(atoms.log_masses))
-    x = append(_points(support, None, w), atoms.at)
+    x = append(points_at(chart, 0.0, w), atoms.at)
     outside, x = (x < nodes[0]) | (x > nodes[-1]), clamp(x, nodes[0], nodes[-1])
     first = jnp.clip(searchsorted(nodes, x) - (order + 1) // 2, 0, nodes.size - order)
     stencil = first.astype(int)[:, None] + np.arange(order)[None, :]

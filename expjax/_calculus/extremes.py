@@ -1,119 +1,184 @@
-"""The law of the larger or the smaller of two independent variables."""
+"""The law of the larger or the smaller of two variables."""
 
-from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from .._jax.joining import append, concatenate
-from .._jax.kernels import kernel
-from .._math.logspace import LOG_ZERO, larger, log_complement, safe_log, smaller
-from .._tables.cumulative import tabulated_tail
+from .._jax.joining import append, concatenate, stack
+from .._jax.kernels import glue, kernel
+from .._jax.tracing import constant, frozen
+from .._math.logspace import LOG_ZERO, log_complement
+from .._math.normal import log_normal_cdf
+from .._tables.chart import Places
+from .._tables.copula import log_joint_chance, score
+from .._tables.integrals import SEEDS
 from .._tables.recipes import Reach
-from .._tables.support import FULL, Support
-from .._tables.tabulation import tabulate_formula
-from .atoms import MOST_LOST, NO_ATOMS, gathered, room_for_all
-from .law import SEEDS, Law
-from .moments import UNKNOWN
+from .._tables.support import Scalar, Spot
+from .._tables.table import Table
+from .._tables.tabulation import make_together
+from .atoms import MOST_LOST, NO_ATOMS, Atoms, gathered, room_for_all
+from .correlation import ranges_of, score_at
+from .law import Law, tabulated
+from .layout import lay_out, plain_layout
+from .marks import NO_MARKS, USUAL_MARKS, marks_at, together
 from .outline import (
-    Kinks,
+    ABOVE,
+    AT_ZERO,
+    BELOW,
     Outline,
-    hull,
-    room_for_kinks,
-    sharpest_kinks,
-    tails_of_larger,
-    tails_of_smaller,
+    TailKinds,
+    of_both,
+    room_for_marks,
+    tails_of_sum,
 )
-from .pieces import Piece, all_seeds
+from .sides import log_sides
+from .sketch import Sketch, hull, log_density_at, overlap
 
-# An edge that cuts through the other operand has a power-law tail, which these seeds reach into.
-TO_THE_EDGES = np.array([8.0, 32.0, 128.0, 1024.0])
-
-
-def log_sides(law: Law, whole: Support, w: Array) -> tuple[Array, Array]:
-    """The log masses of the density of `law` below and above the coordinate `w` of `whole`."""
-    support = law.outline.support
-    own, _, inside = whole.translate(w, support)
-    tail, upper = tabulated_tail(law.table, own)
-    upper = jnp.where(inside, upper, whole.point(w) > support.point(law.table.seeds(3)[1]))
-    tail = jnp.where(inside, tail, LOG_ZERO)
-    thin, thick = (side + law.outline.atoms.log_rest for side in (tail, log_complement(tail)))
-    return jnp.where(upper, thick, thin), jnp.where(upper, thin, thick)
+Operand = tuple[Outline, Table]
+# No score is further out than this.
+_FAR_SCORE = 40.0
 
 
-def _log_beaten(is_max: bool, law: Law, whole: Support, w: Array, x: Array, ties: bool) -> Array:
-    """The log-probability that `law` loses to the points `x`, which have the coordinate `w`."""
-    atoms = law.outline.atoms
-    lead = (x[:, None] - atoms.at[None, :]) * (1 if is_max else -1)
-    on_atoms = atoms.log_mass_where(lead >= 0 if ties else lead > 0)
-    return jnp.logaddexp(log_sides(law, whole, w)[not is_max], on_atoms)
+class _Contest(NamedTuple):
+    """Two operands, which is wanted, and the correlation of their scores if they have one."""
+
+    x: Operand
+    y: Operand
+    is_max: Bool[Array, ""]
+    correlation: Scalar | None
+
+    def log_masses(self, own: Operand, other: Operand, wins_ties: bool) -> Array:
+        """That each atom of `own` wins."""
+        atoms, ties_below = own[0].atoms, self.is_max == wins_ties
+        places = Places.on(atoms.spots)
+        below, above = log_sides(*other, places, ties_below)
+        if self.correlation is None:
+            return atoms.log_masses + jnp.where(self.is_max, below, above)
+        bound = score(below, above)[:, None]
+        losing = jnp.where(
+            np.array([False, True]) == self.is_max, bound, _FAR_SCORE * np.array([-1, 1])
+        )
+        masses = jax.vmap(log_joint_chance, (None, 0, 0))(
+            self.correlation, ranges_of(*own, places), losing
+        )
+        return jnp.where(
+            atoms.present & (jnp.where(self.is_max, below, above) > LOG_ZERO / 2), masses, LOG_ZERO
+        )
 
 
-def _density(is_max: bool, x: Law, y: Law, outline: Outline, w: Array) -> Array:
-    whole = outline.support
+def _density(contest: _Contest, log_rest: Scalar, places: Places) -> Array:
+    def read(own: Operand) -> tuple[Array, Array]:
+        """Its log-density; and its log-probability of losing, or else its score."""
+        density = log_density_at(own[0].chart, Partial(Table.log_density, own[1]), places)
+        if contest.correlation is None:
+            standing = jnp.where(contest.is_max, *log_sides(*own, places))
+        else:
+            standing = score_at(*own, places)
+        return density + own[0].atoms.log_rest, standing
 
-    def wins(law: Law, other: Law) -> Array:
-        piece = Piece(law.outline.atoms.log_rest - outline.atoms.log_rest, law.outline.support)
-        own = piece.log_density(law.table.log_density, whole, w)
-        return own + _log_beaten(is_max, other, whole, w, whole.point(w), ties=True)
-
-    return jnp.logaddexp(wins(x, y), wins(y, x))
-
-
-_DENSITIES = {is_max: partial(_density, is_max) for is_max in (False, True)}
+    densities, standings = jax.vmap(read)(jax.tree.map(lambda *both: stack(both), *contest[:2]))
+    beaten = standings[::-1]
+    if contest.correlation is not None:
+        lead = (beaten - contest.correlation * standings) / jnp.sqrt(1 - contest.correlation**2)
+        beaten = log_normal_cdf(jnp.where(contest.is_max, lead, -lead))
+    return jnp.logaddexp(*(densities + beaten)) - log_rest
 
 
-@kernel("is_max", "room")
-def _outline(is_max: bool, room: int, x: Law, y: Law) -> tuple[Outline, Array, Array]:
-    """The outline, with no atoms if they have no `room`; the seeds; and the mass of lost atoms."""
-    a, b = x.outline, y.outline
-    atoms, lost = NO_ATOMS, jnp.zeros(())
-    if room:
-        masses = [
-            own.log_masses + _log_beaten(is_max, other, FULL, safe_log(own.at), own.at, ties)
-            for own, other, ties in ((a.atoms, y, True), (b.atoms, x, False))
-        ]
-        mass, at = concatenate(masses), append(a.atoms.at, b.atoms.at)
-        atoms, lost = gathered(mass, at, log_complement(logsumexp(mass)), room=room)
+@kernel("room", shared=True)
+def _atoms(contest: _Contest, *, room: int) -> tuple[Atoms, Scalar]:
+    x, y = contest[:2]
+    masses = contest.log_masses(x, y, True), contest.log_masses(y, x, False)
+    lists = list(zip(masses, (x[0].atoms.spots, y[0].atoms.spots), strict=True))
+    return gathered(lists, log_complement(logsumexp(concatenate(masses))), room=room)
 
-    def range_of_wins(own: Outline, other: Outline) -> Support:
-        points = Support(other.atoms.at, other.atoms.at)
-        low, high = hull([other.support, points], [True, other.atoms.present])
-        if is_max:
-            return Support(larger(own.support.low, low), own.support.high)
-        return Support(own.support.low, smaller(own.support.high, high))
 
-    ranges = [range_of_wins(a, b), range_of_wins(b, a)]
-    support = hull(ranges, [r.low < r.high for r in ranges])
-    steps = [Kinks(o.atoms.at, jnp.ones(o.atoms.room)) for o in (a, b)]
-    kinks = sharpest_kinks([a.corners(), b.corners(), *steps], support, room_for_kinks(atoms.room))
-    tails = (tails_of_larger if is_max else tails_of_smaller)(a, b)
-    seeds = all_seeds(
-        [
-            Piece(jnp.zeros(()), law.outline.support).seeds(law.table.seeds(SEEDS), support)
-            for law in (x, y)
-        ]
+@glue(shared=True)
+def _sketch(is_max: Array, outlines: list[Outline], sketches: list[Sketch], rough: Array) -> Sketch:
+    def range_of_wins(own: Sketch, other: Outline) -> Spot:
+        is_bound, rival = np.array([True, False]) == is_max, other.range()
+        bounds = jnp.where(is_bound, rival.at, np.array([-np.inf, np.inf]))
+        return overlap(own.ends, Spot(bounds, jnp.where(is_bound, rival.nudge, 0.0)))
+
+    ranges = jax.tree.map(lambda *both: stack(both), *map(range_of_wins, sketches, outlines[::-1]))
+    steps = [
+        marks_at(own.atoms.spots, 1.0, other.log_width).weighted(own.atoms.log_masses)
+        for own, other in zip(outlines, sketches[::-1], strict=True)
+    ]
+    x, y = sketches
+    marks = together([x.marks, y.marks, *steps])
+    leads = (x.centre > y.centre) == is_max
+    return Sketch(
+        hull(ranges, (ranges.width() > 0)[:, None]),
+        marks._replace(is_singular=marks.is_singular | (rough & marks.are_breaks)),
+        append(x.landmarks, y.landmarks),
+        jnp.where(leads, x.centre, y.centre),
+        jnp.where(leads, x.log_width, y.log_width),
     )
-    seeds = concatenate([seeds, seeds.min() - TO_THE_EDGES, seeds.max() + TO_THE_EDGES])
-    return Outline(tails, support, atoms, kinks), seeds, lost
 
 
-def extreme(is_max: bool, x: Law, y: Law) -> Law:
-    x, y = x.guarded(), y.guarded()
-    atoms = [x.outline.atoms, y.outline.atoms]
-    room = 0 if all(own.are_absent() for own in atoms) else room_for_all(atoms)
-    outline, seeds, lost = _outline(is_max, room, x, y)
-    if x.outline.is_plain() and y.outline.is_plain():
-        outline = outline.as_plain()
-    outline = outline if room else outline._replace(atoms=NO_ATOMS)
-    density = Partial(_DENSITIES[is_max], x, y, outline)
-    reach = Reach(
-        jnp.maximum(x.table.depth, y.table.depth), max(x.table.capacity, y.table.capacity)
+@glue()
+def _tails(is_max: Array, a: Outline, b: Outline, correlation: Array) -> TailKinds:
+    """That at 0 holds for non-negative operands."""
+
+    def both(column: int) -> Array:
+        # Of correlated scores, the likeliest pair that is far out may have one further than needed.
+        own, roots = (
+            of_both(a.tails[:, column], b.tails[:, column]),
+            jnp.sqrt(stack([a.indices, b.indices])[:, column]),
+        )
+        joint = (own[0] - 2 * correlation * roots.prod()) / (1 - correlation**2)
+        joint = jnp.where(correlation * roots.max() > roots.min(), roots.max() ** 2, joint)
+        return own.at[0].set(
+            jnp.where((correlation != 0) & (own[0] < np.inf), jnp.round(joint, 9), own[0])
+        )
+
+    either = jnp.minimum(a.tails, b.tails)
+    larger = tails_of_sum(a, b)[:, AT_ZERO], either[:, ABOVE], both(BELOW)
+    smaller = either[:, AT_ZERO], both(ABOVE), either[:, BELOW]
+    return jnp.where(is_max, stack(larger, axis=1), stack(smaller, axis=1))
+
+
+@glue()
+def _plain_seeds(x: Table, y: Table) -> Array:
+    return append(x.seeds(SEEDS), y.seeds(SEEDS))
+
+
+def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> Law:
+    make_together([x.source, y.source])
+    a, b, capacity = x.outline, y.outline, max(x.source.capacity, y.source.capacity)
+    which, is_tied = constant(is_max, bool), constant(correlation is not None, bool)
+    room = max(a.atoms.room, b.atoms.room)
+    operands = [
+        (
+            law.outline._replace(marks=NO_MARKS).with_room(room, USUAL_MARKS),
+            law.table.padded(capacity),
+        )
+        for law in (x, y)
+    ]
+    contest, atoms, lost = (
+        _Contest(operands[0], operands[1], which, correlation),
+        NO_ATOMS,
+        constant(0.0),
     )
+    if not (a.atoms.are_absent() and b.atoms.are_absent()):
+        atoms, lost = _atoms(contest, room=max(room, room_for_all([a.atoms, b.atoms])))
+    reach = Reach(jnp.maximum(x.table.depth, y.table.depth), capacity)
+    if a.is_plain() and b.is_plain():
+        layout, atoms = (
+            plain_layout(_plain_seeds(*frozen((x.table, y.table)))),
+            atoms._replace(at=NO_ATOMS.at, nudge=NO_ATOMS.nudge),
+        )
+    else:
+        sketch = _sketch(which, [a, b], [x.sketch(), y.sketch()], is_tied)
+        layout = lay_out(sketch, reach.depth, room_for_marks(atoms.room, a, b))
+    tails = _tails(*frozen((which, a, b, constant(0.0) if correlation is None else correlation)))
     error = jnp.hypot(x.table.error, y.table.error) + lost
-    source = tabulate_formula(density, seeds, reach, outline.pins(), error)
-    law = Law(outline, source, UNKNOWN, x.valid).spoiled_unless(y.valid & (lost < MOST_LOST))
-    return law.with_table_moments()
+    law = tabulated(Partial(_density, contest, atoms.log_rest), layout, tails, reach, error)
+    law = law.with_outline(atoms=atoms).spoiled_unless(x.valid).spoiled_unless(y.valid)
+    law = law.with_measured_tail((a.lowest() >= 0) & (b.lowest() >= 0) & ~is_tied)
+    return law.spoiled_unless(lost < MOST_LOST).with_table_moments()

@@ -5,7 +5,7 @@ The user's function runs as it is, at a few lengths, between compiled steps.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._checks import require
 from .._jax.control import fold
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import at_padded_points, glue, kernel
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import clamp
 from .._tables import panels
+from .._tables.chart import Chart, interval_chart
 from .._tables.finishing import finish, following
 from .._tables.recipes import LADDER, Reach
-from .._tables.support import Support
+from .._tables.support import FULL, Support
 from .law import Law
-from .moments import UNKNOWN
-from .outline import Outline, TailKinds
+from .outline import TailKinds, interval_outline
 
 # The function is called for coordinates up to this size, and continued as a power beyond.
 LOG_RANGE = 700.0
@@ -50,8 +51,28 @@ LogPdf = Callable[[Array], Array]
 _SIDES = np.array([[-1.0], [1.0]])
 
 
+def of_many(name: str, function: Any) -> Callable[[Array], Array]:
+    """A user's function of one number, for a vector of them."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function of one number, got {function!r:.80}.")
+
+    def checked(x: Array) -> Array:
+        try:
+            value = jnp.asarray(function(x), float)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                f"JAX cannot trace {name}. Write it with jax.numpy, and jnp.where in place of if."
+            ) from error
+        require(
+            value.ndim == 0, f"{name} must return one number for each x, got shape {value.shape}"
+        )
+        return value
+
+    return jax.vmap(checked)
+
+
 def _call(log_pdf: LogPdf, x: Array) -> Array:
-    return at_padded_points(jax.vmap(log_pdf), x.ravel()).reshape(x.shape)
+    return at_padded_points(log_pdf, x.ravel()).reshape(x.shape)
 
 
 class _Frame(NamedTuple):
@@ -64,18 +85,23 @@ class _Frame(NamedTuple):
 @kernel()
 def _points(frame: _Frame, w: Array) -> tuple[Array, Array]:
     """Where to call the function, and what to add for the log-density of the coordinate."""
-    (low, high), support = frame.support, frame.support
+    (low, high), chart = frame.support, interval_chart(frame.support)
     bounded, w = jnp.isfinite(high), clamp(w, -LOG_RANGE, LOG_RANGE)
     top = jnp.where(bounded, high, 1.0)
     x = clamp(
-        support.point(w), low * (1 + NEAR_EDGE), jnp.where(bounded, top * (1 - NEAR_EDGE), jnp.inf)
+        chart.point(w), low * (1 + NEAR_EDGE), jnp.where(bounded, top * (1 - NEAR_EDGE), jnp.inf)
     )
     # Rounding moved x, so the density is taken along its power to where x should be.
-    above = jnp.log(support.distance(w))
-    below = above - w + jnp.log(top)
+    places = chart.places(w)
+    above = jnp.where(
+        places.sign > 0, places.log_distance, jnp.log(jnp.where(low > 0, x - low, 1.0))
+    )
+    below = jnp.where(
+        places.sign < 0, places.log_distance, jnp.log(jnp.where(bounded, top - x, 1.0))
+    )
     moved = frame.powers[0] * (above - jnp.log(jnp.where(low > 0, x - low, 1.0)))
     moved += frame.powers[1] * (below - jnp.log(jnp.where(bounded, top - x, 1.0)))
-    return x, moved - support.log_stretch(w)
+    return x, moved + places.log_distance
 
 
 @kernel()
@@ -103,7 +129,7 @@ def _last_signs_of_life(support: Support, values: Array, depth: Array) -> tuple[
     margin = EDGE_MARGIN * (last[1] - last[0]).astype(float)
     is_edge = (jnp.abs(last - matters).astype(float) <= margin) & (last > 0) & (last < place[-1])
     pairs = scan[stack([last, last + np.array([-1, 1])], axis=1)]
-    return support.point(pairs), is_edge & (values > depth).any()
+    return interval_chart(support).point(pairs), is_edge & (values > depth).any()
 
 
 @glue()
@@ -147,7 +173,9 @@ def _beside_edges(support: Support) -> tuple[Float[Array, "2 2"], Array]:
     edges = stack(support)[:, None]
     is_edge = (edges > 0) & (edges < jnp.inf)
     beside = jnp.where(is_edge, edges, 1.0) * (1 - _SIDES * np.array([[NEAR_EDGE, LESS_NEAR_EDGE]]))
-    return jnp.where(is_edge, beside, frozen(support).point(jnp.zeros(()))), is_edge[:, 0]
+    return jnp.where(
+        is_edge, beside, interval_chart(frozen(support)).point(jnp.zeros(()))
+    ), is_edge[:, 0]
 
 
 @glue()
@@ -162,7 +190,7 @@ def _powers(support: Support, x: Array, values: Array, is_edge: Array) -> Float[
 
 
 def _frame_for(log_pdf: LogPdf, support: Support) -> _Frame:
-    if support.is_full():
+    if is_constant(support, FULL):
         return _Frame(support)
     x, is_edge = _beside_edges(support)
     return _Frame(support, _powers(support, x, _call(log_pdf, x), is_edge))
@@ -228,6 +256,11 @@ def _beyond_range(values: Array, indices: Array, w: Array) -> Array:
     return values - slope * frozen(jnp.maximum(jnp.abs(w) - LOG_RANGE, 0.0))
 
 
+@glue(shared=True)
+def _chart(support: Support) -> Chart:
+    return interval_chart(support).padded()
+
+
 def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
     """The table's `log_mass` is that which the density was found to have."""
     support = _found_support(log_pdf, support, reach.depth)
@@ -239,9 +272,10 @@ def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
         return _beyond_range(look(w), tails[0], w)
 
     seeds = _seeds(lambda w: frozen(look(w)), scanned, reach.depth)
-    layout = panels.refine(log_density, seeds, *reach, may_jump=True)
+    chart = _chart(support)
+    layout = panels.refine(log_density, frozen(chart).seeds(seeds), *reach, may_jump=True)
     table = following(finish(layout, constant(0.0), reach.depth, has_unit_mass=False), log_density)
     has_edge = stack([support.low > 0, support.high < np.inf])[None]
-    return Law(
-        Outline(jnp.where(has_edge, jnp.inf, tails), support), table, UNKNOWN
-    ).with_table_moments()
+    tails = concatenate([jnp.where(has_edge, jnp.inf, tails), np.full((2, 1), np.inf)], axis=1)
+    size = jnp.where(has_edge[0, 1], support.high - support.low, support.low)
+    return Law(interval_outline(tails, support, chart, size), table).with_table_moments()

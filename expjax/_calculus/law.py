@@ -1,36 +1,41 @@
-"""One distribution in the form that operations work on, and its changes of variable."""
+"""One distribution in the form that operations work on, and how a density becomes one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import GetAttrKey, Partial, register_pytree_with_keys_class
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import select
 from .._jax.deferral import Deferred, value_of
-from .._jax.joining import append
 from .._jax.kernels import glue
-from .._jax.tracing import constant, on_host
+from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO
+from .._tables.chart import HALF_LINE, Chart
 from .._tables.recipes import Reach
-from .._tables.support import Support
+from .._tables.support import FULL, Scalar, Spot, Support
 from .._tables.table import Table
 from .._tables.tabulation import Source, table_of, tabulate_formula
 from . import moments
 from .atoms import atom_at_zero, gathered
-from .moments import ORDERS, Moments
-from .outline import Outline
+from .layout import Layout
+from .moments import UNKNOWN, Moments
+from .outline import Outline, TailKinds, tails_of_plain_power
+from .sketch import Sketch, Whole, measured_tails, sketch_of, whole_of_table
 
-# Seeds taken from an operand's table for the table of a result.
-SEEDS = 17
+# The error of a table that has missed a moving jump.
+CROWDED_ERROR = 1e-6
+# Break points are rounded, which may misplace the mass within this many roundings of them.
+ROUNDINGS = 16.0
 
 
 @register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False)
 class Law:
-    """`table` is the log-density of the support's coordinate, given that the atoms are missed.
+    """`table` is the log-density of the chart's coordinate, given that the atoms are missed.
 
     The table and the moments may wait until they are read, or the law is flattened.
     """
@@ -39,7 +44,7 @@ class Law:
 
     outline: Outline
     source: Source
-    later_moments: Moments | Deferred[Moments]
+    later_moments: Moments | Deferred[Moments] = UNKNOWN
     valid: Bool[ArrayLike, ""] = True
 
     def __post_init__(self) -> None:
@@ -66,13 +71,15 @@ class Law:
         return value_of(self.later_moments)
 
     @property
-    def reach(self) -> Reach:
-        return Reach(self.table.depth, self.source.capacity)
-
-    @property
     def error(self) -> Float[Array, ""]:
         """The table's error, or NaN if this law or anything that it was made from is invalid."""
         return select(on_host(self.valid), on_host(self.table.error), constant(float("nan")))
+
+    def whole(self) -> Whole:
+        return whole_of_table(self.outline, self.table)
+
+    def sketch(self) -> Sketch:
+        return sketch_of(self.whole())
 
     def spoiled_unless(self, valid: Bool[ArrayLike, ""]) -> "Law":
         return replace(self, valid=on_host(self.valid) & on_host(valid))
@@ -80,26 +87,32 @@ class Law:
     def with_outline(self, **fields: Any) -> "Law":
         return replace(self, outline=self.outline._replace(**fields))
 
-    def guarded(self) -> "Law":
-        return replace(self, outline=self.outline.guarded())
-
     def with_error(self, error: Array) -> "Law":
-        return replace(self, source=self.table._replace(error=jnp.hypot(self.table.error, error)))
+        return replace(self, source=_with_error(self.table, error))
 
-    def with_room(self, capacity: int, atoms: int) -> "Law":
-        """The same law, or batch of laws, in arrays that hold so many panels and atoms."""
+    def with_error_of_share(self, log_share: Array) -> "Law":
+        """For a density that is this share of the law. That of a mere stand-in does not count."""
+        error = frozen(self.table.error * jnp.exp(log_share))
+        return replace(self, source=self.table._replace(error=error))
+
+    def with_room(self, capacity: int, atoms: int, marks: int) -> "Law":
+        """The same law, or batch of laws, in arrays that hold so many panels, atoms and marks."""
         source = self.source if capacity == self.source.capacity else self.table.padded(capacity)
-        return replace(self, outline=self.outline.with_room(atoms), source=source)
+        return replace(self, outline=self.outline.with_room(atoms, marks), source=source)
+
+    @property
+    def room(self) -> tuple[int, int, int]:
+        return self.source.capacity, self.outline.atoms.room, self.outline.marks.room
 
     def with_odds_of_zero(self, log_odds: ArrayLike) -> "Law":
         """The law given that it is not 0, mixed with 0 at these odds. Its moments are stale."""
         old, zero = self.outline.atoms, atom_at_zero(log_odds)
         if old.room == 1:
             return self.with_outline(atoms=zero)
-        factor = zero.log_rest - jnp.logaddexp(old.log_rest, old.log_mass_where(old.at > 0))
-        masses = jnp.where(old.at > 0, old.log_masses + factor, LOG_ZERO)
-        masses, at = append(masses, zero.log_masses), append(old.at, 0.0)
-        atoms, lost = gathered(masses, at, old.log_rest + factor, room=old.room)
+        factor = zero.log_rest - jnp.logaddexp(old.log_rest, old.log_mass_where(old.at != 0))
+        masses = jnp.where(old.at != 0, old.log_masses + factor, LOG_ZERO)
+        lists = [(masses, old.spots), (zero.log_masses, zero.spots)]
+        atoms, lost = gathered(lists, old.log_rest + factor, room=old.room)
         return self.with_outline(atoms=atoms).with_error(lost)
 
     def with_moments(self, function: Callable[..., Moments], *args: Any) -> "Law":
@@ -110,57 +123,99 @@ class Law:
             lambda: moments.filled_from(self.moments, self.outline, self.table)
         )
 
+    def with_measured_tail(self, keep: Any = np.False_) -> "Law":
+        """With the tail at 0 that the table shows, unless we `keep` the one that it has."""
+        if is_constant([keep], [True]):
+            return self
+        return self.with_outline(tails=measured_tails(self.whole(), keep))
 
-def affine_offset(support: Support, scale: Array, shift: Array | None) -> Array:
-    """What scale * x + shift adds to the coordinate."""
-    return jnp.log(scale if shift is None else scale + shift * support.inverse_high)
+
+def _with_error(table: Table, error: Array) -> Table:
+    return table._replace(error=jnp.hypot(frozen(table.error), frozen(error)))
+
+
+@glue()
+def _errors(table: Table, chart: Chart, inherited: Array, is_crowded: Array) -> Scalar:
+    """What float64 cannot resolve in x is no fault of the table."""
+    nodes, values = table.samples()
+    places = chart.places(nodes.ravel()[jnp.argmax(values)])
+    peak = jnp.exp(values.max() - places.log_distance)
+    unresolved = ROUNDINGS * np.finfo(float).eps * jnp.abs(places.at) * peak
+    own = jnp.where(table.error < unresolved, jnp.minimum(table.error, 1e-12), table.error)
+    return jnp.hypot(own, inherited) + jnp.where(is_crowded, CROWDED_ERROR, 0.0)
+
+
+def outline_of(layout: Layout, tails: TailKinds) -> Outline:
+    support = FULL if layout.chart is HALF_LINE else Support(*_ends(layout.chart))
+    return Outline(
+        tails, support, marks=layout.marks, chart=layout.chart, singular_ends=layout.singular_ends
+    )
 
 
 @glue(shared=True)
-def affine_moments(base: Moments, scale: Array, shift: Array | None) -> Moments:
-    scaled = base._replace(logs=base.logs + ORDERS * jnp.log(scale))
-    return scaled if shift is None else moments.of_sum(scaled, moments.of_constant(shift))
+def _ends(chart: Chart) -> tuple[Array, Array]:
+    return chart.low, chart.high
 
 
-def affine(law: Law, scale: Array, shift: Array | None = None) -> Law:
-    source = law.source.affine(constant(1.0), affine_offset(law.outline.support, scale, shift))
-    outline = law.outline.affine(scale, shift)
+def finished(outline: Outline, source: Source, layout: Layout, inherited: Array) -> Law:
+    """The law of a new table, which has only its own error so far."""
+    table = table_of(source)
+    error = _errors(*frozen((table, outline.chart, inherited, layout.is_crowded)))
+    return Law(outline, table._replace(error=error))
+
+
+def _in_coordinate(density: Partial, chart: Chart, u: Array) -> Array:
+    places = chart.places(u)
+    return density(places) + places.log_distance
+
+
+def in_coordinate(density: Partial, chart: Chart) -> Partial:
+    return Partial(_in_coordinate, density, chart)
+
+
+def tabulated(
+    density: Partial,
+    layout: Layout,
+    tails: TailKinds,
+    reach: Reach,
+    error: Scalar,
+    *,
+    has_unit_mass: bool = True,
+) -> Law:
+    """The law with a log-density in x, which takes `Places` and has `error` already."""
+    outline = outline_of(layout, tails)
+    function, pins = in_coordinate(density, layout.chart), outline.pins(always=True)
+    source = tabulate_formula(function, layout.seeds, reach, pins, has_unit_mass=has_unit_mass)
+    return finished(outline, source, layout, error)
+
+
+def scaled(law: Law, scale: Array) -> Law:
+    """A plain law times a positive number is plain: only its table moves."""
+    source = law.source.affine(constant(1.0), jnp.log(scale))
+    return Law(law.outline, source, Deferred(moments.affine, law.later_moments, scale), law.valid)
+
+
+def raised(law: Law, exponent: Array) -> Law:
+    """So is its power. The moments are left to the caller, who may know them exactly."""
+    outline = law.outline._replace(tails=tails_of_plain_power(law.outline.tails, frozen(exponent)))
+    known: Any = UNKNOWN
+    if is_constant([exponent], [-1.0]):
+        known = Deferred(moments.mirrored, law.later_moments)
+    power = Law(outline, law.source.affine(exponent, constant(0.0)), known, law.valid)
+    return power.spoiled_unless((on_host(exponent) > 0) | ~law.outline.atoms.at_zero)
+
+
+def moved(law: Law, outline: Outline, scale: Array, shift: Array | None) -> Law:
+    """scale * X + shift, which has this outline. Its table is that of X or its mirror image, so a
+    narrow law keeps its digits wherever it goes."""
+    source = law.source
+    if not is_constant([on_host(scale) > 0], [True]):
+        source = source.affine(where_constant(on_host(scale) < 0, -1.0, 1.0), constant(0.0))
     return Law(
-        outline, source, Deferred(affine_moments, law.later_moments, scale, shift), law.valid
+        outline, source, Deferred(moments.affine, law.later_moments, scale, shift), law.valid
     )
 
 
-def _power_density(density: Partial, support: Support, exponent: Array, w: Array) -> Array:
-    base, log_jacobian = support.through_power(w, 1 / exponent)
-    return density(base) + log_jacobian
-
-
-def power_density(density: Partial, outline: Outline, exponent: Array) -> Partial:
-    return Partial(_power_density, density, outline.power(exponent).support, exponent)
-
-
-def reciprocal(law: Law) -> Law:
-    """Inversion mirrors the coordinate on any support, so the table needs no new samples."""
-    source = law.source.affine(constant(-1.0), constant(0.0))
-    inverse = Law(
-        law.outline.power(constant(-1.0)),
-        source,
-        Deferred(moments.mirrored, law.later_moments),
-        law.valid,
-    )
-    return inverse.spoiled_unless(~law.outline.atoms.at_zero)
-
-
-def power(law: Law, exponent: Array) -> Law:
-    """The moments are left to the caller, who may know them exactly."""
-    outline, support = law.outline.power(exponent), law.outline.support
-    source: Source
-    if support.is_full():
-        source = law.source.affine(exponent, constant(0.0))
-    else:
-        table = law.table
-        seeds = support.through_power(table.seeds(SEEDS), exponent)[0]
-        density = power_density(Partial(Table.log_density, table), law.outline, exponent)
-        source = tabulate_formula(density, seeds, law.reach, outline.pins(), table.error)
-    valid = (on_host(exponent) > 0) | ~law.outline.atoms.at_zero
-    return Law(outline, source, moments.UNKNOWN, law.valid).spoiled_unless(valid)
+def negated(law: Law) -> Law:
+    minus = constant(-1.0)
+    return moved(law, law.outline.affine(Spot(minus, constant(0.0)), None), minus, None)

@@ -14,10 +14,10 @@ from .._jax.joining import stack
 from .._jax.kernels import glue, grouped, kernel
 from .._jax.reductions import maxima
 from .._jax.summation import dynamic_sum
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import constant, frozen, is_constant
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, larger, safe_log
-from .._tables.support import HalfLine, Support
+from .._tables.chart import AnyChart
 from .._tables.table import Table, least_trusted
 from .outline import Outline
 
@@ -34,7 +34,10 @@ PANELS_PER_STEP = 13
 
 
 class Moments(NamedTuple):
-    """log E[X**k] for k in `ORDERS`, the atom included. Entries that are not `known` are finite."""
+    """log E[X**k] for k in `ORDERS`, atoms included. Entries that are not `known` are finite.
+
+    None is known of a variable that can be negative.
+    """
 
     logs: Float[Array, " orders"]
     known: Bool[Array, " orders"]
@@ -86,6 +89,16 @@ def of_sum(x: Moments, y: Moments) -> Moments:
     return from_series(series, (x.known & y.known)[_WHOLE])
 
 
+@glue(shared=True)
+def affine(base: Moments, scale: Array, shift: Array | None = None) -> Moments:
+    logs = base.logs + ORDERS * jnp.log(jnp.abs(scale))
+    scaled = Moments(logs, base.known & (scale > 0))
+    if shift is None:
+        return scaled
+    # The logarithm of a shift of 0 has no derivative, so then the moments are integrated.
+    return of_sum(scaled, of_constant(shift)._replace(known=(ORDERS >= 0) & (shift > 0)))
+
+
 @glue()
 def of_random_sum(x: Moments, log_ratios: Float[Array, " highest"]) -> Moments:
     """For a count whose factorial moment of order j + 1 is exp(log_ratios[j]) times that of j."""
@@ -117,11 +130,11 @@ def _log_sums(base: Array, log_x: Array, orders: Array, count: Array) -> Float[A
 
 @grouped()
 @kernel()
-def _filled(known: Moments, outline: Outline, support: Support | HalfLine, table: Table) -> Moments:
-    atoms, exists = outline.atoms, outline.has_moment(ORDERS)
+def _filled(known: Moments, outline: Outline, chart: AnyChart, table: Table) -> Moments:
+    atoms, exists = outline.atoms, outline.has_moment(ORDERS) & (outline.lowest() >= 0)
     orders, (nodes, values) = jnp.where(exists, ORDERS, 0.0), table.samples()
     log_weights = safe_log(jnp.diff(table.edges)[:, None] * legendre.WEIGHTS[None, :] / 2)
-    base, log_x = values + log_weights, support.log_point(nodes)
+    base, log_x = values + log_weights, chart.log_point(nodes)
     logs, log_x = _log_sums(base, log_x, orders, table.count), log_x.ravel()
     level = least_trusted(table.depth)
     held = values.ravel() > level
@@ -138,4 +151,6 @@ def _filled(known: Moments, outline: Outline, support: Support | HalfLine, table
 
 def filled_from(known: Moments, outline: Outline, table: Table) -> Moments:
     """With the further moments that the table's own Gauss rule gives to rounding."""
-    return _filled(known, outline, outline.support.simplest(), table)
+    if is_constant([outline.lowest() < 0], [True]):
+        return known
+    return _filled(known, outline, outline.chart.simplest(), table)

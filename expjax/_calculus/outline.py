@@ -1,6 +1,6 @@
-"""What is known of a distribution without its density: edges, kinks, atoms and kinds of tail."""
+"""What is known of a distribution without its density: pieces, marks, atoms and kinds of tail."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -8,201 +8,174 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import if_moving
-from .._jax.derivatives import without_derivative
-from .._jax.joining import append, concatenate, stack
+from .._jax.joining import append, stack
 from .._jax.kernels import glue
-from .._jax.tracing import constant, frozen, is_constant, on_host
-from .._tables.support import FULL, Support, keeping_infinity
-from .._tables.table import Table, least_trusted
-from .atoms import NO_ATOMS, SAME_POINT, Atoms
+from .._jax.tracing import constant, frozen, is_constant, least, on_host, where_constant
+from .._tables.chart import HALF_LINE, ON_START, Chart, Places
+from .._tables.support import FULL, LINE, Spot, Support, nudged, outermost, pair
+from .atoms import MAX_ATOMS, NO_ATOMS, Atoms
+from .marks import NO_MARKS, USUAL_MARKS, Marks
 
-# The sharpest kinks are kept as panel edges; refinement finds the rest at some cost in panels.
-# Each atom beyond the first brings room for one more.
-USUAL_KINKS = 8
 # Tail indices this close, relative to their size, differ only by the rounding of their sums.
 INDEX_ROUNDING = 1e-14
 # A logarithm outgrows any constant and no power, so an index this much lower stands for one.
 LOG_FACTOR = 2e-13
-# The slope of a lower power at 1e-22 is over 4e6, and magnifies rounding past 1e-9.
-STEEP_ROOT = 0.7
 # An index that is measured is rounded, so that a moment on the edge of existing counts as infinite.
 INDEX_DECIMALS = 6
 
-# Column 0 is the tail at 0 and column 1 that at infinity. Row 0 holds the indices: the powers with
-# which the probability falls. Row 1 holds the p with which it falls like exp(-x**p), or in 1 / x.
-TailKinds = Float[Array, "2 2"]
+# The nudges of a lower and an upper end.
+_END_SHARES = 1.0, 0.5772
 
-
-class Kinks(NamedTuple):
-    """Points inside the support where the density is not smooth (0 pads the list), and how
-    smooth it is there: the power with which the cdf departs, so 1 for a jump."""
-
-    at: Float[Array, " kinks"]
-    order: Float[Array, " kinks"]
-
-    def coordinates(self, support: Support) -> Float[Array, " kinks"]:
-        """Padded with infinity."""
-        return jnp.where(self.at > 0, support.coordinate(self.at)[0], jnp.inf)
-
-    def padded(self, room: int) -> "Kinks":
-        widths = [(0, 0)] * (self.at.ndim - 1) + [(0, room - self.at.shape[-1])]
-        if widths[-1] == (0, 0):
-            return self
-        return Kinks(jnp.pad(self.at, widths), jnp.pad(self.order, widths, constant_values=np.inf))
-
-
-def room_for_kinks(atoms: int) -> int:
-    return USUAL_KINKS + atoms - 1
-
-
-def sharpest_kinks(candidates: Sequence[Kinks], support: Support, room: int) -> Kinks:
-    at, order = (concatenate([jnp.ravel(k[i]) for k in candidates]) for i in (0, 1))
-    rank = jnp.lexsort((frozen(at), order))
-    at, order = at[rank], order[rank]
-    close = jnp.abs(at[:, None] - at[None, :]) <= SAME_POINT * at[:, None]
-    keep = support.contains(at) & ~jnp.any(jnp.tril(close, -1), axis=1)
-    slot = jnp.where(keep, jnp.cumsum(keep) - 1, room)
-    at = jnp.zeros(room).at[slot].set(jnp.where(keep, at, 0.0), mode="drop")
-    return Kinks(at, jnp.full(room, jnp.inf, float).at[slot].set(order, mode="drop"))
-
-
-JUMPS = constant([1.0, 1.0])
-NO_KINKS = Kinks(constant(np.zeros(USUAL_KINKS)), constant(np.full(USUAL_KINKS, np.inf)))
-
-
-def _mapped(points: Array, function: Callable[[Array], Array]) -> Array:
-    """`function` at the positive points. Zeros stay, and stay constants."""
-    if is_constant([points], [0.0]):
-        return points
-    return jnp.where(points > 0, function(jnp.where(points > 0, points, 1.0)), 0.0)
+# The columns are the tails of |X| at 0, and of X at plus and minus infinity. Row 0 holds the
+# indices: the powers with which the probability falls. Row 1 holds the p with which it falls like
+# exp(-|x|**p), or in 1 / x. Both are infinite where there is no tail.
+TailKinds = Float[Array, "2 3"]
+AT_ZERO, ABOVE, BELOW = 0, 1, 2
+MIRRORED = np.array([AT_ZERO, BELOW, ABOVE])
 
 
 class Outline(NamedTuple):
-    """Fields that are trivial are constants even under `jit`, so operations skip their code."""
+    """Fields that are trivial are constants even under `jit`, so operations skip their code.
+
+    `marks` lie inside the support, and `singular_ends` says the same as they do of its two ends.
+    """
 
     tails: TailKinds
     support: Support = FULL
     atoms: Atoms = NO_ATOMS
-    kinks: Kinks = NO_KINKS
+    marks: Marks = NO_MARKS
+    chart: Chart = HALF_LINE
+    singular_ends: Bool[Array, "2"] = constant([True, True], bool)
 
     @property
-    def indices(self) -> Float[Array, "2"]:
+    def indices(self) -> Float[Array, "3"]:
         return on_host(self.tails)[0]
 
-    def is_plain(self) -> bool | None:
-        """Whether the density is smooth on (0, inf) with no atom but at 0; None if hidden."""
-        if self.atoms.room > 1:
-            return False
-        return is_constant([*self.support, self.kinks.at, self.atoms.at], [*FULL, 0.0, 0.0])
-
-    def has_edges(self) -> Bool[Array, ""]:
-        ends = (self.support.low > 0) | jnp.isfinite(self.support.high)
-        return ends | jnp.any(self.kinks.at > 0) | jnp.any(self.atoms.at > 0)
-
-    def guarded(self, power: ArrayLike = 1.0) -> "Outline":
-        """For work in a coordinate that does not move with the lower edge.
-
-        An edge with a finite index is a differentiated 0. If the density is infinite there, or a
-        root is taken, its derivative is a difference of terms that leaves no digits.
-        """
-        low = self.support.low
-
-        def guard() -> Outline:
-            least_index = jnp.where(jnp.less(power, STEEP_ROOT), jnp.inf, 1 - LOG_FACTOR * 100)
-            edge = without_derivative(low, (low > 0) & (self.indices[0] < least_index))
-            return self._replace(support=self.support._replace(low=edge))
-
-        return if_moving(low, guard, self)
+    def is_plain(self) -> bool:
+        """Whether the density is known to be smooth in log x, with no atom but at 0."""
+        is_smooth = self.chart.is_half_line() and self.marks.are_absent()
+        return bool(is_smooth and self.atoms.room == 1 and is_constant([self.atoms.at], [0.0]))
 
     def as_plain(self) -> "Outline":
         """For a law that is known to be plain: its one atom, if any, is the heaviest."""
         masses = self.atoms.log_masses
         masses = masses if self.atoms.room == 1 else masses[:1]
-        return Outline(self.tails, atoms=Atoms(masses, NO_ATOMS.at, self.atoms.log_rest))
+        atoms = NO_ATOMS._replace(log_masses=masses, log_rest=self.atoms.log_rest)
+        return Outline(self.tails, atoms=atoms)
 
-    def with_room(self, atoms: int) -> "Outline":
-        kinks = self.kinks.padded(room_for_kinks(atoms))
-        return self._replace(atoms=self.atoms.padded(atoms), kinks=kinks)
+    def lowest(self) -> Float[Array, ""]:
+        """The least value, atoms included, without derivatives."""
+        return self._outermost(on_host(self.support.low), on_host(self.atoms.at))
 
-    def pins(self) -> Float[Array, " kinks"] | None:
-        """The kinks in the table's coordinate, or None if there provably are none."""
-        return None if is_constant([self.kinks.at], [0.0]) else self.kinks.coordinates(self.support)
+    def highest(self) -> Float[Array, ""]:
+        return -self._outermost(-on_host(self.support.high), -on_host(self.atoms.at))
 
-    def corners(self, edge_orders: Float[Array, "2"] = JUMPS) -> Kinks:
-        """The kinks together with the ends of the support."""
-        orders = append(edge_orders, self.kinks.order)
-        return Kinks(append(stack(self.support), self.kinks.at), orders)
+    def _outermost(self, end: Array, atoms: Array) -> Array:
+        if self.atoms.are_absent():
+            return end
+        if self.atoms.room == 1 and is_constant([end, atoms], [0.0, 0.0]):
+            return end
+        return least([end, where_constant(self.atoms.present, atoms, np.inf)])
+
+    def range(self) -> Spot:
+        """The two outermost values, atoms included."""
+        spots = Spot(*map(append, self.chart.ends, self.atoms.spots))
+        present = append(np.ones(2, bool), self.atoms.present)
+        return pair(outermost(spots, present, -1), outermost(spots, present, 1))
+
+    def has_edges(self) -> Bool[Array, ""]:
+        """Whether it is anything but smooth on (0, inf), with an atom at 0 at most."""
+        ends = (self.support.low != 0) | (self.support.high < np.inf)
+        return ends | jnp.any(self.marks.are_breaks) | jnp.any(self.atoms.at != 0)
 
     def has_moment(self, k: Array) -> Bool[Array, "..."]:
+        """Whether E|X|**k is finite."""
         k, indices, without_zero = on_host(k), self.indices, ~self.atoms.at_zero
-        return (k == 0) | ((k > -indices[0]) & ((k > 0) | without_zero) & (k < indices[1]))
+        at_zero = (k > -indices[AT_ZERO]) & ((k > 0) | without_zero)
+        return (k == 0) | (at_zero & (k < indices[ABOVE]) & (k < indices[BELOW]))
 
-    def affine(self, scale: Array, shift: Array | None = None) -> "Outline":
-        if shift is None and self.is_plain():
+    def with_room(self, atoms: int, marks: int) -> "Outline":
+        return self._replace(atoms=self.atoms.padded(atoms), marks=self.marks.padded(marks))
+
+    def pins(self, always: bool = False) -> Float[Array, " marks"] | None:
+        """The break points inside pieces, in the coordinate and padded with infinity.
+
+        None if there provably are none, unless they are `always` wanted, to share a program.
+        """
+        return None if not always and self.marks.are_absent() else _pins(self.chart, self.marks)
+
+    def _with_spots(self, change: Callable[[Spot], Spot]) -> "Outline":
+        parts: dict[str, Any] = {"chart": self.chart, "marks": self.marks, "atoms": self.atoms}
+        if is_constant([part.nudge for part in parts.values()], [0.0] * 3):
             return self
-        offset = 0.0 if shift is None else shift
+        return self._replace(
+            **{name: own._replace(**change(own.spots)._asdict()) for name, own in parts.items()}
+        )
 
-        def move(x: Array) -> Array:
-            return scale * x + offset
+    def renudged(self, factor: ArrayLike) -> "Outline":
+        """For one of several operands, whose nudges must differ from those of the others."""
+        return self._with_spots(lambda spots: spots._replace(nudge=spots.nudge * factor))
 
-        atoms = self.atoms
-        if not atoms.are_absent():
-            atoms = atoms._replace(at=jnp.where(atoms.present, move(atoms.at), 0.0))
-        support = Support(move(self.support.low), keeping_infinity(move, self.support.high))
-        tails = jnp.where((offset > 0) & np.array([[True, False]]), jnp.inf, self.tails)
-        return Outline(tails, support, atoms, self.kinks._replace(at=_mapped(self.kinks.at, move)))
+    def off_zero(self) -> "Outline":
+        return self._with_spots(Spot.off_zero)
 
-    def power(self, exponent: Array) -> "Outline":
-        atoms = self.atoms._replace(at=_mapped(self.atoms.at, lambda x: x**exponent))
-        kinks = self.kinks._replace(at=_mapped(self.kinks.at, lambda x: x**exponent))
-        support = self.guarded(abs(frozen(exponent))).support.power(exponent)
-        return Outline(_tails_of_power(self.tails, frozen(exponent)), support, atoms, kinks)
+    def affine(self, scale: Spot, shift: Spot | None) -> "Outline":
+        """The tail at 0 is left as it is, which is right only without a shift."""
+        moved = _affine(self, scale, Spot(FULL.low, FULL.low) if shift is None else shift)
+        sign = 1 if is_constant([on_host(scale.at) > 0], [True]) else 0
+        sign = -1 if is_constant([on_host(scale.at) < 0], [True]) else sign
+
+        def end(old: Array, new: Array) -> Array:
+            stays = any(
+                is_constant([old], [e]) for e in (-np.inf, np.inf, *[0.0] * (shift is None))
+            )
+            return constant(sign * np.asarray(old) + 0.0) if sign and stays else new
+
+        ends = map(end, self.support[:: sign or 1], moved.support)
+        return moved._replace(
+            support=self.support if is_constant(self.support, LINE) else Support(*ends),
+            atoms=NO_ATOMS if self.atoms.are_absent() else moved.atoms,
+            marks=self.marks if self.marks.are_absent() else moved.marks,
+        )
 
 
-@glue()
-def _tails_of_power(tails: TailKinds, exponent: Array) -> TailKinds:
-    return jnp.where(exponent > 0, tails, tails[:, ::-1]) / jnp.abs(exponent)
+@glue(shared=True)
+def _pins(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
+    found = chart.locate(Places.on(marks.spots))
+    on_start = jnp.any(jnp.abs(frozen(found.u)[:, None] - chart.start) < ON_START, axis=1)
+    return jnp.where(marks.are_breaks & found.inside & ~on_start, found.u, jnp.inf)
+
+
+@glue(shared=True)
+def _affine(outline: Outline, scale: Spot, shift: Spot) -> Outline:
+    tails, _, atoms, marks, chart, singular_ends = outline
+    falls, chart = scale.at < 0, chart.affine(scale, shift)
+    return Outline(
+        jnp.where(falls, tails[:, MIRRORED], tails),
+        Support(chart.low, chart.high),
+        atoms.moved(atoms.spots.times(scale).plus(shift)),
+        marks.affine(scale, shift),
+        chart,
+        jnp.where(falls, singular_ends[::-1], singular_ends),
+    )
+
+
+def room_for_marks(atoms: int, *operands: Outline) -> int:
+    """Sums of copies have a jump at every atom."""
+    own = USUAL_MARKS + (MAX_ATOMS if atoms == MAX_ATOMS else 0)
+    return max([own, *(outline.marks.room for outline in operands)])
 
 
 def tail_kinds(
     left: ArrayLike, right: ArrayLike, left_decay: ArrayLike = 0.0, right_decay: ArrayLike = 0.0
 ) -> TailKinds:
-    return frozen(jnp.array([[left, right], [left_decay, right_decay]], float))
+    """Those of a non-negative variable."""
+    return frozen(jnp.array([[left, right, np.inf], [left_decay, right_decay, np.inf]], float))
 
 
-@glue(shared=True)
-def _measured_tails(tails: TailKinds, low: Array, table: Table, unless: Array) -> TailKinds:
-    nodes, values = table.samples()
-    held = jnp.min(nodes, where=values > least_trusted(table.depth), initial=table.peak())
-    index = jnp.round(table.slope(held), INDEX_DECIMALS)
-    own = jnp.where(low > 0, jnp.inf, stack([jnp.where(index > 0, index, 1.0), 0.0]))
-    return tails.at[:, 0].set(jnp.where(unless, tails[:, 0], own))
-
-
-def with_measured_index(outline: Outline, table: Table, unless: Any = np.False_) -> Outline:
-    """With the tail at 0 that the table shows, where no rule gives it."""
-    args = frozen((outline.tails, outline.support.low, table, unless))
-    return outline._replace(tails=_measured_tails(*args))
-
-
-def hull(supports: Sequence[Support], present: Sequence[Array | bool]) -> Support:
-    """The least interval that holds the supports, or vectors of them, that are `present`."""
-    lows, highs = [], []
-    for (low, high), here in zip(supports, present, strict=True):
-        lows.append(jnp.ravel(jnp.where(here, low, jnp.inf)))
-        highs.append(jnp.ravel(jnp.where(here, high, 0.0)))
-    low, high = concatenate(lows), concatenate(highs)
-    return Support(_shared_extreme(low, jnp.argmin(low)), _shared_extreme(high, jnp.argmax(high)))
-
-
-def _shared_extreme(values: Array, place: Array) -> Array:
-    """`values[place]`, with the mean derivative of the entries that equal it."""
-    still = frozen(values)
-    ties = (still == still[place]) & jnp.isfinite(still)
-    return still[place] + jnp.sum(jnp.where(ties, values - still, 0.0)) / jnp.maximum(
-        ties.sum(dtype=float), 1
-    )
+@glue()
+def tails_of_plain_power(tails: TailKinds, exponent: Array) -> TailKinds:
+    return jnp.where(exponent > 0, tails, tails[:, [ABOVE, AT_ZERO, BELOW]]) / jnp.abs(exponent)
 
 
 def same_index(a: Array, b: ArrayLike) -> Bool[Array, "..."]:
@@ -215,26 +188,48 @@ def without_log_factors(index: Array) -> Array:
     return jnp.where(jnp.abs(index / rounded - 1) < 100 * LOG_FACTOR, rounded, index)
 
 
+def heavier(a: Array, b: Array) -> Array:
+    """The tails of a product, from those of its factors. Equal indices give a logarithm."""
+    least = jnp.minimum(a[0], b[0])
+    index = jnp.where(same_index(a[0], b[0]), least * (1 - LOG_FACTOR), least)
+    return stack([index, 1 / (1 / a[1] + 1 / b[1])])
+
+
 def tails_of_product(x: Outline, y: Outline) -> TailKinds:
-    """The heavier tail on each side. Two equal indices give a logarithmic factor."""
-    least = jnp.minimum(x.indices, y.indices)
-    indices = jnp.where(same_index(x.indices, y.indices), least * (1 - LOG_FACTOR), least)
-    return stack([indices, 1 / (1 / x.tails[1] + 1 / y.tails[1])])
+    def can_be(outline: Outline, side: int) -> Array:
+        return outline.highest() > 0 if side == ABOVE else outline.lowest() < 0
+
+    def of_sides(i: int, j: int) -> Array:
+        return jnp.where(can_be(x, i) & can_be(y, j), heavier(x.tails[:, i], y.tails[:, j]), np.inf)
+
+    columns = [
+        heavier(x.tails[:, AT_ZERO], y.tails[:, AT_ZERO]),
+        jnp.minimum(of_sides(ABOVE, ABOVE), of_sides(BELOW, BELOW)),
+        jnp.minimum(of_sides(ABOVE, BELOW), of_sides(BELOW, ABOVE)),
+    ]
+    return stack(columns, axis=1)
 
 
-def _of_both(a: Array, b: Array) -> Array:
+def of_both(a: Array, b: Array) -> Array:
     """The tail of the event that two variables are both far out."""
     return stack([a[0] + b[0], jnp.maximum(a[1], b[1])])
 
 
-def tails_of_larger(x: Outline, y: Outline) -> TailKinds:
-    """Those of a sum or a maximum, which is small only if both operands are."""
-    a, b = x.tails[:, 0], y.tails[:, 0]
+def tails_of_sum(x: Outline, y: Outline) -> TailKinds:
+    """That at 0 holds for non-negative operands, whose sum is small only if both are."""
+    a, b = x.tails[:, AT_ZERO], y.tails[:, AT_ZERO]
     alone = [jnp.where(other.atoms.at_zero, own, jnp.inf) for own, other in ((a, y), (b, x))]
-    left = reduce(jnp.minimum, alone, _of_both(a, b))
-    return stack([left, jnp.minimum(x.tails, y.tails)[:, 1]], axis=1)
+    near = reduce(jnp.minimum, alone, of_both(a, b))
+    return jnp.where(np.arange(3) == AT_ZERO, near[:, None], jnp.minimum(x.tails, y.tails))
 
 
-def tails_of_smaller(x: Outline, y: Outline) -> TailKinds:
-    left = jnp.minimum(x.tails, y.tails)[:, 0]
-    return stack([left, _of_both(x.tails[:, 1], y.tails[:, 1])], axis=1)
+def interval_outline(tails: TailKinds, support: Support, chart: Chart, size: Array) -> Outline:
+    """For a density that is smooth between two ends, which may be parameters."""
+    if is_constant(support, FULL):
+        return Outline(tails)
+    low, high = (
+        nudged(end, size, share).nudge for end, share in zip(support, _END_SHARES, strict=True)
+    )
+    if not is_constant([low, high], [0.0, 0.0]):
+        chart = chart._replace(nudge=jnp.where(chart.sign > 0, low, high))
+    return Outline(tails, support, chart=chart)

@@ -1,22 +1,25 @@
 """Densities, probabilities and quantiles in x, with the atoms and the edges accounted for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import MANY_POINTS, in_chunks, in_large_chunks
-from .._jax.joining import stack
+from .._jax.control import MANY_POINTS, if_any, in_chunks, in_large_chunks
+from .._jax.joining import append, stack
 from .._jax.kernels import by_points
 from .._jax.tracing import frozen, on_host
 from .._math.logspace import is_log_zero, log_complement, safe_log
+from .._tables.chart import AnyChart, Chart
 from .._tables.cumulative import log_tail
 from .._tables.inversion import MASS_ROUNDING, invert_tail
-from .._tables.support import HalfLine, Support
-from .._tables.table import least_trusted
+from .._tables.support import ROUNDING, gap, is_tied, spot
+from .._tables.table import Table, least_trusted
 from .._tables.tails import Readable, Unextended
 from .atoms import Atoms
+from .marks import Marks
 from .outline import Outline
 
 # A guess that is under exp(this) of the answer does not matter.
@@ -24,6 +27,14 @@ NEGLIGIBLE_SHARE = -16.0
 
 # Formulas fall more slowly than they should below this, so that they stay finite.
 CAPPED_LOG = -1e280
+
+# Next to a singular point, the log-density changes by less than the first of these over a power of
+# e if it has a limit, and by more than the second if it has none.
+SETTLED, ENDLESS = 1e-9, 1e-3
+
+# A slope is taken this share of the bulk's width away from a break point, which balances its change
+# against rounding. From this order on, less rounding, the density has one.
+BESIDE, KINK = 1e-7, 1.999
 
 Points = Float[Array, " n"]
 # Values, and which of them have the promised accuracy.
@@ -33,12 +44,29 @@ Covered = tuple[Points, Bool[Array, " n"]]
 class Frame(NamedTuple):
     """What queries need of an outline, with nothing in place of the parts that are trivial."""
 
-    support: Support | HalfLine
+    chart: AnyChart
     atoms: Atoms | None
 
 
 def frame_of(outline: Outline) -> Frame:
-    return Frame(outline.support.simplest(), None if outline.atoms.are_absent() else outline.atoms)
+    return Frame(outline.chart.simplest(), None if outline.atoms.are_absent() else outline.atoms)
+
+
+def _beside_singular_points(
+    chart: Any, density: Partial, x: Array, w: Array, moved: Array, value: Array, covered: Array
+) -> Covered:
+    """Points too near one were `moved` away. Their value holds if the density has settled there;
+    on the point itself it is infinite or 0 if the density goes on rising or falling."""
+    chart, density, x, w = frozen((chart, density, x, w))
+
+    def measure() -> Array:
+        near, far = density(append(w, w + moved)).reshape(2, -1)
+        return near - far + 1
+
+    growth = if_any(moved != 0, measure, jnp.zeros(x.shape))
+    is_endless = (moved != 0) & is_tied(x, chart.places(w).at) & (jnp.abs(growth) > ENDLESS)
+    value = jnp.where(is_endless, jnp.where(growth > 0, jnp.inf, -jnp.inf), value)
+    return value, jnp.where(moved != 0, is_endless | (jnp.abs(growth) < SETTLED), covered)
 
 
 @by_points("log")
@@ -56,17 +84,23 @@ def density_at(
 
     `depth` is that of the tables in `density`, or None for a formula.
     """
-    support = frame.support
 
     def at_points(x: Array) -> Covered:
-        (w, log_stretch), inside = support.coordinate(x), support.contains(x)
+        (w, log_stretch, inside, moved), (on_low, on_high) = (
+            frame.chart.coordinate(x),
+            frame.chart.on_ends(x),
+        )
         level = density(w)
-        outside = jnp.where((x == support.high) & jnp.isfinite(x), limits[1], -jnp.inf)
-        outside = jnp.where(x == support.low, limits[0], jnp.where(jnp.isnan(x), jnp.nan, outside))
+        outside = jnp.where(on_high, limits[1], -jnp.inf)
+        outside = jnp.where(on_low, limits[0], jnp.where(jnp.isnan(x), jnp.nan, outside))
         value = jnp.where(inside & ~(is_log_zero(level) & may_vanish), level + log_stretch, outside)
         covered = (
             jnp.ones(x.shape, bool) if depth is None else ~inside | (level > least_trusted(depth))
         )
+        if moved is not None:
+            value, covered = _beside_singular_points(
+                frame.chart, density, x, w, moved, value, covered
+            )
         value = value if frame.atoms is None else value + frame.atoms.log_rest
         return (
             (value, covered & ~(inside & (level < CAPPED_LOG)))
@@ -78,8 +112,10 @@ def density_at(
 
 
 @by_points()
-def _coordinate(support: Support | HalfLine, start: Array, x: Array) -> Array:
-    return jnp.where(support.contains(x), support.coordinate(x)[0], (start[0] + start[1]) / 2)
+def _coordinate(chart: AnyChart, start: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The coordinate, which points are inside, and which of the others lie above."""
+    (w, _, inside, _), on_high = chart.coordinate(x), chart.on_ends(x)[1]
+    return jnp.where(inside, w, (start[0] + start[1]) / 2), inside, (x >= chart.high) | on_high
 
 
 def _with_atoms(
@@ -92,26 +128,26 @@ def _with_atoms(
     return jnp.where(chosen.any(axis=1), both, own), has_side | chosen.any(axis=1)
 
 
-@by_points("above", "log", "mirrored")
+@by_points("above", "log", "counts_ties")
 def _assemble(
-    frame: Frame,
+    atoms: Atoms | None,
     x: Array,
+    inside: Array,
+    is_past: Array,
     tail: Array,
     upper: Array,
     guessed: Array,
     *,
     above: bool,
     log: bool,
-    mirrored: bool,
+    counts_ties: bool,
 ) -> Covered:
     """From the `tail` of the density on its thinner side, which may be `guessed`."""
-    support, atoms = frame
-    inside = support.contains(x)
-    upper = jnp.where(inside, upper, x >= support.high)
+    upper = jnp.where(inside, upper, is_past)
     thin, has_thin, direct = tail, inside, upper == above
     covered = ~(inside & guessed & direct)
     if atoms is not None:
-        are_above = (jnp.less_equal if mirrored else jnp.less)(x[:, None], atoms.at[None, :])
+        are_above = jnp.where(atoms.are_at(x), counts_ties, x[:, None] < atoms.at[None, :])
         sides = [
             _with_atoms(
                 atoms,
@@ -136,11 +172,23 @@ def _assemble(
 
 
 def probability(
-    frame: Frame, whole: Readable, x: Points, *, above: bool, log: bool, mirrored: bool = False
+    frame: Frame, whole: Readable, x: Points, *, above: bool, log: bool, counts_ties: bool = False
 ) -> Covered:
-    """P(X > x) or P(X <= x), or its logarithm. If `mirrored`, an atom at x counts as above."""
-    tail, upper, guessed = log_tail(whole, _coordinate(frame.support, frozen(whole.start), x))
-    answer = _assemble(frame, x, tail, upper, guessed, above=above, log=log, mirrored=mirrored)
+    """P(X > x) or P(X <= x), or its logarithm. With `counts_ties`, an atom at x is above."""
+    w, inside, is_past = _coordinate(frame.chart, frozen(whole.start), x)
+    tail, upper, guessed = log_tail(whole, w)
+    answer = _assemble(
+        frame.atoms,
+        x,
+        inside,
+        is_past,
+        tail,
+        upper,
+        guessed,
+        above=above,
+        log=log,
+        counts_ties=counts_ties,
+    )
     # Even the thick side has digits that come from the tails.
     return (answer[0], ~on_host(guessed)) if isinstance(whole, Unextended) else answer
 
@@ -162,9 +210,8 @@ def _targets(above: Array, atoms: Atoms | None, shares: Array | None, p: Array) 
     on_atom, atom = jnp.zeros(p.shape, bool), jnp.zeros_like(p)
     if atoms is not None and shares is not None:
         masses, rest = jnp.exp(atoms.log_masses), jnp.exp(atoms.log_rest)
-        nearer = stack(
-            [atoms.at[None, :] < atoms.at[:, None], atoms.at[None, :] > atoms.at[:, None]]
-        )
+        lead = gap(atoms.spots.column(), atoms.spots)
+        nearer = stack([lead > 0, lead < 0])
         # The mass that is met before each atom, coming from the thin side.
         before = (rest * shares + nearer.astype(float) @ masses)[upper.astype(int)]
         level = (thin * jnp.where(upper, 1 + MASS_ROUNDING, 1 - MASS_ROUNDING))[:, None]
@@ -180,11 +227,16 @@ def _targets(above: Array, atoms: Atoms | None, shares: Array | None, p: Array) 
 
 @by_points()
 def _quantile_points(
-    support: Support | HalfLine, targets: _Targets, w: Array, trusted: Array, p: Array
+    chart: AnyChart, table: Table, targets: _Targets, w: Array, trusted: Array, p: Array
 ) -> Covered:
+    if isinstance(chart, Chart):
+        # The coordinate has no digits on a singular point inside the support, but x has.
+        places, bulk = frozen((chart.places(w), chart.places(table.peak())))
+        is_inner = (places.margin == 0) & (places.at > chart.low) & (places.at < chart.high)
+        trusted |= is_inner & (places.log_distance < bulk.log_distance + np.log(BESIDE))
     _, upper, at_end, on_atom, atom = targets
-    x = jnp.where(at_end, jnp.where(upper, support.high, support.low), support.point(w))
-    x = jnp.where(on_atom, atom, jnp.where(x > support.high, support.high, x))
+    x = jnp.where(at_end, jnp.where(upper, chart.high, chart.low), chart.point(w))
+    x = jnp.where(on_atom, atom, x)
     return jnp.where((p >= 0) & (p <= 1), x, jnp.nan), trusted | at_end | on_atom
 
 
@@ -197,4 +249,25 @@ def quantile(frame: Frame, whole: Readable, p: Points, *, above: Bool[ArrayLike,
             [probability(bare, still, at, above=side, log=False)[0] for side in (False, True)]
         )
     targets = _targets(on_host(above), frame.atoms, shares, p)
-    return _quantile_points(frame.support, targets, *invert_tail(whole, *targets[:2]), p)
+    return _quantile_points(frame.chart, whole.table, targets, *invert_tail(whole, *targets[:2]), p)
+
+
+@by_points()
+def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
+    """How far to move points that lie just beside a break point with a finite slope; else 0."""
+    has_slope = marks.are_breaks & (~marks.is_singular | (marks.order > KINK))
+    reach = jnp.maximum(
+        BESIDE * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
+    )
+    lead = gap(spot(x).column(), marks.spots)
+    is_near = has_slope & (jnp.abs(lead) < reach)
+    step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
+    return jnp.where(jnp.any(is_near & (lead < -reach * BESIDE), axis=1), -step, step)
+
+
+@by_points()
+def with_changes_of(values: Points, others: Points, steps: Points) -> Points:
+    """`values`, with the derivatives of `others` where there was a step to those."""
+    usable = (steps != 0) & jnp.isfinite(values) & jnp.isfinite(others)
+    others = jnp.where(usable, others, 0.0)
+    return jnp.where(usable, frozen(values) + (others - frozen(others)), values)

@@ -5,6 +5,8 @@ each half-plane (Wiener and Hopf). That for the left, 1 - H(s), has the service'
 wait has the transform (1 - H(0)) / (1 - H(s)). So its exponents are the roots of 1 - H.
 """
 
+from math import comb, factorial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,8 +17,8 @@ from .._expsums.weights import ridge_solve
 from .._jax import loops
 from .._jax.control import one_by_one
 from .._jax.derivatives import has_tangent
-from .._jax.joining import append, concatenate
-from .._jax.kernels import kernel
+from .._jax.joining import append, concatenate, stack
+from .._jax.kernels import glue, kernel
 from .._jax.tracing import frozen
 
 # Points on the imaginary axis, even in the logarithm, which reach this far past all the rates.
@@ -31,6 +33,8 @@ _TURN = 0.9 * np.exp(0.3j)
 COLUMNS = 512
 # For a derivative, copies of the roots on both sides, this share away, stand for moving them.
 NUDGE = 1e-3
+# So many moments, which reach the kurtosis, also follow from the balance of the queue.
+BALANCED = 4
 
 
 def _frequencies(rates: Array, margin: float, count: int) -> tuple[Complex[Array, " n"], Array]:
@@ -129,3 +133,29 @@ def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, F
     sizes = ridge_solve(matrix, wanted_values, linear=True)
     error = jnp.max(jnp.abs(columns @ sizes - values))
     return Modes(units * sizes, rates, jnp.minimum(wanted.sum(), COLUMNS)), frozen(error)
+
+
+@glue()
+def balanced_moments(arrivals: Modes, service: Modes, wait: Modes, own: Array) -> tuple:
+    """The first moments of the wait, and the sizes of the terms that cancel in each.
+
+    The next wait less the idle time is this wait plus a service less a gap. So they follow from the
+    service's `own` moments, however heavy its tail, and those of the idle time.
+    """
+    rates, orders = arrivals.rates, np.arange(1, BALANCED + 2)
+    powers = [factorial(n) * arrivals.masses / rates**n for n in orders.tolist()]
+    is_over = (1 - rates * wait.transform(rates)) * (1 - rates * service.transform(rates))
+    gaps = [1.0, *((-1) ** n * own.real.sum() for n, own in enumerate(powers, 1))]
+    work = [1.0, *own]
+    steps = [
+        sum(comb(n, j) * work[j] * gaps[n - j] for j in range(n + 1)) for n in range(len(work))
+    ]
+    idle = [(power * is_over).real.sum() for power in powers]
+    moments, sizes = [1.0], []
+    for n in orders[1:].tolist():
+        # The mean idle time is known exactly.
+        terms = [(-1) ** n * idle[n - 1] * -steps[1] / idle[0]]
+        terms += [-comb(n, j) * moments[j] * steps[n - j] for j in range(n - 1)]
+        moments.append(sum(terms) / (n * steps[1]))
+        sizes.append(jnp.abs(terms[0] / (n * steps[1])))
+    return stack(moments[1:]), frozen(stack(sizes))

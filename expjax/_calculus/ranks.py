@@ -11,16 +11,19 @@ from .._jax import loops
 from .._jax.joining import append, stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import frozen
-from .._math.logspace import LOG_ZERO, log_complement, log_difference, safe_log, stirling_remainder
+from .._math.logspace import LOG_ZERO, log_complement, log_difference, stirling_remainder
+from .._tables.chart import Places
 from .._tables.cumulative import tabulated_tail
+from .._tables.integrals import SEEDS
 from .._tables.recipes import LADDER, Reach
-from .._tables.support import FULL, Scalar, Support
+from .._tables.support import Scalar, gap
 from .._tables.table import Table
 from .._tables.tabulation import table_of, tabulate_formula
-from .extremes import log_sides
-from .law import SEEDS, Law
+from .law import Law
+from .marks import Marks, marks_at, sharpest, together
 from .moments import UNKNOWN
-from .outline import Kinks, Outline, sharpest_kinks
+from .outline import Outline, TailKinds, room_for_marks
+from .sides import log_sides
 
 # Within this distance in the logarithm, the two sides' deviations are taken from one number, so
 # that their roundings cancel as they themselves do.
@@ -50,20 +53,9 @@ class Rank(NamedTuple):
         return (a - 1) * r + (b - 1) * s + top - log_p - log_q
 
 
-def _both_sides(
-    law: Law, whole: Support, w: Array, x: Array, ties_below: bool = True
-) -> tuple[Array, Array]:
-    atoms, (below, above) = law.outline.atoms, log_sides(law, whole, w)
-    is_below = atoms.at[None, :] <= x[:, None] if ties_below else atoms.at[None, :] < x[:, None]
-    return jnp.logaddexp(below, atoms.log_mass_where(is_below)), jnp.logaddexp(
-        above, atoms.log_mass_where(~is_below)
-    )
-
-
-def _density(law: Law, rank: Rank, w: Array) -> Array:
-    support = law.outline.support
-    sides = _both_sides(law, support, w, support.point(w))
-    return law.table.log_density(w) + law.outline.atoms.log_rest + rank.log_density(*sides)
+def _density(outline: Outline, table: Table, rank: Rank, u: Array) -> Array:
+    sides = log_sides(outline, table, outline.chart.places(u))
+    return table.log_density(u) + outline.atoms.log_rest + rank.log_density(*sides)
 
 
 def _density_of_log_odds(rank: Rank, w: Array) -> Array:
@@ -72,33 +64,42 @@ def _density_of_log_odds(rank: Rank, w: Array) -> Array:
 
 
 @glue()
-def _outline_and_seeds(law: Law, rank: Rank) -> tuple[Outline, Array]:
-    (tails, support, atoms, kinks), table = law.outline, frozen(law.table)
-    still, (log_p, log_q) = frozen(law), rank.log_shares
+def _seeds_and_tails(outline: Outline, table: Table, rank: Rank) -> tuple[Array, TailKinds]:
+    log_p, log_q = rank.log_shares
 
     def bisect(_: Array, ends: Array) -> Array:
-        middle, own = jnp.mean(ends, keepdims=True), still.outline.support
-        below, above = _both_sides(still, own, middle, own.point(middle))
+        middle = jnp.mean(ends, keepdims=True)
+        below, above = log_sides(outline, table, outline.chart.places(middle))
         return ends.at[(below - above > log_p - log_q)[0].astype(int)].set(middle[0])
 
     centre = loops.repeat(BISECTIONS, bisect, table.seeds(2))[0]
     spread = jnp.exp((log_p + log_q) / 2 - table.inner(centre)) / jnp.sqrt(rank.a + rank.b)
-    seeds = append(
-        table.seeds(SEEDS), centre + jnp.minimum(spread, jnp.ptp(table.edges) / SEEDS) * LADDER
-    )
+    ladder = centre + jnp.minimum(spread, jnp.ptp(table.edges) / SEEDS) * LADDER
     # Beside an atom at zero, one small copy is enough.
-    copies = stack([jnp.where(atoms.at_zero, 1.0, rank.a), rank.b])
-    kinks = sharpest_kinks([kinks, Kinks(atoms.at, jnp.ones(atoms.room))], support, kinks.at.size)
-    return Outline(tails.at[0].multiply(copies), support, atoms, kinks), seeds
+    copies = stack([jnp.where(outline.atoms.at_zero, 1.0, rank.a), rank.b, rank.a])
+    return outline.chart.seeds(append(table.seeds(SEEDS), ladder)), outline.tails.at[0].multiply(
+        copies
+    )
 
 
-@kernel()
-def _log_masses_of_atoms(law: Law, log_odds: Table) -> Array:
+@glue("room", shared=True)
+def _with_jumps(outline: Outline, log_width: Scalar, *, room: int) -> Marks:
+    """The cdf jumps at each atom, and so does the density of a rank."""
+    atoms, ends = outline.atoms, outline.chart.ends
+    past = gap(atoms.spots, ends.column())
+    jumps = marks_at(atoms.spots, 1.0, log_width).only(
+        atoms.present & (past[0] > 0) & (past[1] < 0)
+    )
+    return sharpest(together([outline.marks, jumps]), room)[0]
+
+
+@kernel(shared=True)
+def _log_masses_of_atoms(outline: Outline, table: Table, log_odds: Table) -> Array:
     """The rank falls on an atom if the share below it is within the atom's step of the cdf."""
-    atoms = law.outline.atoms
+    atoms = outline.atoms
 
     def sides(ties_below: bool) -> tuple[Array, Array]:
-        below, above = _both_sides(law, FULL, safe_log(atoms.at), atoms.at, ties_below)
+        below, above = log_sides(outline, table, Places.on(atoms.spots), ties_below)
         tail, upper = tabulated_tail(log_odds, below - above)
         return jnp.where(upper, log_complement(tail), tail), jnp.where(
             upper, tail, log_complement(tail)
@@ -113,12 +114,15 @@ def _log_masses_of_atoms(law: Law, log_odds: Table) -> Array:
 
 def ranked(law: Law, rank: Rank, reach: Reach) -> Law:
     """`law` should be deeper than `reach` by the log of the number of copies."""
-    old, (outline, seeds) = law.outline, _outline_and_seeds(law, rank)
-    outline = outline.as_plain() if old.is_plain() else outline._replace(support=old.support)
+    old, (seeds, tails) = law.outline, _seeds_and_tails(*frozen((law.outline, law.table, rank)))
+    outline, atomless = old._replace(tails=tails), old.atoms.are_absent()
+    if not (atomless or old.is_plain()):
+        room = room_for_marks(old.atoms.room, old)
+        outline = outline._replace(marks=_with_jumps(old, law.sketch().log_width, room=room))
     own = Reach(
         jnp.maximum(reach.depth, law.table.depth + jnp.log(rank.a + rank.b)), law.table.capacity
     )
-    density, atomless = Partial(_density, law, rank), old.atoms.are_absent()
+    density = Partial(_density, old, law.table, rank)
     error = law.table.error * jnp.sqrt(jnp.minimum(rank.a, rank.b))
     source = tabulate_formula(density, seeds, own, outline.pins(), error, has_unit_mass=atomless)
     atoms = old.atoms
@@ -127,7 +131,8 @@ def ranked(law: Law, rank: Rank, reach: Reach) -> Law:
         log_odds = table_of(tabulate_formula(Partial(_density_of_log_odds, rank), seeds, reach))
         table = table_of(source)
         atoms = atoms._replace(
-            log_masses=_log_masses_of_atoms(law, log_odds), log_rest=table.log_mass
+            log_masses=_log_masses_of_atoms(old, law.table, log_odds), log_rest=table.log_mass
         )
         source = table._replace(error=table.error * frozen(jnp.exp(table.log_mass)))
-    return Law(outline._replace(atoms=atoms), source, UNKNOWN, law.valid).with_table_moments()
+    result = Law(outline._replace(atoms=atoms), source, UNKNOWN, law.valid)
+    return result.with_measured_tail(old.lowest() >= 0).with_table_moments()

@@ -16,13 +16,15 @@ from .._expsums.target import Request, Target, survey
 from .._expsums.terms import MAX_TERMS, Terms
 from .._jax.control import if_any, if_moving
 from .._jax.derivatives import has_tangent
+from .._jax.joining import stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen
-from .._tables.support import FULL, Support
+from .._tables.chart import Chart, HalfLine
+from .._tables.panels import DEPTH
 from .._tables.table import Table
 from .law import Law
 from .outline import without_log_factors
-from .pieces import Piece
+from .sketch import log_density_at
 
 DEFAULT_TOL, DEFAULT_TAIL = 1e-10, 1e-20
 # The share of `tol` left to the sum; the rest covers the table and the gaps between checks.
@@ -51,39 +53,55 @@ class Settings(NamedTuple):
 
 class Series(NamedTuple):
     """The terms, without derivatives, and the error of the whole result. Until the sum has been
-    fitted, the count of the terms is negative."""
+    fitted, the count of the terms is negative.
 
-    terms: Terms
+    Amplitudes are held as real pairs, since solvers such as diffrax warn of complex leaves.
+    """
+
+    in_pairs: Terms
     error: Float[Array, ""]
 
+    @staticmethod
+    def of(terms: Terms, error: Array) -> "Series":
+        return Series(terms._replace(amplitudes=_as_pairs(terms.amplitudes)), error)
 
-_ZEROS = constant(np.zeros(MAX_TERMS))
+    @property
+    def terms(self) -> Terms:
+        return self.in_pairs._replace(amplitudes=_as_complex(self.in_pairs.amplitudes))
+
+
+_as_pairs = glue(shared=True)(lambda numbers: stack([numbers.real, numbers.imag], axis=-1))
+_as_complex = glue(shared=True)(lambda pairs: lax.complex(pairs[..., 0], pairs[..., 1]))
+_ZEROS = constant(np.zeros((MAX_TERMS, 2)))
 UNFITTED = Series(
-    Terms(constant(1.0), _ZEROS, _ZEROS, _ZEROS.astype(complex), constant(-1, int)), constant(0.0)
+    Terms(constant(1.0), _ZEROS[:, 0], _ZEROS[:, 0], _ZEROS, constant(-1, int)), constant(0.0)
 )
 
 
-def _log_density(table: Table, log_rest: Array, support: Support | None, u: Array) -> Array:
-    if support is None:
+def _log_density(table: Table, log_rest: Array, chart: Chart | None, u: Array) -> Array:
+    if chart is None:
         return table.log_density(u) + log_rest
-    return Piece(log_rest, support).log_density(table.log_density, FULL, u)
+    places = HalfLine().places(u)
+    return log_density_at(chart, Partial(Table.log_density, table), places) + u + log_rest
 
 
 def _function(law: Law, full: bool | None) -> Partial:
     """log(x f(x)) as a function of log x."""
-    support = None if full else law.outline.support
-    return Partial(_log_density, law.table, law.outline.atoms.log_rest, support)
+    chart = None if full else law.outline.chart
+    return Partial(_log_density, law.table, law.outline.atoms.log_rest, chart)
 
 
 def _has_sharp_corner(law: Law) -> Bool[Array, ""]:
-    at, order = law.outline.corners(law.table.end_slopes)
-    return jnp.any((at > 0) & (at < jnp.inf) & (order < SHARP_CORNER))
+    at, order = stack(law.outline.support), law.table.end_slopes
+    marks = law.outline.marks
+    on_ends = (at > 0) & (at < jnp.inf) & (order < SHARP_CORNER)
+    return on_ends.any() | jnp.any(marks.are_breaks & (marks.order < SHARP_CORNER))
 
 
 @glue("full")
 def _target(full: bool | None, law: Law, settings: Settings) -> Target:
     on = settings.has_interval
-    probes = law.outline.support.log_point(law.table.samples()[0].ravel())
+    probes = (HalfLine() if full else law.outline.chart).log_point(law.table.samples()[0].ravel())
     bounds = jnp.where(on, jnp.log(settings.interval), jnp.array([-jnp.inf, jnp.inf]))
     # Digits that the table lacks are not worth terms.
     tol = jnp.maximum(SUM_SHARE * settings.tol, jnp.where(on, 0.0, law.table.error))
@@ -101,14 +119,14 @@ def _target(full: bool | None, law: Law, settings: Settings) -> Target:
 
 
 def target_for(law: Law, settings: Settings) -> Target:
-    return _target(law.outline.support.is_full(), *frozen((law, settings)))
+    return _target(law.outline.chart.is_half_line(), *frozen((law, settings)))
 
 
 @glue()
 def series_of(terms: Terms, error: Array, target: Target, table_error: Array) -> Series:
     total = jnp.hypot(error, table_error * target.unit)
     total = jnp.where(jnp.isnan(table_error), jnp.nan, total)
-    return Series(terms, lax.stop_gradient(total))
+    return Series.of(terms, lax.stop_gradient(total))
 
 
 def fit_series(law: Law, settings: Settings, shortest: bool = False) -> Series:
@@ -142,7 +160,7 @@ def differentiable_terms(law: Law, settings: Settings, terms: Terms) -> Terms:
     """The terms, with the table's derivative projected onto their amplitudes."""
 
     def attach() -> Terms:
-        function = _function(law, law.outline.support.is_full())
+        function = _function(law, law.outline.chart.is_half_line())
         return _with_tangents(function, target_for(law, settings), lax.stop_gradient(terms))
 
     return if_moving(law, attach, terms)
@@ -153,4 +171,9 @@ def normalised(law: Law, fitted: Series, settings: Settings) -> Series:
     factor = lax.stop_gradient(jnp.exp(law.outline.atoms.log_rest) / mass)
     terms = fitted.terms._replace(amplitudes=fitted.terms.amplitudes * factor)
     added = jnp.abs(factor - 1) * target_for(law, settings).unit
-    return Series(terms, fitted.error + added)
+    return Series.of(terms, fitted.error + added)
+
+
+def log_tail_at(depth: Array) -> Array:
+    """That of the option `tail` which gives a table this depth."""
+    return depth - DEPTH + np.log(DEFAULT_TAIL)

@@ -1,9 +1,10 @@
 """Single numbers that describe a law: moments, mode, entropy, transforms and loss measures."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from .._jax import loops
@@ -11,8 +12,10 @@ from .._jax.derivatives import implicit_root, slope_of
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import kernel
 from .._jax.tracing import frozen
-from .._math.logspace import LOG_ZERO, larger, safe_log, smaller
-from .._tables.support import Scalar
+from .._math.logspace import LOG_ZERO, clamp, larger, safe_log
+from .._math.quadrature import AIM
+from .._tables.support import Scalar, finite_part, is_tied
+from . import oscillation
 from .expectation import (
     DEEPEST_LEVEL,
     X_RANGE,
@@ -20,9 +23,11 @@ from .expectation import (
     Measure,
     expect,
     integrate_against,
+    points_at,
     tilted_mass,
     trial_points,
 )
+from .outline import ABOVE, AT_ZERO, BELOW
 
 # Integrals are asked for no digits below this, where float64 itself loses them.
 DEEP_FLOOR = 1e-295
@@ -38,14 +43,27 @@ SUBEXPONENTIAL = 1 - 1e-12
 
 
 @kernel()
-def log_moments(measure: Measure, orders: Float[Array, " n"]) -> Converged:
-    """log E[X**k], for orders that exist."""
-    support, atoms = measure.outline.support, measure.outline.atoms
+def raw_moments(measure: Measure, orders: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+    """For orders that exist: the log of a unit, E[X**k] in it, and whether that converged."""
+    chart, atoms = measure.chart, measure.outline.atoms
 
-    def one(k: Array) -> Converged:
-        top, value, converged = tilted_mass(measure, lambda w: k * support.log_point(w))
-        on_atoms = jnp.where(atoms.present, atoms.log_masses + k * safe_log(atoms.at), LOG_ZERO)
-        return logsumexp(append(on_atoms, jnp.log(value) + top + atoms.log_rest)), converged
+    def one(k: Array) -> tuple[Array, Array, Array]:
+        def sign(x: Array) -> Array:
+            return jnp.where((x < 0) & (frozen(k) % 2 == 1), -1.0, 1.0)
+
+        top, value, converged = tilted_mass(
+            measure, lambda w: k * chart.log_point(w), lambda w: sign(chart.places(w).log_size()[0])
+        )
+        sizes = k * safe_log(jnp.abs(atoms.spots.off_zero().at))
+        logs = append(
+            jnp.where(atoms.present, atoms.log_masses + sizes, LOG_ZERO), top + atoms.log_rest
+        )
+        unit = frozen(logs.max())
+        return (
+            unit,
+            jnp.exp(logs - unit) @ append(sign(atoms.spots.off_zero().at), value),
+            converged,
+        )
 
     return lax.map(one, orders)
 
@@ -56,11 +74,11 @@ def central_moments(measure: Measure, mean: Scalar, wanted: Array) -> tuple[Arra
 
     They are integrated around a point near the mean, so a narrow law far from 0 loses no digits.
     """
-    support, atoms = frozen((measure.outline.support, measure.outline.atoms))
-    ends = support.point(frozen(measure.start))
+    chart, atoms = frozen((measure.chart, measure.outline.atoms))
+    ends, peak = chart.point(frozen(measure.start)), chart.places(measure.table.peak())
     places = append(ends, jnp.where(atoms.present, atoms.at, ends[0]))
     origin = jnp.clip(frozen(mean), places.min(), places.max())
-    unit = jnp.maximum(jnp.abs(origin - support.low), support.distance(measure.table.peak()))
+    unit = jnp.maximum(jnp.abs(origin - peak.x), jnp.exp(peak.log_distance))
 
     def powers(d: Array) -> Array:
         d = jnp.where(append(True, wanted), d / unit, 0.0)
@@ -75,14 +93,14 @@ def central_moments(measure: Measure, mean: Scalar, wanted: Array) -> tuple[Arra
 def entropy(measure: Measure) -> Converged:
     def integrand(w: Array, log_g: Array) -> Array:
         log_g = larger(log_g, DEEPEST_LEVEL)
-        return -jnp.exp(log_g) * (log_g + measure.outline.support.log_stretch(w))
+        return -jnp.exp(log_g) * (log_g + measure.chart.log_stretch(w))
 
     return integrate_against(measure, integrand, level=np.inf, floor=1.0)
 
 
 def _mode_slope(args: tuple, w: Array) -> Array:
-    support, density = args
-    return slope_of(lambda w: density(w) + support.log_stretch(w), w)
+    chart, density = args
+    return slope_of(lambda w: density(w) + chart.log_stretch(w), w)
 
 
 def _mode_curvature(args: tuple, w: Array) -> Array:
@@ -91,8 +109,8 @@ def _mode_curvature(args: tuple, w: Array) -> Array:
 
 @kernel()
 def mode(measure: Measure) -> Converged:
-    (_, support, _, kinks), still = measure.outline, frozen(measure)
-    fixed = still.outline.support, still.density
+    chart, marks, still = measure.chart, measure.outline.marks, frozen(measure)
+    fixed = still.chart, still.density
     nodes = jnp.clip(still.table.samples()[0].ravel(), *still.start)
     if measure.rival is None:
         trials, start = trial_points(measure), still.start[:, None]
@@ -109,21 +127,23 @@ def mode(measure: Measure) -> Converged:
     before = jnp.max(nodes, where=nodes < nodes[best], initial=nodes[0])
     after = jnp.min(nodes, where=nodes > nodes[best], initial=nodes[-1])
     w = jnp.mean(loops.repeat(BISECTIONS, bisect, stack([before, after])), keepdims=True)
-    x = support.point(implicit_root(_mode_slope, _mode_curvature, (support, measure.density), w))[0]
+    x = chart.point(implicit_root(_mode_slope, _mode_curvature, (chart, measure.density), w))[0]
     # The highest point may be a kink, where the slope never vanishes, or one side of a jump.
-    real = kinks.at > 0
-    places = frozen(jnp.where(real, kinks.coordinates(support), nodes[0]))
+    real = marks.are_breaks
+    places = jnp.where(real, fixed[0].coordinate(frozen(marks.at)).u, nodes[0])
     points = concatenate([w, places - BESIDE_KINK, places + BESIDE_KINK])
     found = still.density(points) + fixed[0].log_stretch(points)
     at_kinks = jnp.where(real, found[1:].reshape(2, -1).max(axis=0), -jnp.inf)
-    x = jnp.where(jnp.max(at_kinks) + MODE_MARGIN > found[0], kinks.at[jnp.argmax(at_kinks)], x)
-    x = jnp.where(heights[-1] + MODE_MARGIN > heights[best], support.high, x)
+    x = jnp.where(jnp.max(at_kinks) + MODE_MARGIN > found[0], marks.at[jnp.argmax(at_kinks)], x)
+    on_mark = real & is_tied(frozen(x), marks.at)
+    x = jnp.where(on_mark.any(), marks.at[jnp.argmax(on_mark)], x)
     # At zero the index knows better than the table whether the density rises all the way.
-    index = jnp.where(support.low == 0, measure.outline.indices[0], 1.0)
-    at_low = heights[0] + MODE_MARGIN > heights[best]
-    return jnp.where(at_low | (index < 1 - MODE_MARGIN), support.low, x), ~at_low | (
-        index < 1 + MODE_MARGIN
-    )
+    ends = stack(measure.outline.support)
+    index = jnp.where(ends == 0, measure.outline.indices[AT_ZERO], 1.0)
+    is_highest = heights[np.array([0, -1])] + MODE_MARGIN > heights[best]
+    wins = is_highest | (index < 1 - MODE_MARGIN)
+    x = jnp.where(wins[0], ends[0], jnp.where(wins[1], ends[1], x))
+    return x, jnp.all(~is_highest | (index < 1 + MODE_MARGIN))
 
 
 @kernel()
@@ -147,18 +167,29 @@ def layer_means(measure: Measure, levels: Float[Array, " n"], side: Array) -> Co
 @kernel()
 def laplace(measure: Measure, s: Array) -> Converged:
     """E[exp(-s X)]."""
-    support, atoms = measure.outline.support, measure.outline.atoms
-    has_heavy_tail = measure.outline.tails[1, 1] < SUBEXPONENTIAL
+    outline, ends = measure.outline, stack(measure.outline.support)
+    is_heavy = outline.tails[1] < SUBEXPONENTIAL
 
     def one(s: Array) -> Converged:
-        def exponent(x: Array) -> Array:
-            return -s * x.astype(s.dtype)
+        origin = finite_part(jnp.where(s.real < 0, ends[1], ends[0]))
+        furthest = X_RANGE[1] / (1 + jnp.abs(frozen(s)))
 
-        top, value, converged = tilted_mass(
-            measure, lambda w: exponent(smaller(support.distance(w), X_RANGE[1] / (1 + jnp.abs(s))))
-        )
-        value *= jnp.exp((top + atoms.log_rest).astype(s.dtype) + exponent(support.low))
-        value += atoms.transform(s[None])[0]
-        return value, converged & ~((s.real < 0) & has_heavy_tail)
+        def exponent(w: Array) -> Array:
+            return -s * clamp(points_at(measure.chart, origin, w), -furthest, furthest)
+
+        top, value, converged = tilted_mass(measure, exponent)
+        value *= jnp.exp(top + outline.atoms.log_rest - s * origin)
+        diverges = jnp.where(s.real < 0, is_heavy[ABOVE], (s.real > 0) & is_heavy[BELOW])
+        return value + outline.atoms.transform(s[None])[0], converged & ~diverges
 
     return lax.map(one, s)
+
+
+@kernel()
+def oscillating_laplace(measure: Measure, s: Array) -> Converged:
+    """The same to an absolute accuracy, at any frequency, where exp(-s x) is bounded."""
+    outline = measure.outline
+    values, errors = lax.map(partial(oscillation.transform, measure.chart, measure.table), s)
+    largest = jnp.where(s.real == 0, 0.0, -s.real * jnp.where(s.real < 0, *outline.support[::-1]))
+    values = values * jnp.exp(outline.atoms.log_rest) + outline.atoms.transform(s)
+    return values, (largest < np.inf) & (errors <= AIM * jnp.exp(largest))

@@ -1,7 +1,5 @@
 """A law on a part of its range: given that it lies there, or with the rest moved to the ends."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
@@ -9,95 +7,93 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._jax.control import select
-from .._jax.joining import append, stack
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
-from .._jax.tracing import frozen, is_constant
-from .._math.logspace import LOG_ZERO, is_log_zero, larger, smaller
+from .._jax.tracing import constant, frozen, is_constant, on_host
+from .._math.logspace import LOG_ZERO, is_log_zero
+from .._tables.chart import Places
 from .._tables.recipes import LADDER, Reach
-from .._tables.support import FULL, Scalar, Support
-from .._tables.tabulation import table_of, tabulate_formula
-from .atoms import MAX_ATOMS, gathered
-from .law import Law
-from .moments import UNKNOWN
-from .outline import Outline, sharpest_kinks
-from .pieces import Piece, all_seeds
+from .._tables.support import Scalar, Spot, finite_part, gap, is_tied
+from .atoms import Atoms, gathered, room_for_all
+from .law import Law, in_coordinate, tabulated
+from .layout import Layout, lay_out
+from .outline import TailKinds, room_for_marks
+from .sketch import Sketch, Whole, log_density_at, overlap, sketch_of
 
-# Where to look for the peak, around the coordinate of a bound. Far out in a tail it lies at the
-# distance over which the density falls by a power of e.
+# Where to look for the peak, in the logarithm of the distance from a bound over its size. Far out
+# in a tail it lies at the distance over which the density falls by a power of e.
 _AROUND_A_BOUND = np.arange(-50.0, 10.0)
 
 
-class Whole(NamedTuple):
-    """What is to be cut: a formula, whose `depth` is minus infinity, or a table."""
-
-    outline: Outline
-    density: Partial
-    seeds: Float[Array, " seeds"]
-    error: Scalar
-    depth: Scalar
-
-
-def _cut_density(density: Partial, piece: Piece, support: Support, w: Array) -> Array:
-    return piece.log_density(density, support, w)
+def _cut_density(whole: Whole, log_unit: Scalar, places: Places) -> Array:
+    return log_density_at(whole.outline.chart, whole.density, places) - log_unit
 
 
 @glue(shared=True)
-def _cut(whole: Whole, low: Scalar, high: Scalar) -> tuple[Outline, Partial, Array, Scalar]:
-    """The outline without atoms; the density in units of its peak; seeds; and that unit's log."""
-    old = whole.outline.support
-    ends = larger(old.low, low), smaller(old.high, high)
-    is_empty = ~(ends[0] < ends[1])
-    support = select(is_empty, FULL, Support(*ends))
-    piece = Piece(jnp.where(is_empty, LOG_ZERO, 0.0), old)
-    own = piece.seeds(whole.seeds, support)
-    bound = jnp.where(
-        support.low > 0, support.low, jnp.where(support.high < jnp.inf, support.high, 1.0)
-    )
-    probes = frozen(append(jnp.where(jnp.isnan(own), 0.0, own), jnp.log(bound) + _AROUND_A_BOUND))
-    values = frozen(_cut_density(whole.density, piece, support, probes))
-    top = jnp.where(is_log_zero(values.max()), 0.0, values.max())
-    seeds = all_seeds([own, probes[jnp.argmax(values)] + LADDER])
-    density = Partial(
-        _cut_density, whole.density, piece._replace(log_weight=piece.log_weight - top), support
-    )
-    is_cut = stack([support.low > old.low, support.high < old.high])
-    tails = jnp.where(is_cut[None], jnp.inf, whole.outline.tails)
-    kinks = sharpest_kinks([whole.outline.kinks], support, whole.outline.kinks.at.size)
-    return Outline(tails, support, kinks=kinks), density, seeds, top
+def _cut(sketch: Sketch, tails: TailKinds, bounds: Spot) -> tuple[Sketch, TailKinds, Array]:
+    """The last says that nothing is left; then the sketch stays, and gives a stand-in."""
+    cut = sketch._replace(ends=overlap(sketch.ends, bounds))
+    is_empty = ~(cut.ends.at[1] > cut.ends.at[0]) | is_tied(*cut.ends.at)
+    cut = select(is_empty, sketch, cut)
+    is_cut = stack([False, *jnp.isfinite(cut.ends.at[::-1])])
+    centre = jnp.clip(cut.centre, *frozen(cut.ends.at))
+    return cut._replace(centre=centre), jnp.where(is_cut, jnp.inf, tails), is_empty
+
+
+@glue()
+def _peak(whole: Whole, layout: Layout, log_size: Scalar) -> tuple[Array, Scalar]:
+    """Seeds that include a ladder around the highest point, and the log-density there."""
+    chart = layout.chart
+    around = [chart.offset[k] + chart.sign[k] * (log_size + _AROUND_A_BOUND) for k in (0, -1)]
+    probes = concatenate([finite_part(layout.seeds), *around])
+    values = in_coordinate(Partial(_cut_density, whole, 0.0), chart)(probes)
+    values = jnp.where(values > LOG_ZERO / 2, values, LOG_ZERO)
+    ladder = probes[jnp.argmax(values)] + 0.01 + LADDER
+    return append(layout.seeds, ladder), jnp.where(is_log_zero(values.max()), 0.0, values.max())
+
+
+@glue("room", shared=True)
+def _atoms(
+    old: Atoms, bounds: Spot, ends: Array | None, log_rest: Scalar, *, room: int
+) -> tuple[Atoms, Scalar, Scalar]:
+    """Those that are left, the mass that found no room, and the log of all the mass."""
+    past = gap(old.spots, bounds.column())
+    # Only a clip keeps what crosses a bound, so a truncation need not know which way that is.
+    is_past = past > 0 if ends is not None else (past > 0) & ~old.are_at(bounds.at)
+    lists = [(jnp.where(is_past[0] & ~is_past[1], old.log_masses, LOG_ZERO), old.spots)]
+    if ends is not None:
+        lists.append((ends, bounds._replace(at=finite_part(bounds.at))))
+    total = logsumexp(concatenate([*(masses for masses, _ in lists), log_rest[None]]))
+    unit = jnp.where(is_log_zero(total), 0.0, total)
+    lists = [(masses - unit, spots) for masses, spots in lists]
+    return *gathered(lists, log_rest - unit, room=room), total
 
 
 def within(
-    whole: Whole, low: Scalar, high: Scalar, reach: Reach, ends: Float[Array, "2"] | None = None
+    whole: Whole, bounds: Spot, reach: Reach, ends: Float[Array, "2"] | None = None
 ) -> tuple[Law, Scalar]:
     """The law given that `low < X <= high`, and the log-probability of that.
 
     With `ends`, atoms of those log masses are put on the bounds. The table of a density that has
     no mass between the bounds is a stand-in, and `atoms.log_rest` then says so.
     """
-    outline, density, seeds, top = _cut(whole, low, high)
-    if is_constant([whole.outline.kinks.at], [0.0]):
-        outline = outline._replace(kinks=whole.outline.kinks)
-    if whole.outline.support.is_full() and is_constant([low <= 0, high], [True, np.inf]):
-        outline = outline._replace(support=FULL)
-    reach = reach._replace(depth=jnp.maximum(reach.depth, whole.depth - top))
-    table = table_of(
-        tabulate_formula(density, seeds, reach, outline.pins(), whole.error, has_unit_mass=False)
-    )
-    old = whole.outline.atoms
-    log_rest = old.log_rest + top + table.log_mass
-    if old.are_absent() and ends is None:
-        return Law(outline, table, UNKNOWN).with_table_moments(), log_rest
-    masses, at = jnp.where((old.at > low) & (old.at <= high), old.log_masses, LOG_ZERO), old.at
-    room = old.room
+    old = whole.outline
+    sketch, tails, is_empty = _cut(sketch_of(whole), old.tails, bounds)
+    room = old.atoms.room
     if ends is not None:
-        masses, at = (
-            append(masses, ends),
-            append(at, stack([larger(low, 0.0), jnp.where(high < jnp.inf, high, 0.0)])),
-        )
-        room = min(2 if old.are_absent() else room + 2, MAX_ATOMS)
-    total = logsumexp(append(masses, log_rest))
-    unit = jnp.where(is_log_zero(total), 0.0, total)
-    atoms, lost = gathered(masses - unit, at, log_rest - unit, room=room)
-    outline = outline.with_room(max(room, old.room))._replace(atoms=atoms)
-    table = table._replace(error=frozen(table.error * jnp.exp(atoms.log_rest) + lost))
-    return Law(outline, table, UNKNOWN).with_table_moments(), total
+        room = room_for_all([old.atoms, Atoms(constant([0.0, 0.0]), *bounds, constant(0.0))])
+    layout = lay_out(sketch, reach.depth, room_for_marks(room, old))
+    seeds, top = _peak(*frozen((whole, layout, sketch.log_size)))
+    reach = reach._replace(depth=jnp.maximum(reach.depth, whole.depth - top))
+    density, layout = Partial(_cut_density, whole, top), layout._replace(seeds=seeds)
+    law = tabulated(density, layout, tails, reach, whole.error, has_unit_mass=False)
+    log_rest = jnp.where(is_empty, LOG_ZERO, old.atoms.log_rest + top + law.table.log_mass)
+    low, bound = on_host(old.support.low), on_host(bounds.at)[0]
+    if is_constant([old.support.low, bound <= 0], [0.0, True]):
+        law = law.with_outline(support=law.outline.support._replace(low=constant(0.0)))
+    law = law.with_measured_tail((low == 0) & (bound <= 0))
+    if old.atoms.are_absent() and ends is None:
+        return law.with_table_moments(), log_rest
+    atoms, lost, total = _atoms(old.atoms, bounds, ends, log_rest, room=room)
+    law = law.with_outline(atoms=atoms).with_error_of_share(atoms.log_rest).with_error(lost)
+    return law.with_table_moments(), total

@@ -4,20 +4,21 @@ from collections.abc import Callable
 from functools import partial, reduce
 from operator import and_
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
-from .._calculus import expectation, summaries
+from .._calculus import expectation
 from .._checks import PROBABILITY, REAL, Numbers, as_numbers, nan_unless, require
 from .._jax.batching import at_points, each
 from .._jax.kernels import at_padded_points
-from .._jax.tracing import constant, on_device, on_host
+from .._jax.tracing import constant, on_device, on_host, where_constant
 from . import statistics
 from .core import Core, integral, pointwise
+from .intervals import mass_below_shortest
 
 Values = Float[Array, "..."]
 PerElement = Float[Array, "*batch"]
@@ -35,7 +36,7 @@ class Distribution(Core):
 
     Arguments take any array shape and broadcast against `batch_shape`. The operators `+`, `-`,
     `*` and `/` take numbers, arrays and distributions, which they treat as independent. There are
-    also `-X`, `abs(X)` and `X ** p`.
+    also `-X`, `abs(X)`, `X ** p` and `c ** X`, and NumPy's functions such as `np.sin(X)`.
 
     Example:
         >>> Z = ej.Exponential(1) - ej.Exponential(1)  # A Laplace variable.
@@ -43,7 +44,15 @@ class Distribution(Core):
         0.500000 2.000000
     """
 
-    _summaries: ClassVar[Any] = statistics
+    @property
+    def positive(self) -> Any:
+        """The `ExpSum` of the variable given that it is positive, which has the chance `sf(0)`."""
+        return _operators().given_sign(self, 1)
+
+    @property
+    def negative(self) -> Any:
+        """That of minus the variable, given that it is negative."""
+        return _operators().given_sign(self, -1)
 
     @property
     def error(self) -> PerElement:
@@ -56,7 +65,7 @@ class Distribution(Core):
 
         It stays small where only the exponential sum misses, as at a kink, and needs no fit.
         """
-        return on_device(each(lambda one: one._table_error(), self))
+        return on_device(each(lambda one: one._for_any_sign()._table_error(), self))
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -69,7 +78,7 @@ class Distribution(Core):
 
         This is the flag for everything but the terms of the sum.
         """
-        return on_device(each(lambda one: one._table_ok(), self))
+        return on_device(each(lambda one: one._for_any_sign()._table_ok(), self))
 
     def _tables_are_ok(self) -> Bool[Array, ""]:
         """Those of all the results in a batch. It makes no table for a formula."""
@@ -87,7 +96,7 @@ class Distribution(Core):
             return sides[0] & sides[1] & one._covers_density(x) & one._table_ok() & ~jnp.isnan(x)
 
         def padded(one: Core, x: Array) -> Array:
-            return at_padded_points(partial(covered, one), x)
+            return at_padded_points(partial(covered, one._for_any_sign()), x)
 
         return on_device(at_points(padded, self, as_numbers("x", x)))
 
@@ -135,9 +144,19 @@ class Distribution(Core):
         """The least x with `sf(x) <= p`."""
         return self._inverse(p, above=True)
 
+    def interval(self, p: Numbers, shortest: bool = False) -> tuple[Values, Values]:
+        """The two ends of an interval with the probability `p`.
+
+        It leaves equal masses on both sides, as in SciPy, or else is the `shortest` of all.
+        """
+        p = PROBABILITY.checked("p", p)
+        below = pointwise(mass_below_shortest, self, p, "p") if shortest else (1 - p) / 2
+        above = where_constant(on_host(below) > 1 - on_host(p), 0.0, 1 - p - below)
+        return self.ppf(below), self.isf(above)
+
     def hazard(self, x: Numbers) -> Values:
         """`pdf(x) / sf(x)`."""
-        return pointwise(self._summaries.hazard, self, as_numbers("x", x))
+        return pointwise(statistics.hazard, self, as_numbers("x", x))
 
     def sample(self, key: PRNGKeyArray, shape: int | tuple[int, ...] = ()) -> Values:
         """Draws of shape `shape + batch_shape`, by inversion, so that they have derivatives."""
@@ -150,7 +169,7 @@ class Distribution(Core):
         `k` is any real number, or a whole one if X can be negative.
         """
         k = REAL.checked("k", k)
-        value = integral("The moment", self._summaries.moment, self, x=k)
+        value = integral("The moment", statistics.moment, self, x=k)
         return nan_unless(REAL.contains(on_host(k)), value)
 
     def mean(self) -> PerElement:
@@ -159,19 +178,19 @@ class Distribution(Core):
 
     def var(self) -> PerElement:
         """The variance."""
-        return integral("The variance", partial(self._summaries.deviation, power=2), self)
+        return integral("The variance", partial(statistics.deviation, power=2), self)
 
     def std(self) -> PerElement:
         """The standard deviation."""
-        return integral("The variance", partial(self._summaries.deviation, power=1), self)
+        return integral("The variance", partial(statistics.deviation, power=1), self)
 
     def skewness(self) -> PerElement:
         """The third standardised moment: `inf` without a third moment, NaN without a variance."""
-        return integral("The skewness", partial(self._summaries.standardised, order=3), self)
+        return integral("The skewness", partial(statistics.standardised, order=3), self)
 
     def kurtosis(self) -> PerElement:
         """The excess kurtosis, as in SciPy: 0 for a normal law. `inf` and NaN as for `skewness`."""
-        return integral("The kurtosis", partial(self._summaries.standardised, order=4), self) - 3
+        return integral("The kurtosis", partial(statistics.standardised, order=4), self) - 3
 
     def median(self) -> PerElement:
         """`ppf(0.5)`."""
@@ -179,11 +198,11 @@ class Distribution(Core):
 
     def mode(self) -> PerElement:
         """Where `pdf` is highest, which may be an edge of the support. An atom does not count."""
-        return integral("The mode", self._summaries.mode, self)
+        return integral("The mode", statistics.mode, self)
 
     def entropy(self) -> PerElement:
         """The differential entropy in nats. A distribution with an atom has none."""
-        return integral("The entropy", self._summaries.entropy, self)
+        return integral("The entropy", statistics.entropy, self)
 
     def expect(self, u: Callable[[Array], Any], points: Numbers = ()) -> Inexact[Array, "..."]:
         """E[u(X)], by adaptive quadrature to about 1e-10 of E|u(X)|.
@@ -200,36 +219,38 @@ class Distribution(Core):
         breaks = as_numbers("points", points).ravel()
         most = expectation.MAX_POINTS
         require(breaks.size <= most, f"points takes at most {most} entries, got {breaks.size}")
-        return integral("E[u(X)]", lambda one: self._summaries.expect(one, u, breaks), self)
-
-    def _laplace(self, s: Array) -> expectation.Converged:
-        return summaries.laplace(self._measure(), s)
+        return integral("E[u(X)]", lambda one: statistics.expect(one, u, breaks), self)
 
     def laplace(self, s: Numbers) -> Inexact[Array, "..."]:
         """E[exp(-s X)] for real or complex `s`; NaN and a warning where it diverges."""
         s = as_numbers("s", s, allow_complex=True)
-        return integral("The Laplace transform", lambda one, s: one._laplace(s), self, x=s)
+        return integral("The Laplace transform", statistics.laplace, self, x=s)
 
     def stop_loss(self, retention: Numbers) -> Values:
         """The stop-loss premium E[max(X - retention, 0)]."""
         levels = as_numbers("retention", retention)
-        return integral("The stop-loss premium", self._summaries.stop_loss, self, x=levels)
+        return integral("The stop-loss premium", statistics.stop_loss, self, x=levels)
 
     def limited_mean(self, limit: Numbers) -> Values:
         """The limited expected value E[min(X, limit)]."""
         levels = as_numbers("limit", limit)
-        return integral("The limited mean", self._summaries.limited_mean, self, x=levels)
+        return integral("The limited mean", statistics.limited_mean, self, x=levels)
 
     def tail_value_at_risk(self, p: Numbers) -> Values:
         """The mean of the worst share `1 - p` of outcomes, also called expected shortfall."""
         p = PROBABILITY.checked("p", p)
-        return integral("The tail value at risk", self._summaries.tail_value_at_risk, self, x=p)
+        return integral("The tail value at risk", statistics.tail_value_at_risk, self, x=p)
 
     def _repr_png_(self) -> bytes | None:
         """What a notebook shows, if Matplotlib is present."""
         from .._apps.plotting import thumbnail
 
         return thumbnail(self)
+
+    def __array_ufunc__(self, *args: Any, **kwargs: Any) -> Any:
+        from .._operations.functions import apply_ufunc
+
+        return apply_ufunc(*args, **kwargs)
 
     def __add__(self, other: Any) -> Any:
         return _operators().plus(self, other)
@@ -245,6 +266,9 @@ class Distribution(Core):
 
     def __pow__(self, exponent: Numbers) -> Any:
         return _operators().to_the(self, exponent)
+
+    def __rpow__(self, base: Numbers) -> Any:
+        return _operators().as_exponent(self, base)
 
     def __sub__(self, other: Any) -> Any:
         return _operators().minus(self, other)

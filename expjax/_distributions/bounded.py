@@ -1,6 +1,6 @@
 """Families between a given `low` and `high`."""
 
-from typing import Any, ClassVar, cast
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,57 +10,64 @@ from jaxtyping import Array, Bool
 
 from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
-from .._checks import NON_NEGATIVE, REAL, Domain, require
-from .._jax.derivatives import off_zero
-from .._jax.tracing import constant, is_constant, on_host
+from .._checks import REAL, Domain, require
+from .._jax.tracing import on_host
 from .._math.logspace import expm1, safe_log
-from .._tables.recipes import TINY_SHARE
 from .._tables.support import Scalar, Support
-from .base import Distribution
-from .core import Core
+from .core import is_known_negative
 from .edged import SMALL_ARGUMENT
-from .family import Family, Parameter
+from .family import Family, Parameter, WithPublicNames
 from .forms import GammaRatio, exact
-from .signed import Signed, SignedIfNegative, hides_its_sign, is_known_negative, moved
-from .view import ONE, Side, View
 
 
-class _Bounded(GammaRatio, metaclass=SignedIfNegative):
-    """A family from `low` to `high`. Below 0 it is a shift of the one that starts at 0."""
+class _Bounded(Family):
+    """A family from `low` to `high`, which are any real numbers."""
 
     low: eqx.AbstractVar[Parameter]
     high: eqx.AbstractVar[Parameter]
+    _domains: ClassVar[dict[str, Domain]] = dict.fromkeys(("low", "likeliest", "high"), REAL)
+    _public_names: ClassVar[dict[str, str]] = {"likeliest": "mode"}
 
-    @classmethod
-    def _shifted(cls, **given: Any) -> Distribution | None:
-        low = REAL.checked(f"{cls.__name__}'s low", given["low"])
-        if not is_known_negative(low):
-            return None
-        rest = {
-            n: REAL.checked(f"{cls.__name__}'s {n}", v) - low
-            for n, v in given.items()
-            if n != "low"
-        }
-        require(
-            on_host(rest["high"]) > 0, f"{cls.__name__}'s high must be above its low", given["high"]
-        )
-        return moved(cls(0.0, **rest), ONE, low)
+    def __check_init__(self) -> None:
+        message = f"{type(self).__name__}'s high must be above its low"
+        require(on_host(self.high) > on_host(self.low), message, self.high)
 
-    def _view(self) -> View:
-        if is_constant([self.low], [0.0]):
-            return super()._view()
-        from_zero = jax.tree.map(lambda value: value - self.low, self)
-        vars(from_zero)["low"] = constant(np.zeros(self.batch_shape))
-        return View((Side(from_zero, 1),), self.low)
-
-    def _for_any_sign(self) -> Core:
-        return Signed._of_view(self._view()) if hides_its_sign(self.low) else self
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & (on_host(self.high) > on_host(self.low))
 
     def _support(self) -> Support:
-        return Support(off_zero(self.low, lambda: TINY_SHARE * self.high), self.high)
+        return Support(self.low, self.high)
+
+    def _is_signed(self) -> bool:
+        return is_known_negative(self.low)
+
+    def _end_orders(self) -> tuple:
+        """The powers with which the cdf leaves the two ends."""
+        return 1.0, 1.0
+
+    def _tails(self) -> TailKinds:
+        inside = jnp.where((self.low < 0) & (self.high > 0), 1.0, np.inf)
+        first, last = self._end_orders()
+        index = jnp.where(self.low == 0, first, jnp.where(self.high == 0, last, inside))
+        return tail_kinds(index, np.inf, jnp.where(index < np.inf, 0.0, np.inf), np.inf)
 
 
-class Uniform(_Bounded):
+class _WithMode(_Bounded, metaclass=WithPublicNames):
+    likeliest: eqx.AbstractVar[Parameter]
+
+    def __check_init__(self) -> None:
+        message = f"{type(self).__name__} must have low <= mode <= high"
+        require(self._holds_its_mode(), message, self.likeliest)
+
+    def _holds_its_mode(self) -> Bool[Array, ""]:
+        low, mode, high = map(on_host, (self.low, self.likeliest, self.high))
+        return (low <= mode) & (mode <= high)
+
+    def _valid(self) -> Bool[Array, ""]:
+        return super()._valid() & self._holds_its_mode()
+
+
+class Uniform(_Bounded, GammaRatio):
     """Constant density between `low` and `high`. SciPy's `uniform(low, high - low)`.
 
     Example:
@@ -70,35 +77,27 @@ class Uniform(_Bounded):
 
     low: Parameter = 0.0
     high: Parameter = 1.0
-    _domains: ClassVar[dict[str, Domain]] = {"low": NON_NEGATIVE}
-
-    @classmethod
-    def _on_line(cls, low: Parameter = 0.0, high: Parameter = 1.0) -> Distribution | None:
-        return cls._shifted(low=low, high=high)
-
-    def __check_init__(self) -> None:
-        require(self.high > self.low, "Uniform's high must be above its low", self.high)
-
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & (self.high > self.low)
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
-        return 1.0, 1.0, 1.0, jnp.log(self.high)
-
-    def _tails(self) -> TailKinds:
-        left = jnp.where(self.low > 0, np.inf, np.array([1.0, 0.0]))
-        return tail_kinds(left[0], np.inf, left[1], np.inf)
+        return 1.0, 1.0, 1.0, jnp.log(self.high - self.low)
 
     def _log_moment(self, k: Array) -> Moments:
         # E[X**k] = high**k (1 - r**(k + 1)) / ((k + 1) (1 - r)) with r = low / high.
-        ratio, n = self._support().low / self.high, k + 1
-        log_ratio, pole = safe_log(ratio), n == 0
-        n = jnp.where(pole, 1.0, n)
-        integral = jnp.where(pole, -log_ratio, -expm1(n * log_ratio) / n)
-        return exact(k * jnp.log(self.high) + jnp.log(integral) - jnp.log1p(-ratio))
+        is_known = self.low >= 0
+        high, n = jnp.where(is_known, self.high, 1.0), k + 1
+        ratio, pole = jnp.where(is_known, self.low / high, 0.5), n == 0
+        log_ratio, n = safe_log(ratio), jnp.where(pole, 1.0, n)
+        # At 0 the logarithm has no derivative, and only the first powers of r count.
+        power = jnp.where(n == 1, ratio, jnp.where(n == 2, ratio**2, 0.0))
+        integral = jnp.where(ratio == 0, 1 - power, -expm1(n * log_ratio)) / n
+        logs = (
+            k * jnp.log(high) + jnp.log(jnp.where(pole, -log_ratio, integral)) - jnp.log1p(-ratio)
+        )
+        return Moments(logs, jnp.broadcast_to(is_known, k.shape))
 
 
-class PERT(_Bounded):
+class PERT(_WithMode, GammaRatio):
     """A Beta law from `low` to `high` with its peak at `mode`, and the mean
     `(low + 4 mode + high) / 6`. SciPy's `beta(1 + 4 t, 5 - 4 t, low, high - low)`, where t is the
     share of the range below `mode`.
@@ -109,47 +108,20 @@ class PERT(_Bounded):
     """
 
     low: Parameter
-    # `mode` is the name of a method.
     likeliest: Parameter
     high: Parameter
-    _domains: ClassVar[dict[str, Domain]] = {"low": NON_NEGATIVE, "likeliest": NON_NEGATIVE}
-    _public_names: ClassVar[dict[str, str]] = {"likeliest": "mode"}
 
-    @classmethod
-    def _on_line(cls, low: Parameter, mode: Parameter, high: Parameter) -> Distribution:
-        return cls._shifted(low=low, mode=mode, high=high) or SignedIfNegative._made(
-            cast(Any, cls), low, mode, high
-        )
-
-    def __check_init__(self) -> None:
-        require(
-            self._is_ordered(), "PERT must have low <= mode <= high and low < high", self.likeliest
-        )
-
-    def _is_ordered(self) -> Bool[Array, ""]:
-        low, mode, high = map(on_host, (self.low, self.likeliest, self.high))
-        return (low <= mode) & (mode <= high) & (low < high)
-
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & self._is_ordered()
+    def _end_orders(self) -> tuple:
+        share = (self.likeliest - self.low) / (self.high - self.low)
+        return 1 + 4 * share, 5 - 4 * share
 
     def _form(self) -> tuple:
-        share = (self.likeliest - self.low) / (self.high - self.low)
-        return 1 + 4 * share, 5 - 4 * share, 1.0, jnp.log(self.high)
-
-    def _tails(self) -> TailKinds:
-        has_edge = self.low > 0
-        return tail_kinds(
-            jnp.where(has_edge, np.inf, self._form()[0]),
-            np.inf,
-            jnp.where(has_edge, np.inf, 0.0),
-            np.inf,
-        )
+        return *self._end_orders(), 1.0, jnp.log(self.high - self.low)
 
     _log_moment = Family._log_moment
 
 
-class LogUniform(Family):
+class LogUniform(_Bounded):
     """log X is uniform between the logs of `low` > 0 and `high`. SciPy's `loguniform(low, high)`.
 
     Example:
@@ -159,12 +131,8 @@ class LogUniform(Family):
 
     low: Parameter
     high: Parameter
-
-    def __check_init__(self) -> None:
-        require(self.high > self.low, "LogUniform's high must be above its low", self.high)
-
-    def _valid(self) -> Bool[Array, ""]:
-        return super()._valid() & (self.high > self.low)
+    _domains: ClassVar[dict[str, Domain]] = {}
+    _has_regular_ends: ClassVar[bool] = True
 
     def _length(self) -> Array:
         narrow = self.high < 2 * self.low
@@ -172,17 +140,13 @@ class LogUniform(Family):
         return jnp.where(narrow, jnp.log1p(excess), jnp.log(self.high) - jnp.log(self.low))
 
     def _log_density(self, w: Array) -> Array:
-        support = self._support()
-        return -support.log_point(w) - support.log_stretch(w) - jnp.log(self._length())
+        log_width = jnp.log(self.high - self.low)
+        above, below = (jax.nn.log_sigmoid(sign * (w - log_width)) for sign in (1, -1))
+        log_x = jnp.logaddexp(jnp.log(self.low), log_width + above)
+        return log_width + above + below - log_x - jnp.log(self._length())
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
-        return jnp.log(self.low) + self._length() / 2, 1 + self._length() / 3
-
-    def _tails(self) -> TailKinds:
-        return tail_kinds(np.inf, np.inf, np.inf, np.inf)
-
-    def _support(self) -> Support:
-        return Support(self.low, self.high)
+        return jnp.log(self.high - self.low) - self._length() / 2, 1 + self._length() / 3
 
     def _log_moment(self, k: Array) -> Moments:
         half = k * self._length() / 2

@@ -6,23 +6,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._calculus.atoms import Atoms
+from .._calculus.atoms import Atoms, room_for
 from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
-from .._checks import NON_NEGATIVE, Domain
+from .._checks import REAL, Domain
 from .._jax.pytrees import show
-from .._jax.tracing import constant, is_constant
+from .._jax.tracing import constant, is_constant, on_host
 from .._math.logspace import LOG_ZERO, larger, safe_log
-from .._tables.support import Scalar
+from .._tables.support import Scalar, nudged
+from .core import is_known_negative
 from .family import Family, Parameter
-from .forms import exact
+
+# A number has no width of its own, so at 0 its nudge is that for a width of this much.
+_LEAST_SIZE, _VALUE_SHARE = 1e-6, 0.9160
 
 
 class Constant(Family):
     """All the mass at `value`. The density, which has no weight, is a harmless stand-in."""
 
     value: Parameter
-    _domains: ClassVar[dict[str, Domain]] = {"value": NON_NEGATIVE}
+    _domains: ClassVar[dict[str, Domain]] = {"value": REAL}
 
     def _log_density(self, w: Array) -> Array:
         return -(w**2 + np.log(2 * np.pi)) / 2
@@ -34,12 +37,20 @@ class Constant(Family):
         return tail_kinds(np.inf, np.inf, np.inf, np.inf)
 
     def _atoms(self) -> Atoms:
-        atom = Atoms(constant([0.0]), self.value.reshape(1), constant(LOG_ZERO))
+        place = nudged(self.value.reshape(1), abs(on_host(self.value)) + _LEAST_SIZE, _VALUE_SHARE)
+        atom = Atoms(constant([0.0]), *place, constant(LOG_ZERO))
         # Under `jit`, only the room for a second atom tells operations that one may lie off zero.
-        return atom if is_constant([self.value], [0.0]) else atom.padded(2)
+        return atom if is_constant([self.value], [0.0]) else atom.padded(room_for(2))
 
     def _log_moment(self, k: Array) -> Moments:
-        return exact(larger(k * safe_log(self.value), LOG_ZERO))
+        logs = larger(k * safe_log(self._atoms().spots.off_zero().at[0]), LOG_ZERO)
+        return Moments(logs, jnp.broadcast_to(self.value >= 0, k.shape))
+
+    def _is_plain(self) -> bool:
+        return bool(is_constant([self.value], [0.0]))
+
+    def _is_signed(self) -> bool:
+        return is_known_negative(self.value)
 
     def __repr__(self) -> str:
         return show(self.value)

@@ -14,36 +14,45 @@ from .._calculus import edges, probabilities
 from .._calculus.expectation import Measure
 from .._calculus.gamma_sums import GammaTerms
 from .._calculus.law import Law
-from .._calculus.moments import Moments
+from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered, Frame, Points, frame_of
-from .._calculus.sides import SIGNS, OnWholeLine, Part, whole_line_of
+from .._calculus.sketch import Whole, sketch_of
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
-from .._jax.control import if_any
+from .._jax.control import at_all_points, if_any, if_moving
 from .._jax.deferral import memoised
 from .._jax.kernels import at_padded_points
 from .._jax.pytrees import Value
 from .._jax.reductions import anywhere
-from .._jax.tracing import constant, is_constant, on_device, on_host
+from .._jax.tracing import constant, frozen, greatest, is_constant, on_device, on_host
 from .._math.logspace import is_log_zero
 from .._tables.recipes import Reach
+from .._tables.support import LINE, Spot, is_tied, nudged
+from .._tables.tabulation import MOST_PANELS
 from .._tables.tails import Extended, Readable, with_formula
 from .inheritance import inherited, reach_for
-from .view import Side, View
 
 # A second guess at the tails starts this much higher up the table.
 RIVAL_LIFT = 12.0
 # A formula's table serves only its probabilities, in which the noise of the density averages out.
 POOR_FOR_A_FORMULA = 1e-8
+# A table is poor only if it misses the promise for densities and probabilities, whatever `tol` is.
+PROMISED = 1e-9
+# The nudges of a factor and of a shift.
+SCALE_SHARE, SHIFT_SHARE = 0.3679, 1.2021
+
+
+def is_known_negative(value: Array) -> bool:
+    """Whether some entry is negative, as far as can be seen without running the program."""
+    return is_constant([on_host(value) < 0], [False]) is False
 
 
 class Core(Value):
     """Apart from `batch_shape`, these methods see one element of a batch."""
 
-    # Makes NumPy and pandas leave `array * X` to this class.
-    __array_ufunc__ = None
+    # Makes pandas leave `series * X` to this class.
     __pandas_priority__ = 5000
 
     @property
@@ -56,7 +65,7 @@ class Core(Value):
 
     @abstractmethod
     def _density(self, lift: float | None = 0.0) -> Partial:
-        """The log-density of the support's coordinate, given that the atoms are missed.
+        """The log-density of the chart's coordinate, given that the atoms are missed.
 
         `lift` goes to `tails.continued`, for the results that it is made from. With None, they
         give their tables down to the very ends, and nothing beyond.
@@ -79,7 +88,13 @@ class Core(Value):
 
     @abstractmethod
     def _landmarks(self) -> Float[Array, " seeds"]:
-        """Rising coordinates from end to end of the density, with its bulk in the middle."""
+        """Coordinates that span the density, and crowd where it has detail."""
+
+    def _fixed_moments(self) -> Moments:
+        """The moments at `ORDERS` that are known without a table."""
+        exists = self._outline().has_moment(ORDERS)
+        logs, known = self._log_moment(jnp.where(exists, ORDERS, 0.0))
+        return Moments(logs, exists & known)
 
     def _results(self) -> tuple[Any, ...]:
         """The `ExpSum`s that this is made from. Without any it is a formula, exact everywhere."""
@@ -112,7 +127,7 @@ class Core(Value):
     def _extended(self) -> Extended:
         def extend() -> Extended:
             table = self._own_law().table
-            tol = inherited(self).tol if self._results() else constant(POOR_FOR_A_FORMULA)
+            tol = self._table_tol()
             warn_of_poor_table(table.error, tol, self)
             return with_formula(table, self._density(), self._has_exact_tails())
 
@@ -124,12 +139,46 @@ class Core(Value):
     def _measure(self) -> Measure:
         table, start, *_ = self._extended()
         rival = self._density(RIVAL_LIFT) if self._results() else None
-        return Measure(self._outline(), table, start, self._density(), rival)
+        outline = self._outline()
+        return Measure(
+            outline, table, start, self._density(), rival, outline.chart.simplest(), outline.pins()
+        )
+
+    def _whole(self) -> Whole:
+        """A formula is read as it is, which keeps its digits however far out."""
+        depth = self._depth()
+        return Whole(
+            self._outline(),
+            self._density(lift=None),
+            self._landmarks(),
+            self._operand_error(),
+            constant(-np.inf) if depth is None else depth,
+        )
+
+    def _width(self) -> Array:
+        """Roughly that of the bulk."""
+        return jnp.exp(sketch_of(frozen(self._whole())).log_width)
+
+    def _nudged(self, value: Array, share: float) -> Spot:
+        """A parameter that moves a break point of this distribution, or cuts it."""
+        return if_moving(
+            value, lambda: nudged(value, self._width(), share), nudged(frozen(value), 0, 0)
+        )
+
+    def _affine_spots(self, scale: Array, shift: Array | None) -> tuple[Spot, Spot | None]:
+        factor = nudged(scale, scale, SCALE_SHARE)
+        if shift is None:
+            return factor, None
+        offset = self._nudged(shift, SHIFT_SHARE)
+        return factor, offset._replace(nudge=offset.nudge * abs(on_host(scale)))
 
     def _depth(self) -> Array | None:
-        """That of the shallowest table in `_density`, if there is any."""
-        depths = [result._own_law().table.depth for result in self._results()]
-        return reduce(jnp.maximum, depths) if depths else None
+        """That of the tables in `_density`, if there are any."""
+        return None
+
+    def _operand_error(self) -> Array:
+        """That of the tables in `_density`."""
+        return constant(0.0)
 
     def _frame(self) -> Frame:
         return frame_of(self._outline())
@@ -141,11 +190,8 @@ class Core(Value):
     def _logpdf(self, x: Points, *, off_zero: bool = False, log: bool = True) -> Covered:
         """`off_zero` promises that no point is 0, which spares compiling the limit there."""
         outline, limits = self._outline(), constant([0.0, 0.0])
-        if not (off_zero and outline.support.is_full()):
-            low, high, points = map(on_host, (*outline.support, x))
-            asked = [anywhere(points == low), constant(False, bool)]
-            if not outline.support.is_full():
-                asked[1] = anywhere((points == high) & (points < np.inf))
+        if not (off_zero and outline.is_plain()) and not is_constant(outline.support, LINE):
+            asked = [_is_asked(on_host(end), on_host(x)) for end in outline.support]
             limits = if_any(asked[0] | asked[1], self._log_limits, limits)
             lost = on_host(limits) != on_host(limits)
             warn_if(
@@ -157,16 +203,30 @@ class Core(Value):
                 ),
             )
         may_vanish = constant(False, bool) if outline.is_plain() else outline.has_edges()
-        return self._read_density(
-            lambda density: probabilities.density_at(
-                self._frame(), density, limits, self._depth(), may_vanish, x, log=log
-            ),
-            x,
-        )
 
-    def _density_reader(self) -> Partial:
-        """`_logpdf` as a pytree that holds no more than it reads."""
-        return Partial(type(self)._logpdf, self)
+        def read(x: Points) -> Covered:
+            at = partial(probabilities.density_at, self._frame(), log=log)
+            return self._read_density(
+                lambda density: at(density, limits, self._depth(), may_vanish, x), x
+            )
+
+        return self._steadied(read, x)
+
+    def _steadied(self, query: Callable[[Points], Covered], x: Points) -> Covered:
+        """Next to a break point, a table in the logarithm of the distance cannot tell the slope in
+        x from rounding. There the derivatives of a query come from a little further out."""
+        marks = self._outline().marks
+
+        def moving() -> Covered | None:
+            steps = probabilities.steps_from_breaks(*frozen((marks, self._width(), x)))
+            if is_constant([steps], [0.0]):
+                return None
+            (value, covered), (beside, _) = at_all_points(query, x, x + steps)
+            return probabilities.with_changes_of(value, beside, steps), covered
+
+        if marks.are_absent() or not self._results():
+            return query(x)
+        return if_moving((x, marks.at), moving, None) or query(x)
 
     def _read_density(self, read: Callable[[Partial], Covered], x: Points) -> Covered:
         """`read(self._density())`, for a kernel that evaluates it at `x`."""
@@ -180,7 +240,7 @@ class Core(Value):
         atoms = self._outline().atoms
         if atoms.are_absent():
             return None
-        return atoms.log_mass_where(on_host(x)[:, None] == on_host(atoms.at)[None, :])
+        return atoms.log_mass_where(atoms.are_at(x))
 
     def _log_prob(self, x: Points, *, off_zero: bool = False) -> Covered:
         """With `off_zero`, no point is 0 unless there is an atom at 0."""
@@ -192,11 +252,13 @@ class Core(Value):
         value, covered = self._logpdf(jnp.where(on_atom, -np.inf, x), off_zero=off_zero)
         return jnp.where(on_atom, masses, value), covered
 
-    def _probability(self, x: Points, *, above: bool, log: bool, mirrored: bool = False) -> Covered:
+    def _probability(
+        self, x: Points, *, above: bool, log: bool, counts_ties: bool = False
+    ) -> Covered:
         read = partial(
-            probabilities.probability, self._frame(), above=above, log=log, mirrored=mirrored
+            probabilities.probability, self._frame(), above=above, log=log, counts_ties=counts_ties
         )
-        return self._read_masses(partial(read, x=x), x)
+        return self._steadied(lambda x: self._read_masses(partial(read, x=x), x), x)
 
     def _quantile(self, p: Points, *, above: Any) -> Covered:
         return self._read_masses(
@@ -207,25 +269,23 @@ class Core(Value):
         """`read(self._extended())`, for a query at some `points`."""
         return read(self._extended())
 
-    def _view(self) -> View:
-        """How operations on the whole line see it. This also takes a batch."""
-        return View((Side(self, 1),))
+    def _is_plain(self) -> bool:
+        """Whether it is known to be smooth in log x, with no atom but at 0. This sees a batch."""
+        return False
+
+    def _is_signed(self) -> bool:
+        """Whether it is of a kind that can be negative, as far as `jit` can see. So does this."""
+        return False
 
     def _can_be_negative(self) -> Bool[Array, ""]:
-        return constant(False, bool)
-
-    def _parts_from_zero(self, reach: Reach, signs: tuple[int, ...] = SIGNS) -> list[Part]:
-        return self._view().parts_from_zero(reach, signs)
-
-    def _line(self, reach: Reach) -> OnWholeLine:
-        return whole_line_of(self._view().parts(reach))
+        return self._outline().lowest() < 0
 
     def _in_same_family(self, factor: Array, shift: Array | None) -> Self | None:
         """`factor * X + shift` by a change of parameters, if there is one. It sees a batch."""
         return None
 
-    def _for_any_sign(self) -> "Core":
-        """What answers at points. It differs where a traced parameter may reach below 0."""
+    def _for_any_sign(self) -> Any:
+        """The same, without taking a traced factor of a plain variable for positive."""
         return self
 
     def _table_error(self) -> Array:
@@ -242,21 +302,31 @@ class Core(Value):
         return inherited(self).tol
 
     def _table_tol(self) -> Array:
-        return inherited(self).tol
+        return greatest(
+            [inherited(self).tol, constant(PROMISED if self._results() else POOR_FOR_A_FORMULA)]
+        )
 
 
-def warn_of_poor_table(error: Array, tol: Array, owner: object = None) -> None:
+def _is_asked(end: Array, x: Points) -> Bool[Array, ""]:
+    if is_constant([abs(end)], [np.inf]):
+        return constant(False, bool)
+    return anywhere(x == 0 if is_constant([end], [0.0]) else is_tied(end, x))
+
+
+def warn_of_poor_table(error: Array, tol: Array, source: object) -> None:
     """`error` and `tol` may be batches. An error of NaN is left to the check of the parameters."""
     error = on_host(error)
     poor = error > on_host(tol)
 
     def message() -> str:
         where = f" in {poor.sum()} of {poor.size} elements" if poor.ndim else ""
+        worst = np.nanmax(error)
         return (
-            f"POOR TABLE: the probabilities of {'this result' if owner is None else repr(owner)} "
-            f"may be off by {np.nanmax(error):.0e}{where}, and so may all that is computed from "
-            f"it. Its density has more peaks, jumps or spikes than a table can resolve, or lies "
-            f"where an operand's table has few digits. If that error serves, pass it as tol."
+            f"POOR TABLE from {source}: its probabilities may be off by {worst:.0e}{where}, and so "
+            f"may all that is computed from it. Either its density has more peaks, jumps or spikes "
+            f"than the table has room for, which panels={MOST_PANELS} mends; or an operand has "
+            "too few digits there, which a smaller tail= mends if that lies in its tail. If the "
+            f"error serves, pass tol={min(2 * worst, 0.9):.0e}."
         )
 
     warn_if(poor, message)
@@ -297,8 +367,12 @@ def integral(what: str, function: Callable, *batches: Core, x: Array | None = No
     """Apply a function that returns a value and whether it converged. NaN marks failure."""
 
     def checked(*args: Any) -> tuple[Array, Array]:
-        value, converged = function(*args)
-        valid = reduce(lambda valid, one: valid & one._valid(), args[: len(batches)], np.True_)
+        value, converged = function(
+            *(one._for_any_sign() for one in args[: len(batches)]), *args[len(batches) :]
+        )
+        valid = reduce(
+            lambda valid, one: valid & one._for_any_sign()._valid(), args[: len(batches)], np.True_
+        )
         converged = on_host(converged)
         value = value if is_constant([converged], [True]) else jnp.where(converged, value, 1.0)
         return nan_unless(converged & valid, value), ~converged & valid

@@ -122,6 +122,7 @@ class Pareto(GammaRatio):
 
     concentration: Parameter
     scale: Parameter = 1.0
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
         return 1.0, self.concentration, 1.0, jnp.log(self.scale)

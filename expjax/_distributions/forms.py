@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
 from .._calculus.moments import Moments
-from .._calculus.outline import TailKinds, tail_kinds
+from .._calculus.outline import ABOVE, AT_ZERO, BELOW, TailKinds, tail_kinds
 from .._expsums.terms import Terms, no_terms
 from .._jax.tracing import constant
 from .._math.logspace import larger, log_rising, smaller, stirling_remainder, tame_expm1
@@ -58,7 +58,7 @@ class GammaPower(Family):
     def _tails(self) -> TailKinds:
         shape, power, _ = self._form()
         kinds = tail_kinds(abs(shape * power), np.inf, 0.0, jnp.abs(power))
-        return jnp.where(power > 0, kinds, kinds[:, ::-1])
+        return jnp.where(power > 0, kinds, kinds[:, [ABOVE, AT_ZERO, BELOW]])
 
     def _log_moment(self, k: Array) -> Moments:
         shape, power, centre = self._form()

@@ -3,54 +3,48 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import and_
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._calculus.atoms import MAX_ATOMS, MOST_LOST, NO_ATOMS, gathered, room_for_all
-from .._calculus.law import Law
+from .._calculus import mixing
+from .._calculus.atoms import MAX_ATOMS, MOST_LOST
+from .._calculus.law import Law, finished
+from .._calculus.layout import spanning_seeds
+from .._calculus.mixing import Blend
 from .._calculus.moments import Moments
-from .._calculus.outline import Outline, room_for_kinks
-from .._calculus.pieces import Piece, all_seeds, join, peak_and_flanks
-from .._checks import NON_NEGATIVE, REAL, Numbers, require, warn_if
+from .._calculus.outline import Outline
+from .._checks import NON_NEGATIVE, Numbers, require, warn_if
 from .._jax.batching import (
     Shape,
     broadcast,
     common_shape,
     each_of_few,
-    over_axes,
     spread,
+    stack_leaves,
     with_fields,
 )
 from .._jax.control import if_moving
-from .._jax.deferral import Deferred
 from .._jax.derivatives import off_zero
-from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import glue
+from .._jax.joining import concatenate, stack
 from .._jax.pytrees import show
 from .._jax.tracing import constant, frozen, on_host
-from .._math.logspace import LOG_ZERO, safe_log
-from .._tables.recipes import TINY_SHARE, Reach
-from .._tables.support import Support
+from .._math.logspace import safe_log
+from .._tables.recipes import Reach
+from .._tables.support import TINY_SHARE
 from .._tables.tabulation import tabulate_formula
 from .base import Distribution
 from .constant import Constant
+from .family import FAR
 from .inheritance import made_from
-from .line_mixture import LARGE_CAPACITY, MANY_COMPONENTS, Kind, kinds_of, mixture_on_line
-from .on_line import OnLine
-from .signed import SignedIfNegative, is_known_negative
-from .transformed import fixed_moments
 
 # Weights that were rounded to float32 still pass.
 WEIGHT_SLACK = 1e-6
-# Up to this many components each bring all their seeds. More bring their peak and its two flanks.
-FEW_COMPONENTS = 3
 MAX_COMPONENTS = 256
 # In formulas, a weight of 0 that is differentiated becomes this, whose square is still a float64.
 TINY_WEIGHT = 1e-150
@@ -58,51 +52,20 @@ TINY_WEIGHT = 1e-150
 LEAST_SEEN_WEIGHT = 1e-25
 
 
-@glue("room")
-def _mix(weights: list, shares: list, outlines: list[Outline], room: int) -> tuple:
-    """The outline, the pieces of the density, and the mass of the atoms that found no room.
+class Kind(NamedTuple):
+    """Components of one structure as a batch, so that their number does not enlarge a program."""
 
-    Each entry of the lists holds all components of one kind.
-    """
-    rests = [safe_log(share) + o.atoms.log_rest for share, o in zip(shares, outlines, strict=True)]
-    log_rest = logsumexp(concatenate(rests))
-    masses, places, tails = [], [], []
-    for weight, share, (own_tails, _, atoms, _) in zip(weights, shares, outlines, strict=True):
-        counts = weight[:, None] > 0
-        masses.append(
-            jnp.where(counts, safe_log(share)[:, None] + atoms.log_masses, LOG_ZERO).ravel()
-        )
-        places.append(atoms.at.ravel())
-        tails.append(jnp.where(counts[..., None], own_tails, jnp.inf))
-    atoms, lost = gathered(concatenate(masses), concatenate(places), log_rest, room=room)
-    pieces = [Piece(rest - log_rest, o.support) for rest, o in zip(rests, outlines, strict=True)]
-    corners = [jax.vmap(Outline.corners)(outline) for outline in outlines]
-    support, kinks = join(pieces, corners, room_for_kinks(room))
-    return Outline(concatenate(tails).min(axis=0), support, atoms, kinks), pieces, lost
+    places: np.ndarray
+    members: Any
 
 
-def _mixed_density(
-    pieces: list[Piece], own: list[Partial], whole: Support | None, w: Array
-) -> Array:
-    def part(piece: Piece, density: Partial) -> Array:
-        return (
-            piece.log_weight + density(w) if whole is None else piece.log_density(density, whole, w)
-        )
-
-    return logsumexp(concatenate(list(map(jax.vmap(part), pieces, own))), axis=0)
-
-
-@glue()
-def _mixed_limits(pieces: list[Piece], own: list[Array], whole: Support) -> Float[Array, "2"]:
-    piece = jax.tree.map(lambda *parts: concatenate(parts), *pieces)
-    reaches = piece.present[:, None] & (stack(piece.support, axis=1) == stack(whole)[None])
-    limits = jnp.where(reaches, concatenate(own), -jnp.inf)
-    # Infinities stay out of the sum, whose derivative they would spoil.
-    shares = jnp.where(jnp.isfinite(limits), limits, LOG_ZERO) + piece.log_weight[:, None]
-    extreme = jnp.where(
-        (limits == jnp.inf).any(axis=0), jnp.inf, lax.stop_gradient(limits).max(axis=0)
-    )
-    return jnp.where(jnp.isfinite(extreme), logsumexp(shares, axis=0), extreme)
+def kinds_of(components: Sequence[Any]) -> list[Kind]:
+    places: dict[Any, list[int]] = {}
+    for place, component in enumerate(components):
+        places.setdefault((jax.tree.structure(component), component._is_plain()), []).append(place)
+    return [
+        Kind(np.array(own), stack_leaves([components[i] for i in own])) for own in places.values()
+    ]
 
 
 def _checked_weights(weights: Numbers, components: Sequence[Any]) -> Array:
@@ -128,14 +91,13 @@ def _are_weights(weights: Array) -> Bool[Array, ""]:
     return NON_NEGATIVE.contains(weights).all() & (abs(weights.sum() - 1) <= WEIGHT_SLACK)
 
 
-class Mixture(Distribution, metaclass=SignedIfNegative):
+class Mixture(Distribution):
     """One of `components`, chosen with the probabilities `weights`.
 
     Args:
         weights: Non-negative numbers that add up to 1 along the last axis.
         components: A list of up to 256 distributions and numbers. A number is an atom, and there
-            may be 32 atoms in all. If one can be negative, the mixture is a result as of
-            `X - Y`, with tables in place of its components.
+            may be 32 atoms in all.
 
     Example:
         >>> print(f"{ej.Mixture([0.3, 0.7], [0.0, ej.Gamma(2, 1)]).cdf(0):.6f}")
@@ -152,34 +114,6 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
         self.weights = spread(array, (*shape, len(parts)))
         self.components = tuple(broadcast(part, shape) for part in parts)
         made_from(self, *components)
-
-    @staticmethod
-    def _on_line(weights: Numbers, components: Sequence[Any]) -> Distribution | None:
-        array = _checked_weights(weights, components)
-        laws = [c for c in components if isinstance(c, Distribution)]
-        is_law = np.array([isinstance(c, Distribution) for c in components])
-        numbers = [
-            REAL.checked("A number in Mixture", components[i])
-            for i in np.flatnonzero(~is_law).tolist()
-        ]
-        if not any(isinstance(c, OnLine) for c in laws) and not any(
-            map(is_known_negative, numbers)
-        ):
-            return None
-        order = np.argsort(~is_law, kind="stable")
-        shape = common_shape(
-            array.shape[:-1], *(c.batch_shape for c in laws), *map(np.shape, numbers)
-        )
-        parts = [broadcast(c, shape) for c in laws] + [spread(c, shape) for c in numbers]
-        result = over_axes(
-            lambda own, parts: mixture_on_line(own, _are_weights(own), parts),
-            shape,
-            spread(array[..., order], (*shape, order.size)),
-            parts,
-            heavy=True,
-        )
-        result._warn_of_poor_table()
-        return made_from(result, *laws)
 
     @property
     def batch_shape(self) -> Shape:
@@ -201,42 +135,51 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
     def _shares(self, tiny: float) -> list[Array]:
         return self._by_kind(off_zero(self.weights / self.weights.sum(), lambda: tiny))
 
-    def _parts(self, tiny: float = TINY_WEIGHT) -> tuple[Outline, list[Piece], Array]:
-        def mix() -> tuple[Outline, list[Piece], Array]:
-            outlines = self._of_each(lambda one: one._outline().guarded())
-            room = room_for_all([outline.atoms for outline in outlines])
-            outline, pieces, lost = _mix(
-                self._by_kind(self.weights), self._shares(tiny), outlines, room
-            )
-            if all(o.is_plain() for o in outlines):
-                outline = outline.as_plain()
-            if all(o.atoms.are_absent() for o in outlines):
-                outline, lost = outline._replace(atoms=NO_ATOMS), constant(0.0)
-            require(lost < MOST_LOST, f"Mixture's components may have {MAX_ATOMS} atoms in all")
-            return outline, pieces, on_host(lost)
+    def _is_plain(self) -> bool:
+        return all(component._is_plain() for component in self.components)
 
-        return self._memoised(f"parts {tiny}", mix)
+    def _is_signed(self) -> bool:
+        return any(component._is_signed() for component in self.components)
+
+    def _blend(self, tiny: float = TINY_WEIGHT) -> Blend:
+        def mix() -> Blend:
+            wholes = self._of_each(lambda one: one._whole())
+            places = [kind.places for kind in self._kinds()]
+            blend = mixing.blend(
+                self._by_kind(self.weights), self._shares(tiny), wholes, places, self._is_plain()
+            )
+            require(
+                blend.lost < MOST_LOST, f"Mixture's components may have {MAX_ATOMS} atoms in all"
+            )
+            return blend
+
+        # Unless a weight moves, it is never made tiny.
+        return self._memoised(if_moving(self.weights, lambda: f"blend {tiny}", "blend"), mix)
 
     def _outline(self) -> Outline:
-        return self._parts()[0]
+        return self._blend().outline
 
     def _density(self, lift: float | None = 0.0, tiny: float = TINY_WEIGHT) -> Partial:
-        outline, pieces, _ = self._parts(tiny)
-        own = self._of_each(lambda one: one._density(lift))
-        return Partial(_mixed_density, pieces, own, None if outline.is_plain() else outline.support)
+        blend = self._blend()._replace(log_weights=self._blend(tiny).log_weights)
+        return blend.density(self._of_each(lambda one: one._density(lift)))
+
+    def _depth(self) -> Array | None:
+        return self._blend().depth if self._results() else None
+
+    def _operand_error(self) -> Array:
+        return self._blend().error + self._blend().lost
 
     def _far(self) -> Array:
+        if not self._is_plain():
+            return frozen(self._outline().chart).beside_ends(FAR)
         far = concatenate(self._of_each(lambda one: one._far()))
         return stack([far.min(), far.max()])
 
     def _landmarks(self) -> Array:
-        outline, pieces, _ = frozen(self._parts(TINY_SHARE))
-        own = self._of_each(lambda one: one._landmarks())
-        return _seeds(pieces, own, outline.support, few=len(self.components) <= FEW_COMPONENTS)
+        return spanning_seeds(self._blend().layout)
 
     def _log_limits(self) -> Array:
-        outline, pieces, _ = self._parts()
-        return _mixed_limits(pieces, self._of_each(lambda one: one._log_limits()), outline.support)
+        return self._blend().log_limits(self._of_each(lambda one: one._log_limits()))
 
     def _law(self, reach: Reach) -> Law:
         warn_if(
@@ -246,24 +189,18 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
                 "mixture's own pdf and moments. Keep the weights positive, as a softmax does."
             ),
         )
-        outline, _, error = self._parts(TINY_SHARE)
-        depth, capacity = reach
-        for result in self._results():
-            table = result._own_law().table
-            error, depth = jnp.maximum(error, table.error), jnp.maximum(depth, table.depth)
-        if len(self.components) > MANY_COMPONENTS:
-            capacity = max(capacity, LARGE_CAPACITY)
+        (outline, layout, *_), capacity = self._blend(), reach.capacity
+        outline = outline._replace(atoms=self._blend(TINY_SHARE).outline.atoms)
+        error, depth = self._operand_error(), jnp.maximum(reach.depth, self._blend().depth)
+        capacity = max(capacity, mixing.capacity_for(len(self.components)))
         density, reach = self._density(lift=None, tiny=TINY_SHARE), Reach(depth, capacity)
-        seeds, pins = self._landmarks(), outline.pins()
-        seeds = seeds if pins is None else _past_lowest_kink(seeds, frozen(pins))
-        source = tabulate_formula(density, seeds, reach, pins, error)
-        return Law(
-            outline, source, Deferred(fixed_moments, self), self._valid()
-        ).with_table_moments()
+        source = tabulate_formula(density, layout.seeds, reach, outline.pins())
+        law = finished(outline, source, layout, error).spoiled_unless(self._valid())
+        return law.with_moments(self._fixed_moments).with_table_moments()
 
     def _valid(self) -> Bool[Array, ""]:
         def check() -> Bool[Array, ""]:
-            own = _are_weights(self.weights) & (self._parts()[2] < MOST_LOST)
+            own = _are_weights(self.weights) & (self._blend().lost < MOST_LOST)
             return reduce(
                 and_, [on_host(v).all() for v in self._of_each(lambda one: one._valid())], own
             )
@@ -292,21 +229,3 @@ class Mixture(Distribution, metaclass=SignedIfNegative):
 
     def __repr__(self) -> str:
         return f"Mixture({show(self.weights)}, {list(self.components)!r})"
-
-
-@glue("few")
-def _seeds(pieces: list[Piece], own: list[Array], whole: Support, few: bool) -> Array:
-    seeds = [
-        jax.vmap(Piece.seeds, (0, 0, None))(*pair, whole) for pair in zip(pieces, own, strict=True)
-    ]
-    everything = all_seeds(seeds)
-    if few:
-        return everything
-    chosen = map(peak_and_flanks, seeds)
-    return all_seeds([*chosen, everything.min(), everything.max()])
-
-
-@glue()
-def _past_lowest_kink(seeds: Array, pins: Array) -> Array:
-    """An edge next to 0 holds no mass worth a panel, but its derivative rests on that mass."""
-    return append(seeds, jnp.minimum(pins.min() + np.array([3.0, 9.0, 18.0]), seeds.max()))

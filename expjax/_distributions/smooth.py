@@ -49,6 +49,7 @@ class Exponential(GammaPower):
     """
 
     rate: Parameter = 1.0
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
         return 1.0, 1, -jnp.log(self.rate)
@@ -121,6 +122,7 @@ class Rayleigh(GammaPower):
     """
 
     scale: Parameter = 1.0
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
         return 1.0, 2, jnp.log(self.scale) + np.log(2) / 2
@@ -137,6 +139,7 @@ class HalfNormal(GammaPower):
     """
 
     scale: Parameter = 1.0
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
         return 0.5, 2, jnp.log(self.scale)
@@ -191,6 +194,7 @@ class Lomax(GammaRatio):
 
     concentration: Parameter
     scale: Parameter = 1.0
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
         return 1.0, self.concentration, 1.0, jnp.log(self.scale)
@@ -207,6 +211,7 @@ class HalfCauchy(GammaRatio):
     """
 
     scale: Parameter = 1.0
+    _has_regular_ends: ClassVar[bool] = True
 
     def _form(self) -> tuple:
         return 0.5, 0.5, 2.0, jnp.log(self.scale)

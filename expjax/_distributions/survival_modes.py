@@ -14,7 +14,7 @@ from .._jax.joining import concatenate
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen
 from .._math.logspace import LOG_ZERO, larger
-from .._tables.support import Support
+from .._tables.chart import AnyChart
 from .._tables.table import Table
 from .._tables.tails import Extended
 from .core import Core
@@ -41,9 +41,9 @@ def _log_tail(frame: Frame, whole: Extended, u: Array) -> Array:
 
 @glue()
 def _target(
-    function: Partial, table: Table, support: Support, tol: Array, knee: Array | None
+    function: Partial, table: Table, chart: AnyChart, tol: Array, knee: Array | None
 ) -> Target:
-    probes = support.log_point(table.samples()[0].ravel())
+    probes = chart.log_point(table.samples()[0].ravel())
     probes = concatenate([probes[0] - _BEYOND[15::-1], probes, probes[-1] + _BEYOND])
     one, yes, everywhere = jnp.ones(()), jnp.array(True), jnp.array([-np.inf, np.inf])
     return survey(Request(function, probes, one, tol, one, everywhere, yes, ~yes, knee))
@@ -56,7 +56,7 @@ def fitted_modes(
     frame, whole = one._frame(), one._extended()
     knee = None if mean is None else jnp.log(frozen(mean))
     function = Partial(_log_tail, frame, whole)
-    target = _target(*frozen((function, whole.table, one._outline().support, tol, knee)))
+    target = _target(*frozen((function, whole.table, frame.chart, tol, knee)))
     terms, error = fit_survival(target, constant(most, int))
     ladder = jnp.log(
         quantile(frame._replace(atoms=None), frozen(whole), LADDER_ENDS, above=False)[0]

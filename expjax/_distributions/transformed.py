@@ -5,52 +5,40 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._calculus import law as laws
+from .._calculus import maps, moments
 from .._calculus.gamma_sums import GammaTerms
-from .._calculus.moments import ORDERS, Moments
-from .._calculus.outline import Outline
-from .._checks import NON_NEGATIVE, NON_ZERO, POSITIVE, require
+from .._calculus.layout import spanning_seeds
+from .._calculus.moments import Moments
+from .._calculus.outline import Outline, tails_of_plain_power
+from .._calculus.sketch import measured_tails
+from .._checks import NON_ZERO, POSITIVE, REAL, require
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, common_shape, with_fields
-from .._jax.control import if_moving
-from .._jax.derivatives import off_zero
 from .._jax.kernels import glue
 from .._jax.pytrees import show
-from .._jax.tracing import frozen, on_host, where_constant
-from .._tables.recipes import TINY_SHARE, Reach
+from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
+from .._tables.panels import DEPTH
+from .._tables.recipes import Reach
+from .._tables.support import Spot
 from .base import Distribution
-from .core import Core
-from .forms import MAX_EXPONENT
-from .signed import Signed, hides_its_sign
-from .view import ZERO_FACTOR, Side, View
+from .core import Core, is_known_negative
+from .family import FAR
 
-# Points that place a negligible shift, to within a few powers of e even in a heavy tail.
-SHIFT_PROBES = 257
+ZERO_FACTOR = "The factor c in c * X is 0, which makes a constant. Only sum_of takes such terms"
+
+
+def _moved_density(density: Partial, factor: Array, offset: Array, u: Array) -> Array:
+    """That of factor * v + offset, from that of v."""
+    return density((u - offset) / factor) - jnp.log(jnp.abs(factor))
 
 
 @glue()
-def negligible_shift(density: Partial, far: Float[Array, "2"]) -> Float[Array, ""]:
-    """`TINY_SHARE` of the peak's place, or that quantile if it is less. It is no smaller than
-    that, so that tables still see the mass that crosses it."""
-    w = jnp.linspace(far[0], far[1], SHIFT_PROBES)
-    values, level = density(w), np.log(TINY_SHARE)
-    log_shift = jnp.minimum(w[jnp.argmax(values > level)], w[jnp.argmax(values)] + level)
-    return jnp.exp(jnp.maximum(log_shift, -MAX_EXPONENT))
-
-
-def _shifted_density(density: Partial, offset: Array, w: Array) -> Array:
-    return density(w - offset)
-
-
-def fixed_moments(one: Core) -> Moments:
-    """The moments at `ORDERS` that are known without a table."""
-    exists = one._outline().has_moment(ORDERS)
-    logs, known = one._log_moment(jnp.where(exists, ORDERS, 0.0))
-    return Moments(logs, exists & known)
+def _moved(u: Array, factor: Array, offset: Array) -> Array:
+    return jnp.sort(factor * u + offset)
 
 
 class Wrapper(Distribution):
@@ -67,77 +55,107 @@ class Wrapper(Distribution):
     def _results(self) -> tuple:
         return self.base._results()
 
+    def _depth(self) -> Array | None:
+        return self.base._depth()
+
+    def _operand_error(self) -> Array:
+        return self.base._operand_error()
+
     def _has_exact_tails(self) -> Bool[Array, ""]:
         return self.base._has_exact_tails()
 
 
 class Affine(Wrapper):
-    """`scale * base + shift`."""
+    """`scale * base + shift`.
+
+    Without a shift, not even one of 0, a plain base is taken to stay plain: its scale is positive.
+    """
 
     scale: Float[Array, "*batch"]
     shift: Float[Array, "*batch"] | None
 
-    def _shift(self) -> Array | None:
-        def tiny() -> Array:
-            return self.scale * negligible_shift(*frozen((self.base._density(), self.base._far())))
+    def _is_plain(self) -> bool:
+        return self.shift is None and self.base._is_plain()
 
-        return None if self.shift is None else off_zero(self.shift, tiny)
-
-    def _view(self) -> View:
-        return self.base._view().moved(self.scale, self.shift)
+    def _is_signed(self) -> bool:
+        numbers = [self.scale] if self.shift is None else [self.scale, self.shift]
+        return self.base._is_signed() or any(map(is_known_negative, numbers))
 
     def _for_any_sign(self) -> Core:
-        if self.shift is None or not hides_its_sign(self.shift):
+        if not self._is_plain() or is_constant([on_host(self.scale) > 0], [True]):
             return self
-        return Signed._of_view(View((Side(self.base, 1),), self.shift, self.scale))
+        return self._memoised(
+            "any sign",
+            lambda: Affine(
+                self.base._for_any_sign(), self.scale, constant(np.zeros(self.batch_shape))
+            ),
+        )
 
-    def _offset(self) -> Array:
-        return laws.affine_offset(self.base._outline().support, self.scale, self.shift)
+    def _true_shift(self) -> Array | None:
+        return None if self.shift is None or is_constant([self.shift], [0.0]) else self.shift
+
+    def _spots(self) -> tuple[Spot, Spot | None]:
+        return self.base._affine_spots(self.scale, self._true_shift())
+
+    def _in_coordinate(self) -> tuple[Array, Array]:
+        """The factor and the offset that take the base's coordinate to this one."""
+        if self._is_plain():
+            return constant(1.0), jnp.log(self.scale)
+        return where_constant(on_host(self.scale) < 0, -1.0, 1.0), constant(0.0)
 
     def _outline(self) -> Outline:
-        base = self.base._outline()
-        outline = base.affine(self.scale, self._shift())
+        if self._is_plain():
+            return self.base._outline()
 
-        def with_true_tails() -> Outline:
-            return outline._replace(tails=base.affine(self.scale, self.shift).tails)
+        def move() -> Outline:
+            scale, shift = self._spots()
+            outline = self.base._outline().affine(scale, shift)
+            if shift is None:
+                return outline
+            whole = self.base._whole()._replace(outline=outline, density=self._density(None))
+            whole = whole._replace(landmarks=self._landmarks())
+            return outline._replace(tails=measured_tails(whole, on_host(shift.at) == 0))
 
-        return if_moving(self.shift, with_true_tails, outline)
+        return self._memoised("outline", move)
 
     def _density(self, lift: float | None = 0.0) -> Partial:
-        return Partial(_shifted_density, self.base._density(lift), self._offset())
+        return Partial(_moved_density, self.base._density(lift), *self._in_coordinate())
 
     def _far(self) -> Array:
-        return self.base._far() + lax.stop_gradient(self._offset())
+        return _moved(*frozen((self.base._far(), *self._in_coordinate())))
 
     def _landmarks(self) -> Array:
-        return self.base._landmarks() + frozen(self._offset())
+        return _moved(*frozen((self.base._landmarks(), *self._in_coordinate())))
 
     def _log_limits(self) -> Array:
-        return self.base._log_limits() - jnp.log(self.scale)
+        limits = self.base._log_limits() - jnp.log(jnp.abs(self.scale))
+        return jnp.where(self.scale < 0, limits[::-1], limits)
 
     def _law(self, reach: Reach) -> laws.Law:
-        valid, law = (
-            self._own_valid(),
-            laws.affine(self.base._law(reach), self.scale, self._shift()),
+        valid, base = self._own_valid(), self.base._law(reach)
+        if self._is_plain():
+            return laws.scaled(base, self.scale).spoiled_unless(valid)
+        return laws.moved(base, self._outline(), self.scale, self._true_shift()).spoiled_unless(
+            valid
         )
-        return replace(law, outline=self._outline()).spoiled_unless(valid)
 
     def _valid(self) -> Bool[Array, ""]:
         return self._own_valid() & self.base._valid()
 
     def _own_valid(self) -> Bool[Array, ""]:
         require(on_host(self.scale) != 0, ZERO_FACTOR)
-        valid = POSITIVE.contains(on_host(self.scale))
-        return valid if self.shift is None else valid & NON_NEGATIVE.contains(on_host(self.shift))
+        valid = (POSITIVE if self._is_plain() else NON_ZERO).contains(on_host(self.scale))
+        return valid if self.shift is None else valid & REAL.contains(on_host(self.shift))
 
     def _log_moment(self, k: Array) -> Moments:
-        if self.shift is not None:
-            return laws.affine_moments(fixed_moments(self.base), self.scale, self._shift()).at(k)
+        if (shift := self._true_shift()) is not None:
+            return moments.affine(self.base._fixed_moments(), self.scale, shift).at(k)
         logs, known = self.base._log_moment(k)
-        return Moments(logs + k * jnp.log(self.scale), known)
+        return Moments(logs + k * jnp.log(jnp.abs(self.scale)), known & (on_host(self.scale) > 0))
 
     def _exact_terms(self) -> Terms | None:
-        terms = self.base._exact_terms() if self.shift is None else None
+        is_scaled = self._true_shift() is None and not is_known_negative(self.scale)
+        terms = self.base._exact_terms() if is_scaled else None
         return terms and terms._replace(peaks=terms.peaks + jnp.log(self.scale))
 
     def _gamma_terms(self) -> GammaTerms | None:
@@ -145,15 +163,17 @@ class Affine(Wrapper):
         return terms and terms._replace(scale=terms.scale * self.scale)
 
     def _as_term(self) -> tuple["Affine", Bool[Array, ""]]:
-        if self.shift is not None:
+        if self._true_shift() is not None:
             return super()._as_term()
         (base, counts), vanishes = self.base._as_term(), on_host(self.scale) == 0
-        return Affine(base, where_constant(vanishes, 1.0, self.scale), None), counts & ~vanishes
+        scale = where_constant(vanishes, 1.0, self.scale)
+        return Affine(base, scale, self.shift), counts & ~vanishes
 
     def __repr__(self) -> str:
-        if self.shift is None:
+        is_one = isinstance(self.scale, np.ndarray) and (self.scale == 1).all()
+        if self.shift is None or (isinstance(self.shift, np.ndarray) and not self.shift.any()):
             return f"({show(self.scale)} * {self.base!r})"
-        return f"({self.base!r} + {show(self.shift)})"
+        return f"({'' if is_one else f'{show(self.scale)} * '}{self.base!r} + {show(self.shift)})"
 
 
 class Power(Wrapper):
@@ -161,28 +181,53 @@ class Power(Wrapper):
 
     exponent: Float[Array, "*batch"]
 
+    def _is_plain(self) -> bool:
+        return self.base._is_plain()
+
+    def _image(self, lift: float | None = None) -> maps.Image:
+        def image() -> maps.Image:
+            return maps.image_of(maps.power(self.exponent), self.base._whole(), constant(DEPTH))
+
+        found = self._memoised("image", image)
+        return found if lift is None else found.with_operand(self.base._density(lift))
+
     def _outline(self) -> Outline:
-        return self.base._outline().power(self.exponent)
+        if not self._is_plain():
+            return self._memoised("outline", lambda: self._image().outline())
+        base = self.base._outline()
+        return base._replace(tails=tails_of_plain_power(base.tails, frozen(self.exponent)))
 
     def _density(self, lift: float | None = 0.0) -> Partial:
-        return laws.power_density(self.base._density(lift), self.base._outline(), self.exponent)
-
-    def _carried(self, w: Array) -> Array:
-        return frozen(jnp.sort(self.base._outline().support.through_power(w, self.exponent)[0]))
+        if self._is_plain():
+            return Partial(_moved_density, self.base._density(lift), self.exponent, constant(0.0))
+        return laws.in_coordinate(self._image(lift).density, self._outline().chart)
 
     def _far(self) -> Array:
-        return self._carried(self.base._far())
+        if self._is_plain():
+            return _moved(*frozen((self.base._far(), self.exponent, constant(0.0))))
+        return frozen(self._outline().chart).beside_ends(
+            FAR * jnp.maximum(abs(frozen(self.exponent)), 1)
+        )
 
     def _landmarks(self) -> Array:
-        return self._carried(self.base._landmarks())
+        if self._is_plain():
+            return _moved(*frozen((self.base._landmarks(), self.exponent, constant(0.0))))
+        return spanning_seeds(self._image().layout)
 
     def _law(self, reach: Reach) -> laws.Law:
-        law = laws.power(self.base._law(reach), self.exponent).with_moments(fixed_moments, self)
+        if self._is_plain():
+            law = laws.raised(self.base._law(reach), self.exponent)
+        else:
+            law = replace(self._image().law(reach), outline=self._outline())
+        law = law.with_moments(self._fixed_moments)
         return law.with_table_moments().spoiled_unless(self._valid())
 
     def _valid(self) -> Bool[Array, ""]:
-        exponent, at_zero = on_host(self.exponent), self.base._outline().atoms.at_zero
-        return self.base._valid() & NON_ZERO.contains(exponent) & ((exponent > 0) | ~at_zero)
+        exponent, outline = on_host(self.exponent), self.base._outline()
+        is_defined = ((exponent > 0) | ~outline.atoms.at_zero) & (
+            (outline.lowest() >= 0) | (exponent % 1 == 0)
+        )
+        return self.base._valid() & NON_ZERO.contains(exponent) & is_defined
 
     def _log_moment(self, k: Array) -> Moments:
         return self.base._log_moment(k * self.exponent)

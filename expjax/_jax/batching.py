@@ -15,7 +15,6 @@ from jaxtyping import Array, PyTree
 
 from .groups import works_in_groups
 from .joining import stack
-from .kernels import is_one_program
 from .meshes import replicated, rows_alike, sharding_of, varying_alike
 from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device, without_repeats
 
@@ -190,15 +189,6 @@ def each_of_few(function: Callable, batch: Batched, *scalars: Array) -> PyTree:
         return each(function, batch, scalars=scalars)
     result = function(*jax.tree.map(itemgetter((0, ...)), (batch, *scalars)))
     return jax.tree.map(lambda leaf: leaf[None], result)
-
-
-def each_alike(function: Callable, rows: Sequence[tuple]) -> list[PyTree]:
-    """`function(*row)` for each row. Under `jit`, rows of one shape are compiled once."""
-    shapes = [(jax.tree.structure(row), *map(np.shape, jax.tree.leaves(row))) for row in rows]
-    if len(rows) < 2 or len(set(shapes)) > 1 or not is_one_program():
-        return [function(*row) for row in rows]
-    results = _vmap_once(function, len(rows), *stack_leaves(rows))
-    return [jax.tree.map(itemgetter((i, ...)), results) for i in range(len(rows))]
 
 
 def at_points(function: Callable, batch: Batched, x: Array) -> PyTree:

@@ -43,7 +43,7 @@ def can_wait() -> bool:
     return is_one_program()
 
 
-def unless_waiting(check: Callable[[], None]) -> None:
+def unless_waiting(check: Callable[[], object]) -> None:
     """Run a check that could learn nothing under `jit`, where it would only start pending work."""
     if not can_wait():
         check()

@@ -113,12 +113,17 @@ def _tangent_marker(value: Array) -> Array:
 
 @_tangent_marker.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return jnp.ones_like(primals[0]), jnp.zeros_like(primals[0])
+    return 1 + _tangent_marker(primals[0]), jnp.zeros_like(primals[0])
+
+
+def order_of_derivative(value: Array) -> Array:
+    """How many times `value` is being differentiated."""
+    return _tangent_marker(jnp.asarray(value))
 
 
 def has_tangent(value: Array) -> Array:
     """Whether `value` is being differentiated, for choosing between two routes to one number."""
-    return _tangent_marker(jnp.asarray(value)) > 0
+    return order_of_derivative(value) > 0
 
 
 def off_zero(value: Array, tiny: Callable[[], ArrayLike]) -> Array:

@@ -33,8 +33,8 @@ _QUICK = {
 # Points are padded to one of these lengths, or else to a power of two, so that few programs serve
 # all data. Up to each, a query takes about as long as the call itself.
 PADDED_LENGTHS = (64, 2048)
-# Models whose traced gradient `stepwise` keeps.
-KEPT_MODELS = 64
+# Models whose traced gradient `stepwise` keeps: one for each fit that threads may run at once.
+KEPT_MODELS = 8
 
 _stepwise = ContextVar("stepwise", default=False)
 
@@ -121,8 +121,17 @@ def _opaque_call(
     return call
 
 
+def _firmly_typed(function: Callable) -> Any:
+    """A weakly typed result would compile a second copy of each program that it goes into."""
+
+    def firm(leaf: Any) -> Any:
+        return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
+
+    return wraps(function)(lambda *args, **kwargs: jax.tree.map(firm, function(*args, **kwargs)))
+
+
 def _jit(level: int, function: F, static: tuple[str, ...] = (), shared: bool = False) -> F:
-    function = mixing_dtypes(function)
+    function = mixing_dtypes(_firmly_typed(function))
     nested = jax.jit(function, static_argnames=static)
     if shared:
         alone = _opaque_call(level, function, static)

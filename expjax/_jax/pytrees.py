@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from functools import cache
 from types import MethodType
 from typing import Any, Self
@@ -16,6 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .deferral import Deferred
 from .joining import concatenate
 from .kernels import glue
+from .platform import on_accelerator
 from .tracing import constant, frozen, is_traced, on_host, without_repeats
 
 # Two checksums of the same arrays differ by less than this, however their sums are ordered.
@@ -76,6 +78,9 @@ class Value(eqx.Module):
         # Equinox's pytree of a bound method, without the flattening that would run pending work.
         return jax.tree.unflatten(_method_structure(type(self), name), [self])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
     def __copy__(self) -> Self:
         copied = object.__new__(type(self))
         vars(copied).update(vars(self))
@@ -102,12 +107,30 @@ class Value(eqx.Module):
         return hash((type(self), *((np.asarray(leaf, float) + 0.0).tobytes() for leaf in leaves)))
 
 
+@cache
+def _weights(size: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(1, 2, size)
+
+
 @glue(shared=True)
-def _checksum(tree: PyTree) -> Float[Array, ""]:
+def _checksum_on_device(tree: PyTree) -> Float[Array, ""]:
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
     values = jnp.clip(concatenate(leaves), -1e300, 1e300)
-    weights = np.random.default_rng(0).uniform(1, 2, values.size)
-    return jnp.arcsinh(values) @ weights
+    return jnp.arcsinh(values) @ _weights(values.size)
+
+
+def checksum_on_host(tree: PyTree, batch: tuple[int, ...] = ()) -> Any:
+    """For each element of a batch."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    rows = [
+        a.reshape(*batch, math.prod(a.shape[len(batch) :])) for a in leaves if a.dtype.kind == "f"
+    ]
+    values = np.clip(np.concatenate(rows, axis=-1), -1e300, 1e300)
+    return np.asarray(np.sum(np.arcsinh(values) * _weights(values.shape[-1]), axis=-1))
+
+
+def _checksum(tree: PyTree) -> Float[Array, ""]:
+    return (_checksum_on_device if is_traced(tree) or on_accelerator() else checksum_on_host)(tree)
 
 
 @register_pytree_with_keys_class
@@ -139,5 +162,8 @@ class Sealed:
     def is_broken(self) -> Bool[Array, ""]:
         if self._is_new:
             return constant(False, bool)
-        change = on_host(_checksum(frozen(self.content))) - on_host(self._checksum)
-        return abs(change) > CHECKSUM_ROUNDING
+        return ~self.agree(on_host(_checksum(frozen(self.content))), on_host(self._checksum))
+
+    @staticmethod
+    def agree(checksum: Array, other: Array) -> Bool[Array, "..."]:
+        return ~(abs(checksum - other) > CHECKSUM_ROUNDING)

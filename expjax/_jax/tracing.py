@@ -1,6 +1,7 @@
 """What is known now, and what only the running program will know."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import reduce, wraps
 from typing import Any, TypeVar, cast
 
@@ -42,12 +43,17 @@ def is_staged() -> bool:
     return staged
 
 
+def at_once() -> AbstractContextManager:
+    """Within it, work on constants runs now, even under `jit`."""
+    return jax.core.eval_context()
+
+
 def mixing_dtypes(function: F) -> F:
     """`function` out of reach of a user's strict promotion: real and complex numbers mix here."""
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
     return cast(F, call)

@@ -77,13 +77,6 @@ def log_difference(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
     return jnp.where(positive, a + jnp.log(-expm1(-jnp.where(positive, gap, 1.0))), LOG_ZERO)
 
 
-def log_affine(constant: ArrayLike, slope: ArrayLike, w: Array) -> Float[Array, "..."]:
-    """log(constant + slope * exp(w)) for coefficients of either sign."""
-    gain = jnp.logaddexp(safe_log(constant), safe_log(slope) + w)
-    loss = jnp.logaddexp(safe_log(jnp.negative(constant)), safe_log(jnp.negative(slope)) + w)
-    return log_difference(gain, loss)
-
-
 def _raised(a: Array) -> tuple[Array, Array, Array]:
     """Whether `a` is too small for the series, `a` if so, and the inverse of one that is not."""
     small = a < STIRLING_FROM

@@ -2,31 +2,40 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar, Unpack
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
 
 from .._calculus import moments
 from .._calculus.arithmetic import Operation, operation
 from .._calculus.atoms import NO_ATOMS
 from .._calculus.law import Law
-from .._calculus.repetition import logarithmic_sum, poisson_sum, with_room_for_multiples
-from .._checks import Domain
+from .._calculus.repetition import (
+    counted_sum,
+    logarithmic_sum,
+    poisson_sum,
+    with_room_for_multiples,
+)
+from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
-from .._distributions.expsum import ExpSum
 from .._distributions.family import Parameter, Parametric
+from .._distributions.forms import log_unit_gamma
 from .._jax.derivatives import off_zero
-from .._jax.tracing import is_constant, on_host
-from .._math.logspace import LOG_ZERO, safe_log
-from .._tables.recipes import TINY_SHARE, Reach
+from .._jax.tracing import frozen, is_constant, on_host
+from .._math.logspace import LOG_ZERO, larger, log_rising, safe_log
+from .._tables.recipes import Reach
+from .._tables.support import TINY_SHARE
 from .grouping import COUNT, repeated
-from .options import Interval, Options, build, require_distributions
+from .options import Options, build, require_distributions
 
 _STEPS = np.arange(moments.HIGHEST)
-_AT_MOST_EXPONENTIAL = np.array([[np.inf, np.inf], [np.inf, 1.0]])
+_AT_MOST_EXPONENTIAL = np.array([[np.inf] * 3, [np.inf, 1.0, 1.0]])
+# A sum that has to be taken term by term goes up to this count.
+MOST_COUNTED = 1024
 
 
 class Count(Parametric):
@@ -35,6 +44,18 @@ class Count(Parametric):
     @abstractmethod
     def _sum(self, op: Operation, law: Law, share: Array) -> Law:
         """The sum, if each term is drawn from `law`, which is never 0, with probability `share`."""
+
+    @abstractmethod
+    def _log_masses(self, n: Array) -> Array:
+        """The log-probabilities of some whole numbers."""
+
+    def _is_signed(self) -> bool:
+        return False
+
+    def _likeliest(self, size: int) -> tuple[Array, Array]:
+        """So many whole numbers around the mean, and their log-probabilities."""
+        first = jnp.maximum(jnp.round(frozen(self._factorial_ratios())[0]) - size // 2, 0)
+        return first + np.arange(size), self._log_masses(first + np.arange(size))
 
     @abstractmethod
     def _factorial_ratios(self) -> Float[Array, " highest"]:
@@ -55,6 +76,12 @@ class Poisson(Count):
 
     def _sum(self, op: Operation, law: Law, share: Array) -> Law:
         return poisson_sum(op, law, self.rate * share)
+
+    def _log_masses(self, n: Array) -> Array:
+        some = jnp.maximum(n, 1.0)
+        return jnp.where(
+            n > 0, log_unit_gamma(some, jnp.log(self.rate / some)) - jnp.log(some), -self.rate
+        )
 
     def _factorial_ratios(self) -> Array:
         return self.rate * jnp.ones(_STEPS.size)
@@ -78,6 +105,12 @@ class NegativeBinomial(Count):
         odds = self.mu * share / self.concentration
         cluster = logarithmic_sum(op, law, -jnp.log1p(1 / odds))
         return poisson_sum(op, cluster, self.concentration * jnp.log1p(odds))
+
+    def _log_masses(self, n: Array) -> Array:
+        odds, size = self.mu / self.concentration, jnp.asarray(self.concentration)
+        return (
+            log_rising(size, n) - gammaln(n + 1) - size * jnp.log1p(odds) - n * jnp.log1p(1 / odds)
+        )
 
     def _factorial_ratios(self) -> Array:
         return self.mu * (1 + jnp.asarray(_STEPS) / self.concentration)
@@ -108,47 +141,84 @@ class Binomial(Count):
             self.n,
         )
 
+    def _log_masses(self, n: Array) -> Array:
+        k, trials = jnp.minimum(n, frozen(self.n)), frozen(self.n)
+        log_miss = safe_log(off_zero(1 - self.p, lambda: TINY_SHARE))
+        ways = log_rising(trials - k + 1, k) - gammaln(k + 1)
+        return jnp.where(
+            n == k, larger(ways + k * jnp.log(self.p) + (trials - k) * log_miss, LOG_ZERO), LOG_ZERO
+        )
+
     def _factorial_ratios(self) -> Array:
         return self.p * (self.n - jnp.asarray(_STEPS))
 
 
-def _compound(reach: Reach, count: Count, severity: Core) -> Law:
-    law = severity._law(reach)
+def _by_doubling(count: Count, law: Law) -> Law:
     atoms = law.outline.atoms
     if atoms.room > 1 or is_constant([on_host(atoms.at)], [0.0]) is False:
         terms = with_room_for_multiples(law).with_odds_of_zero(LOG_ZERO)
-        share = jnp.exp(jnp.logaddexp(atoms.log_rest, atoms.log_mass_where(atoms.at > 0)))
+        share = jnp.exp(jnp.logaddexp(atoms.log_rest, atoms.log_mass_where(atoms.at != 0)))
     else:
         terms = law.with_outline(atoms=NO_ATOMS).spoiled_unless(on_host(atoms.at)[0] == 0)
         share = jnp.exp(atoms.log_rest)
-    terms = replace(terms, later_moments=moments.UNKNOWN)
     # Terms that are zero only thin the count.
-    total = count._sum(replace(operation(True, terms.outline), atoms=True), terms, share)
+    return count._sum(replace(operation(True, terms.outline), atoms=True), terms, share)
+
+
+def _term_by_term(count: Count, law: Law) -> Law:
+    log_masses = count._log_masses(jnp.arange(float(MOST_COUNTED)))
+    require(
+        ~(on_host(log_masses)[-1] > on_host(law.table.depth))
+        & (on_host(log_masses).argmax() < MOST_COUNTED - 1),
+        f"For terms that can be negative, this count must stay under {MOST_COUNTED}, even far out "
+        "in its tail",
+    )
+    law = law if law.outline.atoms.are_absent() else with_room_for_multiples(law)
+    return counted_sum(replace(operation(True, law.outline), atoms=True), law, log_masses)
+
+
+def _compound(reach: Reach, count: Count, severity: Core) -> Law:
+    law = severity._law(reach)
+    terms, (low, high) = (
+        replace(law, later_moments=moments.UNKNOWN),
+        (law.outline.lowest(), law.outline.highest()),
+    )
+    # Doubling takes a sum of 0 for one of no terms, and a cluster needs each term's share of it.
+    places = on_host(law.outline.atoms.at)
+    can_double = (
+        low >= 0
+        if isinstance(count, NegativeBinomial)
+        else ~((places < 0).any() & (places > 0).any())
+    )
+    if is_constant([can_double], [False]) or (
+        severity._is_signed() and not is_constant([can_double], [True])
+    ):
+        total = _term_by_term(count, terms)
+    else:
+        total = _by_doubling(count, terms).spoiled_unless(can_double)
     total = total.with_moments(
         moments.of_random_sum, law.later_moments, safe_log(count._factorial_ratios())
     )
     # Even bounded terms give a sum whose tail is only about exponential, if their count is not.
     tails = total.outline.tails
-    tails = tails if isinstance(count, Binomial) else jnp.minimum(tails, _AT_MOST_EXPONENTIAL)
+    if not isinstance(count, Binomial):
+        reaches = jnp.array([False, high > 0, low < 0])
+        tails = jnp.where(reaches, jnp.minimum(tails, _AT_MOST_EXPONENTIAL), tails)
     return total.with_outline(tails=tails).spoiled_unless(count._valid())
 
 
 def compound(
     count: Count,
     X: Distribution,
-    *,
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
-    tail: ArrayLike | None = None,
-) -> ExpSum:
+    **options: Unpack[Options],
+) -> Any:
     """The sum of `count` independent copies of `X`, such as an aggregate loss.
 
     The result has an atom at zero: `cdf(0)` is its mass, and `pdf` is the density of the rest.
 
     Args:
         count: A `Poisson`, `NegativeBinomial` or `Binomial`.
-        X: The distribution of one term.
+        X: The distribution of one term, of any sign.
 
     Example:
         >>> print(f"{ej.compound(ej.Poisson(3), ej.Gamma(2, 1)).var():.6f}")
@@ -159,4 +229,4 @@ def compound(
             f"count must be a Poisson, NegativeBinomial or Binomial, got {count!r:.80}."
         )
     require_distributions(X=X)
-    return build(_compound, [count, X], Options(tol, max_terms, interval, tail))
+    return build("compound", _compound, [count, X], options)

@@ -13,7 +13,7 @@ from .._calculus.atoms import atom_at_zero
 from .._calculus.law import Law
 from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline, tail_kinds
-from .._calculus.queue import waiting_modes
+from .._calculus.queue import BALANCED, balanced_moments, waiting_modes
 from .._calculus.renewal import expected_count
 from .._calculus.series import DEFAULT_TOL, Settings
 from .._checks import Numbers, as_numbers, nan_unless, require, warn_if, whole_number
@@ -22,7 +22,6 @@ from .._distributions.base import Distribution
 from .._distributions.core import Core
 from .._distributions.expsum import ExpSum
 from .._distributions.inheritance import made_from
-from .._distributions.on_line import OnLine
 from .._distributions.survival_modes import Fitted, fitted_modes
 from .._expsums.survival import real_system
 from .._jax.batching import at_points, each
@@ -30,7 +29,7 @@ from .._jax.control import sizes_to_try
 from .._jax.derivatives import has_tangent
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, frozen, on_host
-from .options import Options, build, checked_tol, law_of, require_distributions
+from .options import build, checked_tol, non_negative_law, require_distributions
 
 # The most states: in eager code, where padding is cut off, and by default under `jit`.
 MOST_STATES, TRACED_STATES = 256, 64
@@ -69,7 +68,8 @@ class StateSpace(eqx.Module):
 def _non_negative(**operands: Distribution) -> list[Distribution]:
     require_distributions(**operands)
     return [
-        build(law_of, [X], Options()) if isinstance(X, OnLine) else X for X in operands.values()
+        build("approximate", non_negative_law, [X], {}) if X._is_signed() else X
+        for X in operands.values()
     ]
 
 
@@ -87,8 +87,9 @@ def state_space(
 ) -> StateSpace:
     """Real and stable `A, b, c` with the density `c @ expm(A * t) @ b`, in few states.
 
-    So `z' = A @ z + b * u(t)` has the output `c @ z`, which is the input delayed by `X`. A law with
-    an edge or an atom, or a narrow one, misses `tol`: then eager code warns, and `ok` is false.
+    So `z' = A @ z + b * u(t)` has the output `c @ z`, which is the input delayed by `X`. A fixed
+    delay is refused. A law with an edge or an atom, or a narrow one, misses `tol`: then eager code
+    warns, and `ok` is false.
 
     Args:
         X: A non-negative distribution.
@@ -109,7 +110,15 @@ def state_space(
     size = size if max_terms is None else whole_number("max_terms", max_terms, MOST_STATES)
 
     def system(one: Core) -> StateSpace:
-        fitted, valid = fitted_modes(one, goal, size), one._valid() & is_reachable
+        delay = one._outline().lowest()
+        require(
+            ~(delay > 0),
+            lambda: (
+                f"X is never under {delay:g}, and no such system has a fixed delay. Take "
+                f"state_space(X - {delay:g}), and delay its input by {delay:g}"
+            ),
+        )
+        fitted, valid = fitted_modes(one, goal, size), one._valid() & is_reachable & ~(delay > 0)
         A, b, c, count = real_system(fitted.modes, size=size)
         error = jnp.hypot(fitted.error, one._table_error()) + jnp.exp(
             one._outline().atoms.log_mass_where(one._outline().atoms.at == 0)
@@ -218,6 +227,14 @@ def _wait(arrival: Core, service: Core) -> ExpSum:
     known = (k == ORDERS) & (
         error * jnp.maximum(work.reach, jnp.exp(frozen(table.edges[-1]))) ** k < PROMISED * raw
     )
+    orders = constant(np.arange(1.0, BALANCED + 2))
+    own, converged = statistics.moment(service, orders)
+    exist = converged & (frozen(own) < np.inf)
+    balanced, sizes = balanced_moments(gaps.modes, work.modes, modes, jnp.where(exist, own, 1.0))
+    place = np.clip(ORDERS.astype(int) - 1, 0, BALANCED - 1)
+    is_good = (jnp.cumsum(~exist)[1:] == 0) & (error * sizes < PROMISED * frozen(balanced))
+    is_good = is_good[place] & (place + 1 == ORDERS)
+    raw, known = jnp.where(is_good, balanced[place], raw), known | is_good
     moments = Moments(jnp.log(jnp.where(known, raw, 1.0)), known | (ORDERS == 0))
     valid = arrival._valid() & service._valid() & (load < 1)
     return ExpSum._of(Law(outline, table, moments, valid), Settings(tol=constant(PROMISED)))
@@ -237,5 +254,5 @@ def waiting_time(interarrival: Distribution, service: Distribution) -> ExpSum:
     """
     operands = _non_negative(interarrival=interarrival, service=service)
     result = each(_wait, *operands, heavy=True)
-    result._warn_of_poor_table()
+    result._warn_of_poor_table("waiting_time")
     return made_from(result, interarrival, service)

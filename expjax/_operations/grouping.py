@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._calculus.arithmetic import Operation, combine, operation
+from .._calculus.arithmetic import Operation, apart, combine, operation
 from .._calculus.gamma_sums import GammaTerms, gamma_sum
-from .._calculus.law import Law
+from .._calculus.law import Law, negated
 from .._calculus.repetition import MAX_BITS, repeat, with_room_for_multiples
 from .._checks import Domain, require, warn_if
 from .._distributions.base import Distribution
 from .._distributions.core import Core
+from .._distributions.transformed import Affine
 from .._jax.batching import (
     Shape,
     broadcast,
@@ -40,6 +41,8 @@ COUNT = Domain(
 WORTH_DOUBLING = 8
 # From this many Gamma terms on, one contour integral is faster than their convolutions.
 WORTH_A_CONTOUR = 3
+# The members of a group are numbered from here, past the numbers of the groups.
+FIRST_PLACE = 29
 # More terms than this would take minutes, or hours if they are not Gamma variables.
 MOST_TERMS = 100_000
 
@@ -62,6 +65,9 @@ class Group(Value):
 
     def _results(self) -> tuple:
         return self.members._results()
+
+    def _is_signed(self) -> bool:
+        return self.members._is_signed()
 
 
 def as_list(laws: Iterable[Distribution]) -> list[Distribution]:
@@ -93,7 +99,7 @@ def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
         if len(copies) >= WORTH_DOUBLING:
             groups.append(_group_of(len(copies), copies[0]))
         else:
-            singles.setdefault(structure, []).extend(copies)
+            singles.setdefault((structure, copies[0]._is_plain()), []).extend(copies)
     return groups + [_group_of(1, *kind) for kind in singles.values()]
 
 
@@ -102,7 +108,7 @@ def _joined(op: Operation, total: Law, started: Array, law: Law, steady: bool = 
     both = combine(op, total, law, steadies_mass=steady)
     if is_constant([started], [True]):
         return both
-    alone = law.with_room(max(both.source.capacity, law.source.capacity), both.outline.atoms.room)
+    alone = law.with_room(*map(max, both.room, law.room))
     return op.settle(select(started, both, alone))
 
 
@@ -138,34 +144,68 @@ def _gamma_part(groups: Sequence[Group], reach: Reach) -> tuple[Law, Array]:
     return law.spoiled_unless(valid), counts
 
 
+def _by_sign(group: Group) -> list[tuple[int, Group]]:
+    """Multiples of plain variables with weights of known signs, as a plain group for each sign."""
+    members: Any = group.members
+    if not (isinstance(members, Affine) and members.base._is_plain()) or members._is_plain():
+        return [(1, group)]
+    signs = on_host(members.scale)
+    if members._true_shift() is not None or is_constant([signs < 0], [False]) is None:
+        return [(1, group)]
+    sizes = Affine(members.base, abs(members.scale), None)
+    places = {1: np.flatnonzero(~(signs < 0)), -1: np.flatnonzero(signs < 0)}
+    return [
+        (sign, Group(jax.tree.map(itemgetter(own), sizes), group.copies))
+        for sign, own in places.items()
+        if own.size
+    ]
+
+
 def combine_groups(is_sum: bool, reach: Reach, *groups: Group) -> Law:
-    total, started = None, constant(False, bool)
+    """In a sum, all negative multiples are added up first, which leaves one difference."""
+    signed = [pair for group in groups for pair in (_by_sign(group) if is_sum else [(1, group)])]
+    above, below = ([group for sign, group in signed if sign == wanted] for wanted in (1, -1))
+    start: tuple[Law | None, Array] = None, constant(False, bool)
+    if below:
+        start = negated(_combined(True, reach, below, *start)[0]), constant(True, bool)
+    total, started = _combined(is_sum, reach, above, *start)
+    require(started, "laws must not all have the weight 0")
+    return total.spoiled_unless(started)
+
+
+def _combined(
+    is_sum: bool, reach: Reach, groups: list[Group], total: Law | None, started: Array
+) -> tuple[Law, Array]:
+    """With the `total` so far, and whether any term of it counts."""
     gammas = [group for group in groups if is_sum and group.members._gamma_terms() is not None]
     if sum(group.members.batch_shape[0] * group.copies for group in gammas) >= WORTH_A_CONTOUR:
-        total, started = _gamma_part(gammas, reach)
-        groups = tuple(group for group in groups if not any(group is other for other in gammas))
-    for group in groups:
+        law, counts = _gamma_part(gammas, reach)
+        total, started = _with_one(True, total, started, law, counts), started | counts
+        groups = [group for group in groups if not any(group is other for other in gammas)]
+    # Plain terms come first, while their sum is still plain and cheap.
+    for place, group in enumerate(sorted(groups, key=lambda group: not group.members._is_plain())):
         members, counts = _terms_of(is_sum, group.members)
         if total is None or len(counts) == 1:
             law = jax.tree.map(itemgetter(0), members)._law(reach)
             if group.copies > 1:
                 law = repeated(is_sum, law, constant(group.copies))
-            if total is not None:
-                op = operation(is_sum, total.outline, law.outline)
-                both = _joined(op, total, started, law)
-                kept = total.with_room(both.source.capacity, both.outline.atoms.room)
-                law = (
-                    both
-                    if is_constant([counts[0]], [True])
-                    else op.settle(select(counts[0], both, kept))
-                )
-            total, started = law, started | counts[0]
+            total = _with_one(is_sum, total, started, apart(law, place), counts[0])
+            started = started | counts[0]
             members, counts = jax.tree.map(itemgetter(slice(1, None)), (members, counts))
         if len(counts):
             total, started = _absorbed(is_sum, reach, total, started, members, counts)
     assert total is not None
-    require(started, "laws must not all have the weight 0")
-    return total.spoiled_unless(started)
+    return total, started
+
+
+def _with_one(is_sum: bool, total: Law | None, started: Array, law: Law, counts: Array) -> Law:
+    if total is None:
+        return law
+    op = operation(is_sum, total.outline, law.outline)
+    both = _joined(op, total, started, law)
+    if is_constant([counts], [True]):
+        return both
+    return op.settle(select(counts, both, total.with_room(*both.room)))
 
 
 def _absorbed(
@@ -175,14 +215,16 @@ def _absorbed(
     outlines = each(lambda one: one._outline(), members)
     if max(outlines.atoms.room, total.outline.atoms.room) > 1:
         total = with_room_for_multiples(total)
-    total = total.with_room(max(total.source.capacity, reach.capacity), total.outline.atoms.room)
+    capacity, atoms, marks = total.room
+    total = total.with_room(max(capacity, reach.capacity), atoms, max(marks, outlines.marks.room))
     op, is_under_way = operation(is_sum, total.outline, outlines), is_constant([started], [True])
 
-    def absorb(state: tuple[Law, Array], member: Core) -> tuple[Law, Array]:
+    def absorb(state: tuple[Law, Array], row: tuple) -> tuple[Law, Array]:
         total, going = state[0], started if is_under_way else on_host(state[1])
-        return _joined(op, total, going, member._law(reach), bool(member._results())), constant(
-            True, bool
-        )
+        law = apart(row[0]._law(reach), row[1])
+        return _joined(op, total, going, law, bool(row[0]._results())), constant(True, bool)
 
-    total, started = fold(absorb, (total, started), members, counts)
+    total, started = fold(
+        absorb, (total, started), (members, FIRST_PLACE + np.arange(len(counts))), counts
+    )
     return op.settle(total), on_host(started)

@@ -1,7 +1,7 @@
 """Truncation and limits."""
 
-from functools import partial, reduce
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,34 +9,31 @@ from jaxtyping import Array, ArrayLike
 
 from .._calculus import truncation
 from .._calculus.law import Law
-from .._calculus.sides import SIGNS
+from .._calculus.outline import Outline
+from .._calculus.probabilities import Covered
+from .._calculus.sides import log_sides_by
 from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
-from .._distributions.on_line import OnLine
-from .._distributions.transformed import negligible_shift
 from .._jax.batching import common_shape
-from .._jax.derivatives import off_zero
-from .._jax.joining import concatenate
-from .._jax.tracing import constant, frozen, is_constant, on_host
+from .._jax.joining import stack
+from .._jax.kernels import glue
+from .._jax.tracing import is_constant, joined, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero, larger
+from .._tables.chart import Places
+from .._tables.cumulative import log_tail
 from .._tables.recipes import Reach
-from . import signed
-from .options import EMPTY_RANGE, Interval, Options, build, require_distributions
+from .._tables.support import Spot, finite_part
+from .._tables.tails import Readable
+from .options import Options, build, require_distributions
 
 BOUND = Domain("a number, not NaN", lambda x: x == x)
-
-
-def whole_of(one: Core) -> truncation.Whole:
-    """A formula is cut as it is, which keeps its digits however far out the bounds are."""
-    depth, errors = one._depth(), [result._own_law().table.error for result in one._results()]
-    return truncation.Whole(
-        one._outline().guarded(),
-        one._density(lift=None),
-        one._landmarks(),
-        reduce(jnp.maximum, errors, constant(0.0)),
-        constant(-np.inf) if depth is None else depth,
-    )
+EMPTY_RANGE = (
+    "The range is empty: X has no density between low and high. If X is a result and the range "
+    "lies far out in its tail, give its operations a smaller tail="
+)
+# The nudges of the two bounds.
+_SHARES = 0.6601, 1.6180
 
 
 def _bounds(low: ArrayLike | None, high: ArrayLike | None) -> list[Array]:
@@ -51,56 +48,50 @@ def _bounds(low: ArrayLike | None, high: ArrayLike | None) -> list[Array]:
     return ends
 
 
-def _movable(one: Core, low: Array) -> Array:
-    return off_zero(low, lambda: negligible_shift(*frozen((one._density(), one._far()))))
-
-
-def _with_a_density(law: Law, one: Core, log_mass: Array) -> Law:
-    has_density = ~is_log_zero(on_host(log_mass)) & ~is_log_zero(
-        on_host(law.outline.atoms.log_rest)
+@glue(shared=True)
+def _beyond(outline: Outline, bounds: Spot, whole: Readable) -> Covered:
+    """The log masses up to the lower bound, and above the upper one."""
+    places, is_bound = (
+        Places.on(bounds._replace(at=finite_part(bounds.at))),
+        jnp.isfinite(bounds.at),
     )
-    require(has_density | ~one._valid(), EMPTY_RANGE)
+    below, above = log_sides_by(partial(log_tail, whole), outline, places, True)
+    u, _, inside, _ = outline.chart.locate(places)
+    masses = jnp.where(is_bound, larger(stack([below[0], above[1]]), LOG_ZERO), LOG_ZERO)
+    return masses, ~(is_bound & inside) | ((u >= whole.start[0]) & (u <= whole.start[1]))
+
+
+def _limited(moves_mass: bool, empty: str, reach: Reach, one: Core, *ends: Array) -> Law:
+    one = one._for_any_sign()
+    low, high = map(one._nudged, ends, _SHARES)
+    bounds, masses = Spot(*map(_both, low, high)), None
+    if moves_mass:
+        masses = one._read_masses(partial(_beyond, one._outline(), bounds), bounds)[0]
+    law, log_mass = truncation.within(one._whole(), bounds, reach, masses)
+    has_density = ~is_log_zero(on_host(log_mass) + on_host(law.outline.atoms.log_rest))
+    require(has_density | ~one._valid(), empty)
     return law.spoiled_unless(one._valid() & has_density)
 
 
-def _truncated(reach: Reach, one: Core, low: Array, high: Array) -> Law:
-    law, log_mass = truncation.within(whole_of(one), _movable(one, low), high, reach)
-    return _with_a_density(law, one, log_mass)
+def _both(low: Array, high: Array) -> Array:
+    return joined([low.reshape(1), high.reshape(1)])
 
 
-def _clipped(reach: Reach, one: Core, low: Array, high: Array) -> Law:
-    ends = [
-        one._probability(bound.reshape(1), above=above, log=True)[0]
-        for bound, above in ((low, False), (high, True))
-    ]
-    masses = larger(concatenate(ends), LOG_ZERO)
-    law, log_mass = truncation.within(whole_of(one), _movable(one, low), high, reach, masses)
-    return _with_a_density(law, one, log_mass)
-
-
-def _limited(moves_mass: bool, X: Distribution, low: Any, high: Any, options: Options) -> Any:
+def limited(
+    name: str, X: Distribution, low: Any, high: Any, options: Options, empty: str = EMPTY_RANGE
+) -> Any:
     require_distributions(X=X)
     bounds = _bounds(low, high)
-    if not isinstance(X, OnLine):
-        return build(_clipped if moves_mass else _truncated, [X], options, scalars=bounds)
-    if signed.is_signed(X) and not is_constant([on_host(bounds[0]) >= 0], [True]):
-        return build(partial(signed.limited, moves_mass, SIGNS), [X], options, scalars=bounds)
-
-    def non_negative(*args: Any) -> Law:
-        return signed.limited(moves_mass, (1,), *args)[0].law
-
-    return build(non_negative, [X], options, scalars=bounds)
+    is_signed = X._is_signed() and not is_constant([on_host(bounds[0]) >= 0], [True])
+    make = partial(_limited, name != "truncate", empty)
+    return build(name, make, [X], options, scalars=bounds, is_signed=is_signed)
 
 
 def truncate(
     X: Distribution,
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
-    *,
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
-    tail: ArrayLike | None = None,
+    **options: Unpack[Options],
 ) -> Any:
     """`X` given that `low < X <= high`, with the options of `approximate`.
 
@@ -111,18 +102,14 @@ def truncate(
         >>> print(f"{ej.truncate(ej.Exponential(1), low=300).mean():.6f}")
         301.000000
     """
-    return _limited(False, X, low, high, Options(tol, max_terms, interval, tail))
+    return limited("truncate", X, low, high, options)
 
 
 def clip(
     X: Distribution,
     low: ArrayLike | None = None,
     high: ArrayLike | None = None,
-    *,
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
-    tail: ArrayLike | None = None,
+    **options: Unpack[Options],
 ) -> Any:
     """`min(max(X, low), high)`, which has atoms on the bounds, with the options of `approximate`.
 
@@ -134,4 +121,4 @@ def clip(
         >>> print(f"{layer.cdf(0):.6f} {layer.mean():.6f}")  # 1 - 1/e and 1/e - 1/e**3
         0.632121 0.318092
     """
-    return _limited(True, X, low, high, Options(tol, max_terms, interval, tail))
+    return limited("clip", X, low, high, options)

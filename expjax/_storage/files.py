@@ -2,7 +2,10 @@
 
 import io
 import json
+import math
 import os
+import stat
+import tokenize
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from .._checks import require, require_float64
-from . import format1, tree
+from . import leaves, tree
 
 _DESCRIPTION = "expjax.json"
 _NUMPY_START, _PICKLE_START = b"\x93NUMPY", b"\x80"
@@ -25,7 +28,14 @@ _DAMAGE = (
     TypeError,
     ValueError,
     RuntimeError,
+    SyntaxError,
+    tokenize.TokenError,
 )
+
+# By default `load` takes this much memory at most: a batch of about 20,000 results.
+MOST_BYTES = 2**30
+# The description of 100,000 families is a third as long as this.
+LONGEST_DESCRIPTION = 2**25
 
 File = str | os.PathLike | BinaryIO
 
@@ -44,7 +54,7 @@ def save(path: File, Z: Any) -> None:
 
     Args:
         path: A path, which is used as it is, or an open binary file. A failed call leaves an
-            earlier file at that path as it was.
+            earlier file at that path as it was, and a successful one keeps its permissions.
         Z: A distribution, a batch or the result of `fit`; or lists, tuples and dicts of them,
             which may also hold arrays, numbers and strings.
 
@@ -60,40 +70,87 @@ def save(path: File, Z: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         return _write(path, description, arrays)
     target = Path(path).resolve()
+    mode = target.stat().st_mode if target.exists() else None
+    require(
+        mode is None or stat.S_ISREG(mode),
+        f"path must be a regular file, but {path} is not. To write into it, pass it opened",
+    )
     draft = target.with_name(f".{token_hex(8)}.expjax")
     try:
         with draft.open("xb") as file:
+            if mode is not None:
+                draft.chmod(stat.S_IMODE(mode))
             _write(file, description, arrays)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _read(file: BinaryIO, name: str) -> Any:
-    def damaged(error: Exception) -> ValueError:
-        return ValueError(f"{name} is damaged, or was not written by expjax.save: {error!r:.200}.")
+class _Members:
+    """The arrays of a file. Each is read when it is first asked for, or else only its header."""
 
+    def __init__(self, archive: zipfile.ZipFile, only_headers: bool) -> None:
+        self.archive, self.only_headers = archive, only_headers
+        self.read: dict[int, np.ndarray] = {}
+
+    def __getitem__(self, place: int) -> np.ndarray:
+        if place not in self.read:
+            info = self.archive.getinfo(f"{place}.npy")
+            with self.archive.open(info) as member:
+                self.read[place] = (
+                    self._stand_in(member, info) if self.only_headers else self._array(member)
+                )
+        return self.read[place]
+
+    @staticmethod
+    def _stand_in(member: Any, info: zipfile.ZipInfo) -> np.ndarray:
+        require(np.lib.format.read_magic(member) == (1, 0), "An array has an unknown header")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+        require(dtype.kind in "biufc" and size == info.file_size, "An array is not what it claims")
+        return np.broadcast_to(np.zeros((), dtype), shape)
+
+    @staticmethod
+    def _array(member: Any) -> np.ndarray:
+        # Reading a member to its end checks its CRC.
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _read(file: BinaryIO, name: str, max_bytes: int) -> Any:
     try:
         with zipfile.ZipFile(file) as archive:
-            header = json.loads(archive.read(_DESCRIPTION))
-            version = header["format"]
-            if version == tree.VERSION:
-                # Reading a member whole checks its CRC.
-                members = (archive.read(f"{place}.npy") for place in range(header["arrays"]))
-                arrays = [np.load(io.BytesIO(data), allow_pickle=False) for data in members]
-                return tree.rebuild(header["content"], arrays)
+            length = archive.getinfo(_DESCRIPTION).file_size
+            require(length <= LONGEST_DESCRIPTION, f"Its description has {length} bytes")
+            with archive.open(_DESCRIPTION) as member:
+                header = json.loads(member.read(LONGEST_DESCRIPTION))
+            version, size = header["format"], 0
+            if version in tree.READABLE:
+                tree.rebuild(
+                    header["content"], stand_ins := _Members(archive, True), only_checks=True
+                )
+                size = sum(array.nbytes for array in stand_ins.read.values())
+                if size <= max_bytes:
+                    return tree.rebuild(header["content"], _Members(archive, False))
     except (*_DAMAGE, OSError) as error:
-        raise damaged(error) from error
+        message = f"{name} is damaged, or was not written by expjax.save: {error!r:.200}."
+        raise ValueError(message) from error
+    require(
+        size <= max_bytes,
+        f"{name} holds {size:,} bytes of arrays. If you trust it, raise max_bytes from "
+        f"{max_bytes:,}",
+    )
     raise tree.unknown_version(name, version)
 
 
-def load(path: File, *, like: Any = None) -> Any:
+def load(path: File, *, like: Any = None, max_bytes: int = MOST_BYTES) -> Any:
     """What `save` wrote. A damaged file, or one from a later release, raises a `ValueError`.
 
     Args:
         path: A path or an open binary file.
         like: Only for a file that `equinox.tree_serialise_leaves` wrote, under this release or an
             earlier one: any tree of the same form. Every result can stand for every other.
+        max_bytes: The most that its arrays may take, by default 1 GiB. Since a file is compressed,
+            a small one can hold much. Its fields and sizes are checked before any array is read.
 
     Example:
         >>> file = io.BytesIO()
@@ -115,9 +172,9 @@ def load(path: File, *, like: Any = None) -> Any:
             f"{name} holds leaves from equinox. Give a tree of their form as like=",
         )
         require_float64()
-        return format1.from_leaves(data, like, name)
+        return leaves.from_leaves(data, like, name)
     require(
         not data.startswith(_PICKLE_START),
         f"{name} is a pickle, which can run code. If you trust it, open it with pickle.load",
     )
-    return _read(io.BytesIO(data), name)
+    return _read(io.BytesIO(data), name, max_bytes)

@@ -5,10 +5,8 @@ are records here, which stand in for the modules that are gone.
 """
 
 import io
-import math
 import sys
 from collections import namedtuple
-from operator import itemgetter
 from types import ModuleType
 from typing import Any
 
@@ -16,15 +14,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._calculus import atoms, law, moments, outline, series
 from .._checks import require_float64
 from .._distributions import bounded, edged, noncentral, smooth
 from .._distributions.expsum import ExpSum
-from .._expsums import hankel, terms
-from .._jax.tracing import constant
+from .._expsums import hankel
 from .._math.logspace import LOG_ZERO, is_log_zero
-from .._tables import panels, support, table
-from . import tree
+from . import format2, tree
 
 Law = namedtuple("Law", "outline table moments")
 Outline = namedtuple("Outline", "indices support atom kinks")
@@ -41,6 +36,8 @@ Result = namedtuple("Result", "law series settings")
 
 # The order of a tail was not stored. A growth of the curvature this close to 1 is taken for 1.
 GROWTH_DOUBT = 0.05
+# All its tables had this depth, for this tail probability.
+DEPTH, TAIL = -100.0, 1e-20
 
 
 def _require_all_digits(content: Any) -> None:
@@ -70,44 +67,30 @@ _MODULES: dict[str, dict] = {
 }
 
 
-def _converted(old: Result) -> ExpSum:
-    """One result. It keeps its table, its moments, its terms and its error as they are."""
-    (indices, ends, atom, kinks), tabulated, stored_moments = old.law
-    decay = np.where(np.abs(tabulated.tails.growth - 1) < GROWTH_DOUBT, 1.0, tabulated.tails.growth)
-    decay = np.where(np.isfinite(indices), 0.0, np.maximum(decay, 0.0))
-    decay = np.where([ends.low > 0, ends.high < np.inf], np.inf, decay)
-    log_mass = np.where(is_log_zero(atom.log_odds), LOG_ZERO, -np.logaddexp(0.0, -atom.log_odds))
-    masses = atoms.Atoms(
-        constant([log_mass]), atom.at[None], constant(0.0 - np.logaddexp(0.0, atom.log_odds))
-    )
-    new = law.Law(
-        outline.Outline(
-            constant([indices, decay]), support.Support(*ends), masses, outline.Kinks(*kinks)
-        ),
-        table.Table._make([*tabulated[:3], tabulated.error, constant(panels.DEPTH), constant(0.0)]),
-        moments.Moments(*stored_moments),
-        np.asarray(~np.isnan(tabulated.error)),
-    )
-    tol, max_terms, interval = old.settings
-    settings = series.Settings(tol, max_terms, np.nan_to_num(interval, nan=-1.0, posinf=np.inf))
-    return ExpSum._of(
-        new, settings, series.Series(terms.Terms(*old.series.terms), old.series.error)
-    )
-
-
 def _migrated(old: Result) -> ExpSum:
+    """By way of format 2. It keeps its moments, its terms and its error as they are."""
     old = jax.tree.map(np.asarray, old)
-    shape = old.series.error.shape
-    if not shape:
-        return _converted(old)
-    elements = [_converted(jax.tree.map(itemgetter((*at, ...)), old)) for at in np.ndindex(shape)]
-    elements = elements or [_converted(_template(()))]
-    size = math.prod(shape)
-    return jax.tree.map(lambda *a: np.stack(a)[:size].reshape(shape + a[0].shape), *elements)
+    (indices, ends, atom, kinks), table, moments = old.law
+    decay = np.where(np.abs(table.tails.growth - 1) < GROWTH_DOUBT, 1.0, table.tails.growth)
+    decay = np.where(np.isfinite(indices), 0.0, np.maximum(decay, 0.0))
+    decay = np.where(np.stack([ends.low > 0, ends.high < np.inf], axis=-1), np.inf, decay)
+    log_mass = np.where(is_log_zero(atom.log_odds), LOG_ZERO, -np.logaddexp(0.0, -atom.log_odds))
+    zeros, (tol, max_terms, interval) = np.zeros(log_mass.shape), old.settings
+    arrays = (
+        *(np.stack([indices, decay], axis=-2), *ends),
+        *(log_mass[..., None], atom.at[..., None], 0.0 - np.logaddexp(0.0, atom.log_odds), *kinks),
+        *(*table[:3], table.error, zeros + DEPTH, zeros, *moments, ~np.isnan(table.error), zeros),
+        *(*old.series.terms, old.series.error),
+        *(tol, max_terms, np.nan_to_num(interval, nan=-1.0, posinf=np.inf), zeros + TAIL),
+    )
+    fields = dict(zip(format2.FIELDS, map(np.asarray, arrays), strict=True))
+    return format2.result_of(fields, has_checksum=False)
 
 
 def _set_state(node: Any, state: dict[str, Any]) -> None:
     """Only pickles of format 1 come here, and those of objects with parts of the user's."""
+    # Release 0.2.0 wrote a user's own family with its notes, which are not needed.
+    state = state[0] if isinstance(state, tuple) else state
     _require_all_digits(state)
     if "_tabulated" in state:
         state = vars(_migrated(Result(state["_tabulated"], state["_series"], state["_asked"])))
@@ -148,27 +131,5 @@ def _template(shape: tuple[int, ...]) -> Result:
     )
 
 
-def _read_all(data: bytes, like: Any) -> Any:
-    file = io.BytesIO(data)
-    found = eqx.tree_deserialise_leaves(file, like)
-    if file.read(1):
-        raise ValueError("The file holds more arrays than that.")
-    return found
-
-
-def from_leaves(data: bytes, like: Any, name: str) -> Any:
-    """The tree that equinox wrote, under this release or else in format 1."""
-
-    def swapped(nodes: Any, kind: type, function: Any) -> Any:
-        def is_kind(node: Any) -> bool:
-            return isinstance(node, kind)
-
-        return jax.tree.map(lambda n: function(n) if is_kind(n) else n, nodes, is_leaf=is_kind)
-
-    old_like = swapped(like, ExpSum, lambda result: _template(result.batch_shape))
-    for template in (like, old_like):
-        try:
-            return swapped(_read_all(data, template), Result, _migrated)
-        except (EOFError, RuntimeError, ValueError) as error:
-            cause = error
-    raise ValueError(f"{name} is damaged, or does not hold a tree of the form of like.") from cause
+def from_leaves(file: io.BytesIO, like: ExpSum) -> ExpSum:
+    return _migrated(eqx.tree_deserialise_leaves(file, _template(like.batch_shape)))

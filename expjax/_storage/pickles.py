@@ -9,7 +9,7 @@ from . import tree
 
 
 def restore(version: int, description: Any, arrays: list[np.ndarray]) -> Any:
-    if version != tree.VERSION:
+    if version not in tree.READABLE:
         raise tree.unknown_version("This pickle", version)
     return tree.rebuild(description, arrays)
 

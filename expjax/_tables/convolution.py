@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._jax.derivatives import remembered
 from .._jax.indexing import rows_at
@@ -27,7 +27,7 @@ from .._jax.summation import dynamic_map, walking_sum
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._math.logspace import inverse
-from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break, second_rises
+from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break
 from .finishing import Samples
 from .panels import batch_size
 from .table import Table, locate
@@ -104,16 +104,15 @@ class _Route(NamedTuple):
     turns: tuple
     log_weight: Partial | None
     log_unit: Float[Array, " n"]
-
-
-def _forward(curve: Curve) -> Bool[Array, "2 n"]:
-    """Whether the curves pass the panels of each table in their order."""
-    return IS_FIRST | jnp.atleast_2d(second_rises(curve))
+    # The table whose edge ends each curve, where that end matters.
+    end_source: Float[Array, " n"] | None = None
+    # The shares of each stretch between which it is integrated.
+    part: Float[Array, "2"] | None = None
 
 
 def _cuts(curve: Curve, low: Array, high: Array) -> Float[Array, "2 2 n"]:
     """Where the curves enter an interval of each table, and where they leave it."""
-    is_entry = IS_FIRST[..., None] == _forward(curve)[None]
+    is_entry = IS_FIRST[..., None] == curve.forward()[None]
     return jax.vmap(curve.where)(jnp.where(is_entry, low[None], high[None]))
 
 
@@ -126,7 +125,7 @@ def _ends_of_stretch(args: tuple) -> Float[Array, "2 n"]:
 @glue()
 def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: _Route) -> Array:
     # One table moves at a time, so that each of two equal cuts moves the ends next to it.
-    moves, forward = now.right_source[None] == _TABLES, _forward(route.curve)
+    moves, forward = now.right_source[None] == _TABLES, route.curve.forward()
     panels = by_operand(*now[4:]) + jnp.where(moves, jnp.where(forward, 1.0, -1.0), 0.0)
     before, low, high, after, _ = jnp.unstack(frames, axis=-1)
     exits = jnp.where(forward, jnp.where(moves, after, high), jnp.where(moves, before, low))
@@ -134,10 +133,14 @@ def _following(now: _Stretch, end: Array, frames: Float[Array, "2 n 5"], route: 
     if route.turns:
         cuts.append(next_break(now.right, *route.turns))
     running, right, source = now.right < end, end, jnp.full_like(end, _NEITHER)
+    if route.end_source is not None:
+        source = jnp.where(running, route.end_source, source)
     for number, cut in enumerate(cuts):
         is_nearer = running & (cut < right)
         right, source = jnp.where(is_nearer, cut, right), jnp.where(is_nearer, number, source)
+    # An edge within rounding of where a curve starts may be met before it.
     left = jnp.where(running, now.right, end)
+    right = jnp.where(right < left, left, right)
     return _Stretch(left, right, now.right_source, source, *panels).packed()
 
 
@@ -147,12 +150,14 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
     real = (now.left < end) & (jnp.abs(now.right - now.left) < NEVER / 2)
     ends = remembered(_ends_of_stretch, (curve, frames, cursor[2:4]), cursor[:2])
     start, stop = jnp.where(real[None], ends, 0.0)
+    if route.part is not None:
+        start, stop = (start + (stop - start) * share for share in route.part)
     by_node = jax.tree.map(lambda field: field[:, None], curve)
     v, w, log_jacobian = by_node.at(legendre.nodes_between(start, stop))
-    if route.log_weight is not None:
-        log_jacobian += route.log_weight(v)
     low, scale = frames[..., 1:2], jnp.where(real[None, :, None], frames[..., 4:], 0.0)
     local = (jnp.where(IS_FIRST[..., None], v[None], w[None]) - low) * scale - 1
+    if route.log_weight is not None:
+        log_jacobian += route.log_weight(v, panels, local)
     exponent = (
         _sum_of_pair(values_at(rows_at(route.powers, panels), local))
         + log_jacobian
@@ -186,19 +191,71 @@ def convolve(
 ) -> Float[Array, " n"]:
     """The density of the result at `curve.z`, in units of exp(`log_unit`).
 
-    `log_weight(v)` multiplies the integrand, and nothing before s = `earliest` counts.
+    `log_weight(v, panels, places in them)` adds to the log of the integrand, and nothing before s =
+    `earliest` counts.
     """
     first, end = _first_stretch(*frozen((pair, curve, earliest)))
     route = _Route(
         pair.frames,
         pair.powers,
-        jnp.where(_forward(curve), pair.lasts, pair.firsts),
+        jnp.where(curve.forward(), pair.lasts, pair.firsts),
         curve,
         frozen(curve).turns(),
         log_weight,
         jnp.broadcast_to(log_unit, curve.z.shape),
     )
     return walking_sum(_integrate_stretch, stack(first), end, route)
+
+
+def convolve_pieces(
+    pair: Pair,
+    curve: Curve,
+    exists: Bool[Array, " n"],
+    spans: Int[Array, "2 2"],
+    log_unit: Float[Array, " n"],
+    log_weight: Partial | None = None,
+    part: Float[Array, "2"] | None = None,
+    earliest: Array | float = -np.inf,
+) -> Float[Array, " n"]:
+    """As `convolve`, over the panels of each table from the first in `spans` to before the second.
+
+    The density does not vanish where a piece ends, so that end moves in a derivative.
+    """
+    still, limits = frozen(curve), jnp.take_along_axis(frozen(pair.edges), spans, axis=1)
+    shape, forward = (2, exists.size), curve.forward()
+    entries, exits = _cuts(still, *(jnp.broadcast_to(limits[:, k, None], shape) for k in (0, 1)))
+    begin, end = jnp.maximum(jnp.maximum(*entries), earliest), jnp.minimum(*exits)
+    exists &= (begin < end) & (begin > -NEVER / 2) & (end < NEVER / 2)
+    begin, end = jnp.where(exists, begin, 0.0), jnp.where(exists, end, 0.0)
+    first, last = (spans[:, k, None] - k + pair.firsts for k in (0, 1))
+    begin_source = jnp.where(begin == earliest, _NEITHER, 1.0 * (entries[1] > entries[0]))
+    is_left = exits[1] < exits[0]
+    counts = (pair.lasts - pair.firsts + 1).astype(int)[:, 0]
+    panels = jax.vmap(locate)(pair.edges, counts, by_operand(*still.at(begin)[:2])) + pair.firsts
+    panels = jnp.where(
+        begin_source[None] == _TABLES,
+        jnp.where(forward, first, last),
+        jnp.clip(panels, first, last),
+    )
+    last_panels = jnp.where(forward, last, first)
+    is_apron = last_panels == jnp.where(forward, pair.lasts, pair.firsts)
+    end_source = jnp.where(jnp.where(is_left, is_apron[1], is_apron[0]), _NEITHER, 1.0 * is_left)
+    route = _Route(
+        pair.frames,
+        pair.powers,
+        last_panels,
+        curve,
+        still.turns(),
+        log_weight,
+        log_unit,
+        end_source,
+        part,
+    )
+    neither = jnp.full_like(begin, _NEITHER)
+    empty = _Stretch(begin, begin, neither, neither, *panels)
+    frames = rows_at(pair.frames, panels.astype(jnp.int32))
+    cursor = _following(*frozen((empty, end, frames, route))).at[2].set(begin_source)
+    return walking_sum(_integrate_stretch, cursor, end, route)
 
 
 def relative_density(

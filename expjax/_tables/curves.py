@@ -1,8 +1,8 @@
 """The curves along which two densities are integrated to give a sum or a product.
 
 For each coordinate z of the result, a curve runs through the pairs (v, w) of coordinates of the
-operands that give z. Its parameter s covers the whole line. v rises with it, and w falls unless
-`second_rises`.
+operands that give z. Its parameter s covers the whole line. These two are for operands on (0, inf),
+where they are much cheaper than the curve in `hyperbola.py`.
 """
 
 from typing import NamedTuple, Protocol
@@ -13,13 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._math.logspace import (
     LOG_ZERO,
-    is_log_zero,
-    log_affine,
     log_difference,
     log_one_plus_exp,
-    safe_log,
 )
-from .support import Support
 
 NEVER = -LOG_ZERO
 IS_FIRST = np.array([[True], [False]])
@@ -60,6 +56,9 @@ class ProductCurve(NamedTuple):
     def turns(self) -> tuple:
         return ()
 
+    def forward(self) -> np.ndarray:
+        return IS_FIRST
+
 
 class SumCurve(NamedTuple):
     """exp(v) + exp(w) = exp(z) with s = v - w, for operands on (0, inf)."""
@@ -77,96 +76,8 @@ class SumCurve(NamedTuple):
     def turns(self) -> tuple:
         return (0.0,)
 
-
-class Rule(NamedTuple):
-    """A sum or a product on any supports. With V, W, Z the exponentials of the coordinates,
-
-    Z = (first V + second W + both V W) / (base + per_first V + per_second W).
-    """
-
-    first: Array
-    second: Array
-    both: Array
-    base: Array
-    per_first: Array
-    per_second: Array
-
-    def log_denominator(self, v: Array, w: Array) -> Array:
-        varying = jnp.logaddexp(safe_log(self.per_first) + v, safe_log(self.per_second) + w)
-        return jnp.logaddexp(safe_log(self.base), varying)
-
-    def combine(self, v: Array, w: Array) -> Array:
-        linear = jnp.logaddexp(safe_log(self.first) + v, safe_log(self.second) + w)
-        return jnp.logaddexp(linear, safe_log(self.both) + v + w) - self.log_denominator(v, w)
-
-
-def product_rule(x: Support, y: Support) -> Rule:
-    a, b = x.openness, y.openness
-    joint = a + b - a * b
-    return Rule(y.low * a, x.low * b, joint, joint, x.inverse_high * b, y.inverse_high * a)
-
-
-def sum_rule(x: Support, y: Support) -> Rule:
-    a, b, i, j = x.openness, y.openness, x.inverse_high, y.inverse_high
-    unbounded = i + j == 0
-    share = jnp.where(unbounded, 0.5, j / jnp.where(unbounded, 1.0, i + j))
-    p, q = share * a, (1 - share) * b
-    return Rule(a, b, a * j + b * i, p + q, q * i, p * j)
-
-
-class GeneralCurve(NamedTuple):
-    """With S = exp(s): V = (start + S) / (1 + S / stop) and W = (a + b S) / (c + d S).
-
-    The fields hold the logarithms of those numbers. `width` is 1 - start / stop.
-    """
-
-    rule: Rule
-    z: Array
-    start: Array
-    inverse_stop: Array
-    width: Array
-    a: Array
-    b: Array
-    c: Array
-    d: Array
-
-    def at(self, s: Array) -> tuple[Array, Array, Array]:
-        rise, top = jnp.logaddexp(self.start, s), jnp.logaddexp(self.a, self.b + s)
-        v = rise - jnp.logaddexp(0.0, self.inverse_stop + s)
-        w = top - jnp.logaddexp(self.c, self.d + s)
-        return v, w, self.z + self.rule.log_denominator(v, w) + s + self.width - rise - top
-
-    def where(self, both: Array) -> Array:
-        v, w = both
-        tops = by_operand(v, self.a), by_operand(self.start, self.c + w)
-        bottoms = (
-            by_operand(jnp.zeros_like(v), self.d + w),
-            by_operand(v + self.inverse_stop, self.b),
-        )
-        return log_ratio(log_difference(*tops), log_difference(*bottoms))
-
-    def turns(self) -> tuple:
-        lower = jnp.where(is_log_zero(self.c), self.start, log_ratio(self.c, self.d))
-        upper = jnp.where(is_log_zero(self.b), -self.inverse_stop, self.a - self.b)
-        return lower, upper
-
-
-def log_ratio(top: Array, bottom: Array) -> Array:
-    return jnp.where(is_log_zero(top), -NEVER, jnp.where(is_log_zero(bottom), NEVER, top - bottom))
-
-
-def general_curve(rule: Rule, z: Array) -> GeneralCurve:
-    """Solve `rule` for W = (E + F V) / (G V + H), and keep the range of V where W > 0."""
-    e, g = z + safe_log(rule.base), safe_log(rule.both)
-    f, minus_f = (log_affine(-k * rule.first, k * rule.per_first, z) for k in (1, -1))
-    h, minus_h = (log_affine(k * rule.second, -k * rule.per_second, z) for k in (1, -1))
-    start = jnp.where(is_log_zero(minus_h), LOG_ZERO, minus_h - g)
-    inverse_stop = minus_f - e
-    width = log_difference(0.0, start + inverse_stop)
-    a = jnp.logaddexp(e + width, f + start)
-    d = jnp.logaddexp(g + width, h + inverse_stop)
-    rule = Rule(*(jnp.broadcast_to(field, z.shape) for field in rule))
-    return GeneralCurve(rule, z, start, inverse_stop, width, a, f, h, d)
+    def forward(self) -> np.ndarray:
+        return IS_FIRST
 
 
 class Curve(Protocol):
@@ -184,6 +95,5 @@ class Curve(Protocol):
     def turns(self) -> tuple:
         """The values of s around which the curves bend."""
 
-
-def second_rises(curve: Curve) -> bool | Bool[Array, " n"]:
-    return getattr(curve, "is_difference", False)
+    def forward(self) -> Bool[Array | np.ndarray, "2 n"]:
+        """Whether the curves pass the panels of each table in their order."""

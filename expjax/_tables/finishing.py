@@ -105,17 +105,6 @@ def finish(layout: Layout, inherited: ArrayLike, depth: ArrayLike, has_unit_mass
     return Table(edges, powers, layout.count + 2, jnp.hypot(error, inherited), depth, log_mass)
 
 
-def of_unit_mass(table: Table, wanted: Bool[Array, ""]) -> Table:
-    """A table finished without `has_unit_mass`, as if with it where that is `wanted`."""
-    lost = wanted & is_log_zero(table.log_mass)
-    error = jnp.where(wanted, jnp.maximum(table.error, jnp.abs(table.log_mass)), table.error)
-    return table._replace(
-        count=jnp.where(lost, 2, table.count),
-        error=jnp.where(lost, jnp.nan, error),
-        log_mass=jnp.where(wanted, 0.0, table.log_mass),
-    )
-
-
 class Samples(NamedTuple):
     """Where a table's derivative is taken: its nodes.
 

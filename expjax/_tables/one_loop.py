@@ -26,14 +26,15 @@ from .._jax.platform import on_accelerator
 from .._jax.tracing import frozen
 from .._math import legendre
 from . import recipes
-from .finishing import Samples, of_unit_mass, samples_of
+from .finishing import Samples, samples_of
 from .recipes import Job, Plan, Recipe
 from .rows import Inputs, Kinds, Packed, Row, Schedule
 from .table import Table
 
 
 class Step(NamedTuple):
-    """A job without pins. Each operand is a place among all tables, and perhaps an affine map."""
+    """A job of unit mass, without pins. Each operand is a place among all tables, and perhaps an
+    affine map."""
 
     job: Job
     places: tuple[int, ...]
@@ -51,17 +52,13 @@ def _search(inputs: Inputs) -> Packed:
     empty = Packed(
         jnp.zeros((size, panels, legendre.ORDER)),
         jnp.zeros((size, panels + 4)),
-        None if plan.has_unit_mass else jnp.zeros(size),
     )
     tables = _after(inputs.given, empty)
 
     def search(kinds: Kinds, tables: Packed, index: Array) -> Packed:
         row = Row(inputs, tables, index, kinds)
         sampled = recipes.sample(Job(row, plan), row.operands())
-        table, _ = recipes.conclude(*sampled, plan.has_unit_mass)
-        if not plan.has_unit_mass:
-            table = of_unit_mass(table, entry(schedule.have_unit_mass(), index))
-        return Packed.of(table, plan)
+        return Packed.of(recipes.conclude(*sampled)[0])
 
     # An accelerator waits at every branch, so there each kind of formula is one batch.
     batches = schedule.formulas() if on_accelerator() else []
@@ -83,7 +80,7 @@ _search_each = one_by_one(_search)
 
 @jax.custom_jvp
 def _moving(inputs: Inputs, found: Packed) -> Packed:
-    """The powers and masses of all tables, as a function of `inputs`."""
+    """The powers of all tables, as a function of `inputs`."""
     return found._replace(rest=None)
 
 
@@ -118,29 +115,22 @@ def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[Packed, Packed]:
     changes = Packed(
         concatenate([*known, jnp.zeros_like(own.powers[first:])]),
         None,
-        jax.tree.map(jnp.zeros_like, result.log_mass),
     )
-    if given.log_mass is not None:
-        changes = changes._replace(log_mass=changes.log_mass.at[:first_row].set(given.log_mass))
     inputs, moved = inputs._replace(given=None), moved._replace(given=None)
     kinds = Kinds(schedule.arities.count(0), len(inputs.recipes))
-    weighs = ~schedule.have_unit_mass()
-    steadies = weighs | [plan.steadies_mass for plan in schedule.plans]
+    steadies = np.array([plan.steadies_mass for plan in schedule.plans], float)
 
     def change(changes: Packed, index: Array | None) -> Packed:
         job = Job(Row(inputs, tables, index, kinds), schedule.plan)
         d_job = job._replace(recipe=Row(moved, changes._replace(rest=d_rest), None, kinds))
-        table, at_nodes, (steady, has_mass) = entry(
-            (own, samples, np.stack([steadies, weighs], 1, dtype=float)),
-            -1 if index is None else index,
-        )
+        table, at_nodes, steady = entry((own, samples, steadies), -1 if index is None else index)
         new = recipes.change(table.unpacked(), at_nodes, (job, ()), (d_job, ()), steady)
-        return Packed(new["powers"], None, has_mass * new["log_mass"] if weighs.any() else None)
+        return Packed(new["powers"], None)
 
     if size == first:
         return result, changes
     if size - first == 1:
-        earlier = Packed(concatenate(known), None, jax.tree.map(lambda m: m[:-1], changes.log_mass))
+        earlier = Packed(concatenate(known), None)
         return result, _after(earlier, jax.tree.map(itemgetter(None), change(changes, None)))
 
     @partial(jax.checkpoint, prevent_cse=False)
@@ -177,7 +167,7 @@ def kind_of(job: Job, arity: int) -> tuple:
 def run(steps: Sequence[Step], given: Sequence[Table]) -> list[Table]:
     """The tables of `steps`, whose operands count `given` first and then the steps themselves.
 
-    Steps without operands must come first, kind by kind, and have unit mass.
+    Steps without operands must come first, kind by kind.
     """
     arity = max(len(step.places) for step in steps)
     kinds: dict[tuple, list[Recipe]] = {}
@@ -191,12 +181,8 @@ def run(steps: Sequence[Step], given: Sequence[Table]) -> list[Table]:
         padded = [[*step.maps, *(None,) * (arity - len(step.maps))] for step in steps]
         maps = jnp.array([[affine_map or (1.0, 0.0) for affine_map in row] for row in padded])
     plans = tuple(step.job.plan for step in steps)
-    plan = Plan(
-        plans[-1].capacity,
-        all(own.has_unit_mass for own in plans),
-        any(own.steadies_mass for own in plans),
-    )
+    plan = Plan(plans[-1].capacity, steadies_mass=any(own.steadies_mass for own in plans))
     schedule = Schedule(plan, tuple(kind[0] for kind in kinds), tuple(rows), plans)
-    stacked = _stacked([Packed.of(t.padded(plan.capacity), plan) for t in given]) if given else None
+    stacked = _stacked([Packed.of(t.padded(plan.capacity)) for t in given]) if given else None
     tables = _tables(Inputs(schedule, list(map(_stacked, kinds.values())), maps, stacked))
     return [entry(tables, len(given) + i).unpacked() for i in range(len(steps))]

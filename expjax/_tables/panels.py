@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.control import while_loop
 from .._jax.indexing import entry, rows_at, with_entry
-from .._jax.joining import append, concatenate, stack
+from .._jax.joining import append, stack
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .._jax.reductions import maxima
@@ -107,7 +107,7 @@ def _too_close(left: Array, right: Array) -> Array:
 
 @glue("capacity")
 def queue_for(seeds: Float[Array, " seeds"], capacity: int) -> Queue:
-    """The panels between `seeds`, leaving out those that are NaN."""
+    """The panels between `seeds`, leaving out those that are NaN or infinity."""
     seeds = jnp.sort(seeds)
     distinct = append(True, ~_too_close(seeds[:-1], seeds[1:]))
     edges = jnp.sort(jnp.where(distinct, seeds, jnp.inf))[: capacity + 1]
@@ -239,13 +239,3 @@ def refine(
     seeds, depth = frozen((seeds, depth))
     queue = queue_for(seeds, capacity=capacity)
     return collect(work_off(queue, function, depth, _widest_batch(), may_jump=may_jump), depth)
-
-
-def seeds_with(seeds: Array, kinks: Float[Array, " kinks"]) -> Array:
-    """Add the finite `kinks`, and a seed past the outermost, where the function may jump to 0."""
-    real = jnp.isfinite(kinks)
-    past = stack([kinks.min() - 1, jnp.where(real, kinks, -jnp.inf).max() + 1])
-    past = jnp.where(
-        past * np.array([-1.0, 1.0]) > stack([-seeds.min(), seeds.max()]), past, seeds[0]
-    )
-    return concatenate([seeds, jnp.where(real, kinks, seeds[0]), past])

@@ -13,6 +13,7 @@ from jax.tree_util import register_static
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._jax.derivatives import derivative_along
+from .._jax.joining import append
 from .._jax.tracing import constant
 from .._math import legendre
 from .._math.logspace import is_log_zero
@@ -25,10 +26,6 @@ from .table import Table
 # Seeds for a density with one peak, in its widths. They reach the tails of shapes down to 1e-4.
 _RUNGS = np.array([1.5, 4.0, 8.0, 16.0, 64.0, 512.0, 8192.0, 131072.0])
 LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
-# A share of 0 that is differentiated becomes this: under the promised tails, yet 19 powers of e
-# above the start of the continuation, so that the table holds what it multiplies.
-TINY_SHARE = 1e-22
-
 Operands = tuple[Table, ...]
 
 
@@ -42,7 +39,7 @@ class Reach(NamedTuple):
 class Start(NamedTuple):
     """First edges that span all that is not negligible, the error so far, and the depth.
 
-    Unless the job has pins, seeds may be NaN and are then left out.
+    Seeds that are NaN or infinity are left out.
     """
 
     seeds: Float[Array, " seeds"]
@@ -87,7 +84,7 @@ class Job(NamedTuple):
 def sample(job: Job, operands: Operands) -> tuple[Queue, Array, Array]:
     """The part of a search that depends on the recipe: the panels, the error so far, the depth."""
     seeds, error, depth = job.recipe.start(operands)
-    seeds = seeds if job.pins is None else panels.seeds_with(seeds, job.pins)
+    seeds = seeds if job.pins is None else append(seeds, job.pins)
     queue = panels.queue_for(seeds, capacity=job.plan.capacity)
     function = job.recipe.log_density(operands, depth)
     queue = panels.work_off(queue, function, depth, panels.batch_size(), is_costly=bool(operands))

@@ -44,9 +44,6 @@ class Schedule:
         starts = [sum(own < kind for own in kinds) for kind in range(self.arities.count(0) + 1)]
         return list(map(range, starts, starts[1:]))
 
-    def have_unit_mass(self) -> np.ndarray:
-        return np.array([plan.has_unit_mass for plan in self.plans])
-
 
 @register_static
 @dataclass(frozen=True)
@@ -64,18 +61,15 @@ class Packed(NamedTuple):
     powers: Any
     # The edges, then the count, the error and the depth.
     rest: Any
-    # None if the plan has unit mass.
-    log_mass: Any = None
 
     @staticmethod
-    def of(table: Table, plan: Plan) -> "Packed":
+    def of(table: Table) -> "Packed":
         rest = append(table.edges, stack([table.count.astype(float), table.error, table.depth]))
-        return Packed(table.powers, rest, None if plan.has_unit_mass else table.log_mass)
+        return Packed(table.powers, rest)
 
     def unpacked(self) -> Table:
         count, error, depth = frozen(self.rest[-3:])
-        log_mass = jnp.zeros(()) if self.log_mass is None else self.log_mass
-        return Table(self.rest[:-3], self.powers, count.astype(int), error, depth, log_mass)
+        return Table(self.rest[:-3], self.powers, count.astype(int), error, depth, jnp.zeros(()))
 
 
 class Inputs(NamedTuple):

@@ -21,6 +21,8 @@ from .table import Table
 
 # Eager code gives a table that ran out of room this many panels, if its error is above the second.
 GROWN_CAPACITY, WORTH_GROWING = 1024, 1e-10
+# The most that can be asked for. A convolution costs the square of the panels in use.
+MOST_PANELS = 8192
 # The derivative of a loop costs the square of its rows, so a longer expression takes several.
 MOST_ROWS = 64
 
@@ -175,7 +177,7 @@ def make_together(sources: Sequence[Source]) -> None:
 
 def tabulate(job: Job, *operands: Source, has_few_seeds: bool) -> Source:
     """The table of a job, which may wait to share a loop with those that come after it."""
-    fits_a_row = has_few_seeds and job.pins is None and (job.plan.has_unit_mass or bool(operands))
+    fits_a_row = has_few_seeds and job.pins is None and job.plan.has_unit_mass
     if not (can_wait() and fits_a_row):
         return _run_alone(job, tuple(map(table_of, operands)))
     pending = Pending(job, operands)

@@ -1,9 +1,11 @@
 """Section 5 of the paper, and the reduction of a sum."""
 
+from typing import Unpack
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .._calculus import expectation, series
 from .._calculus.probabilities import Covered
@@ -25,8 +27,7 @@ from .._expsums import closed_forms
 from .._expsums.terms import Terms
 from .._jax.batching import each
 from .._jax.tracing import constant, mixing_dtypes, on_host
-from .._operations.binary import approximate
-from .._operations.options import Interval, Options, build, law_of, require_distributions
+from .._operations.options import Options, build, non_negative_law, require_distributions
 
 # Local interpolation of a higher degree magnifies errors in the values near the ends.
 MAX_DEGREE = 11
@@ -43,7 +44,7 @@ def terms_of(one: Distribution) -> Terms:
     terms = one._exact_terms()
     if terms is not None:
         return terms
-    return build(law_of, [one], Options())._read()._exact_terms()
+    return build("approximate", non_negative_law, [one], {})._read()._exact_terms()
 
 
 def _transforms(terms: Terms, k: Array, s: Array) -> Array:
@@ -52,11 +53,7 @@ def _transforms(terms: Terms, k: Array, s: Array) -> Array:
 
 def reduce_terms(
     X: Distribution,
-    *,
-    tol: ArrayLike | None = None,
-    max_terms: int | None = None,
-    interval: Interval = None,
-    tail: ArrayLike | None = None,
+    **options: Unpack[Options],
 ) -> ExpSum:
     """`X` with close to the fewest terms for the tolerance, by balanced truncation.
 
@@ -68,15 +65,14 @@ def reduce_terms(
         True
     """
     require_distributions(X=X)
-    options = Options(tol, max_terms, interval, tail)
-    if isinstance(X, ExpSum) and all(option is None for option in options):
+    if isinstance(X, ExpSum) and all(option is None for option in options.values()):
 
         def shorten(one: ExpSum) -> ExpSum:
             law = one._own_law()
             return ExpSum._of(law, one._asked, series.fit_series(law, one._asked, shortest=True))
 
         return made_from(each(shorten, X, heavy=True)._read(), X)
-    return build(law_of, [X], options, shortest=True)
+    return build("reduce_terms", non_negative_law, [X], options, shortest=True)
 
 
 def normalize_terms(X: Distribution) -> ExpSum:
@@ -92,7 +88,9 @@ def normalize_terms(X: Distribution) -> ExpSum:
         law = one._own_law()
         return ExpSum._of(law, one._asked, series.normalised(law, one._stored, one._asked))
 
-    fitted = (X if isinstance(X, ExpSum) else approximate(X))._fitted()
+    fitted = (
+        X if isinstance(X, ExpSum) else build("normalize_terms", non_negative_law, [X], {})
+    )._fitted()
     return made_from(each(normalise, fitted)._read(), X)
 
 

@@ -57,3 +57,34 @@ def fits(a):
 def everything(a):
     """The contents of format1-all.pickle.gz and format1-all.eqx.gz, for a = 2."""
     return formulas(a) | results(a) | fits(a)
+
+
+def with_signs(a):
+    """The contents of the files format2-signed.*, for a = 2. Each has the mean `SIGNED_MEANS`."""
+    normal = ej.Normal(a, 3) + ej.Normal(1, 4)
+    return {
+        "sum": normal,
+        "batch": ej.Normal(a + np.arange(2), 3) - ej.Exponential(1),
+        "mirrored": 1 - (ej.Gamma(a, 1) + ej.Gamma(3, 1)),
+        "shifted family": ej.Gamma(a, 1) - 5,
+        "bounded family": ej.Uniform(-a, 4),
+        "on the line": [ej.Normal(a, 1), ej.StudentT(5, a, 1), ej.Gumbel(a, 1), ej.Logistic(a, 1)],
+        "mixture": ej.Mixture([0.5, 0.5], [ej.Normal(-a, 1), ej.Exponential(1)]),
+        "atoms": ej.clip(ej.Laplace(0, a), -1, 1),
+        "bounded": ej.Beta(a, 1) * ej.Beta(1, 1),
+    }
+
+
+SIGNED_MEANS = {
+    "sum": 3, "batch": [1, 2], "mirrored": -4, "shifted family": -3, "bounded family": 1,
+    "on the line": [2, 2, 2 + np.euler_gamma, 2], "mixture": -0.5, "atoms": 0, "bounded": 1 / 3,
+}  # fmt: skip
+
+
+def since_format_3(a):
+    """With `with_signs`, the contents of format3.expjax."""
+    return {
+        "pieces": [ej.Triangular(0, 1, a), ej.SplitNormal(a, 1, 1), ej.Histogram([0, a], [1])],
+        "singular": 1 + ej.Normal(0, a) * ej.Normal(0, 1),
+        "fitted": ej.add(ej.Gamma(a, 1), ej.Gamma(3, 1), tol=1e-10),
+    }

@@ -1,0 +1,148 @@
+"""The break points of a density, and the other places where it changes fast."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._jax import loops
+from .._jax.indexing import entry, with_entry
+from .._jax.joining import concatenate
+from .._jax.tracing import constant, frozen, is_constant
+from .._math.logspace import safe_log
+from .._tables.support import Spot, finite_part, gap, is_tied
+
+# A law keeps this many marks. Refinement finds the others, at some cost in panels.
+USUAL_MARKS = 16
+# The order of a mark where the density is smooth, and the scale of one that only pads a list.
+SMOOTH, ABSENT = 99.0, 1e30
+# A break point of a higher order than this is lost in the tolerance of a table.
+FAINT = 12.0
+# Above this order, a break point is worth less room than a narrow feature, and does not make
+# a sharper one at its place singular.
+MILD = 4.0
+# Of two smooth marks within this share of the wider one, the narrower serves for both.
+OVERLAP = 0.25
+
+
+class Marks(NamedTuple):
+    """At a break point, the cdf departs from a smooth function by about (distance / scale)**order.
+
+    So a jump has the order 1. Unless the point `is_singular`, the density is analytic on either
+    side. A mark of the order `SMOOTH` is a peak or a shoulder that is about a scale wide.
+    """
+
+    at: Float[Array, " marks"]
+    nudge: Float[Array, " marks"]
+    order: Float[Array, " marks"]
+    log_scale: Float[Array, " marks"]
+    is_singular: Bool[Array, " marks"]
+
+    @property
+    def spots(self) -> Spot:
+        return Spot(self.at, self.nudge)
+
+    @property
+    def room(self) -> int:
+        return self.at.shape[-1]
+
+    @property
+    def present(self) -> Bool[Array, " marks"]:
+        return self.log_scale < ABSENT / 2
+
+    @property
+    def are_breaks(self) -> Bool[Array, " marks"]:
+        return self.present & (self.order < SMOOTH)
+
+    def are_absent(self) -> bool | None:
+        return self.log_scale is NO_MARKS.log_scale or is_constant([self.log_scale], [ABSENT])
+
+    def only(self, wanted: ArrayLike) -> "Marks":
+        wanted = wanted & self.present & jnp.isfinite(self.at)
+        return jax.tree.map(lambda own, none: jnp.where(wanted, own, none[0]), self, NO_MARKS)
+
+    def padded(self, room: int) -> "Marks":
+        if room == self.room:
+            return self
+        widths = [(0, 0)] * (self.at.ndim - 1) + [(0, room - self.room)]
+        return jax.tree.map(
+            lambda own, none: jnp.pad(own, widths, constant_values=none[0]), self, NO_MARKS
+        )
+
+    def moved(self, spots: Spot, log_slope: ArrayLike) -> "Marks":
+        """Under a map that takes them to `spots`, and is smooth there."""
+        moved = Marks(*spots, self.order, self.log_scale + frozen(log_slope), self.is_singular)
+        return Marks(*jnp.broadcast_arrays(*moved)).only(self.present)
+
+    def affine(self, scale: Spot, shift: Spot) -> "Marks":
+        return self.moved(self.spots.times(scale).plus(shift), safe_log(jnp.abs(scale.at)))
+
+    def weighted(self, log_weight: Array) -> "Marks":
+        """As those of a part of a density."""
+        log_weight = frozen(log_weight)
+        lighter = jnp.where(self.are_breaks, log_weight / self.order, 0.0)
+        return self.moved(self.spots, -lighter).only(log_weight > -ABSENT / 2)
+
+    def order_at(self, point: Spot) -> Float[Array, ""]:
+        here = self.are_breaks & is_tied(point.at, self.at)
+        return jnp.min(jnp.where(here, self.order, SMOOTH))
+
+
+NO_MARKS = Marks._make(
+    constant(np.full(USUAL_MARKS, value), type(value))
+    for value in (0.0, 0.0, SMOOTH, ABSENT, False)
+)
+
+
+def marks_at(
+    spots: Spot, order: ArrayLike, log_scale: ArrayLike, is_singular: ArrayLike = False
+) -> Marks:
+    """Those at infinity, and break points that are too faint, are left out."""
+    order, log_scale = frozen((jnp.asarray(order, float), jnp.asarray(log_scale, float)))
+    fields = jnp.broadcast_arrays(finite_part(spots.at), spots.nudge, order, log_scale, is_singular)
+    marks = Marks(*map(jnp.atleast_1d, fields))
+    return marks.only(jnp.isfinite(spots.at) & ((order <= FAINT) | (order >= SMOOTH)))
+
+
+def together(lists: Sequence[Marks]) -> Marks:
+    return jax.tree.map(lambda *fields: concatenate(list(map(jnp.ravel, fields))), *lists)
+
+
+def convolved(x: Marks, y: Marks, spots: Spot) -> Marks:
+    """Those at `spots` of a sum of variables with these marks, which broadcast."""
+    a, b = (jnp.where(own.present, own.log_scale, 0.0) for own in (x, y))
+    both, order = x.are_breaks & y.are_breaks, x.order + y.order
+    widths = (jnp.where(own.are_breaks, -ABSENT, 2 * scale) for own, scale in ((x, a), (y, b)))
+    log_scale = jnp.where(both, (x.order * a + y.order * b) / order, jnp.logaddexp(*widths) / 2)
+    marks = marks_at(
+        spots, jnp.where(both, order, SMOOTH), log_scale, both & (x.is_singular | y.is_singular)
+    )
+    return marks.only(x.present & y.present)
+
+
+def sharpest(marks: Marks, room: int) -> tuple[Marks, Bool[Array, " candidates"]]:
+    """The marks that matter most, each point once; and which of the others found no room."""
+    still = frozen(marks)
+    size = jnp.tanh(still.log_scale / 100) / 1000
+    rank = jnp.where(still.are_breaks, still.order, MILD + 0.5) + size
+
+    counts = still.is_singular & (still.order <= MILD)
+
+    def take(state: tuple) -> tuple:
+        waiting, count, rows = state
+        index = jnp.argmin(jnp.where(waiting, rank, jnp.inf))
+        best = entry(still, index)
+        same = (gap(best.spots, still.spots) == 0) & still.are_breaks
+        covered = jnp.abs(still.at - best.at) <= OVERLAP * jnp.exp(still.log_scale)
+        joins = jnp.where(best.are_breaks, same, covered & ~still.are_breaks)
+        row = 2 * index + jnp.any(joins & waiting & counts).astype(int)
+        return waiting & ~joins, count + 1, with_entry(rows, row, count)
+
+    first = still.present, 0, jnp.zeros(room, int)
+    left, count, rows = loops.while_loop(lambda s: s[0].any() & (s[1] < room), take, first)
+    indices, found, is_singular = rows >> 1, np.arange(room) < count, rows & 1 == 1
+    taken = jax.tree.map(lambda field: field[indices], marks)
+    return taken._replace(is_singular=is_singular | taken.is_singular).only(found), left

@@ -1,0 +1,181 @@
+"""What an operation knows of its operands and of its result before any table is made.
+
+It maps the ends, the marks and a few landmarks of the operands to those of the result. `layout.py`
+then chooses the pieces.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, ArrayLike, Float
+
+from .._jax.joining import concatenate, stack
+from .._jax.kernels import glue
+from .._jax.reductions import maxima
+from .._jax.tracing import frozen
+from .._math.logspace import LOG_ZERO, larger, safe_log
+from .._tables.chart import Chart, Places
+from .._tables.support import Scalar, Spot, outermost, pair, spot
+from .._tables.table import OUTWARD, Table
+from .marks import FAINT, SMOOTH, Marks, marks_at, together
+from .outline import AT_ZERO, INDEX_DECIMALS, Outline, TailKinds
+
+# The power of the density at an end is measured this far under its peak, where a table still has
+# all its digits, over a step of this length.
+END_LEVEL, END_STEP = 60.0, 0.01
+# A landmark further under the peak than this would only take room in the next table.
+LOWEST_LANDMARK = 110.0
+# Between two landmarks, the density is probed at these shares.
+_BETWEEN = np.arange(8) / 8
+# Of one operand's nudges to those of the next. No small sums of its powers are equal.
+NUDGE_RATIO = 0.7390851332
+
+
+class Whole(NamedTuple):
+    """A formula or a table, as an operand that is read point by point.
+
+    `density` is that of the chart's coordinate, given that the atoms are missed. `landmarks` are
+    coordinates that span it. A formula has a `depth` of minus infinity.
+    """
+
+    outline: Outline
+    density: Partial
+    landmarks: Float[Array, " landmarks"]
+    error: Scalar
+    depth: Scalar
+
+    def log_density(self, places: Places) -> Array:
+        return (
+            log_density_at(self.outline.chart, self.density, places) + self.outline.atoms.log_rest
+        )
+
+
+def log_density_at(chart: Chart, density: Partial, places: Places) -> Array:
+    """In x, from that of the coordinate."""
+    u, log_stretch, inside, _ = chart.locate(places)
+    return jnp.where(inside, larger(density(u) + log_stretch, LOG_ZERO), LOG_ZERO)
+
+
+class Sketch(NamedTuple):
+    """The ends of a density; its marks, with those on the ends; rising points that span it, which
+    need not be finite; and the place and the width of its bulk."""
+
+    ends: Spot
+    marks: Marks
+    landmarks: Float[Array, " landmarks"]
+    centre: Scalar
+    log_width: Scalar
+
+    @property
+    def low(self) -> Spot:
+        return Spot(self.ends.at[0], self.ends.nudge[0])
+
+    @property
+    def high(self) -> Spot:
+        return Spot(self.ends.at[1], self.ends.nudge[1])
+
+    @property
+    def log_size(self) -> Scalar:
+        """That of a typical value."""
+        return jnp.logaddexp(safe_log(jnp.abs(self.centre)), self.log_width)
+
+    def affine(self, scale: Spot, shift: Spot) -> "Sketch":
+        ends, factor = self.ends.times(scale).plus(shift), frozen(scale.at)
+        return Sketch(
+            Spot(*(jnp.where(factor < 0, field[::-1], field) for field in ends)),
+            self.marks.affine(scale, shift),
+            self.landmarks * factor + frozen(shift.at),
+            self.centre * factor + frozen(shift.at),
+            self.log_width + safe_log(jnp.abs(factor)),
+        )
+
+
+def hull(spots: Spot, present: ArrayLike) -> Spot:
+    """The two ends of the least interval that holds those `spots` that are present."""
+    return pair(outermost(spots, present, -1), outermost(spots, present, 1))
+
+
+def overlap(a: Spot, b: Spot) -> Spot:
+    """The two ends of the common part of two intervals. If it is empty, they are not in order."""
+    low, high = (Spot(stack([a.at[k], b.at[k]]), stack([a.nudge[k], b.nudge[k]])) for k in (0, 1))
+    return pair(outermost(low, True, 1), outermost(high, True, -1))
+
+
+def mixed(sketches: Sequence[Sketch], log_weights: Sequence[Array]) -> Sketch:
+    """That of a weighted sum. Each of the `sketches` is a batch, with a vector of weights."""
+    weights = frozen(concatenate(log_weights))
+    present = weights > LOG_ZERO / 2
+    ends = Spot(*(concatenate([s.ends[k] for s in sketches]) for k in (0, 1)))
+    marks = [s.marks.weighted(w[:, None]) for s, w in zip(sketches, log_weights, strict=True)]
+    landmarks = [
+        jnp.where(w[:, None] > LOG_ZERO / 2, s.landmarks, jnp.inf).ravel()
+        for s, w in zip(sketches, log_weights, strict=True)
+    ]
+    bulks = concatenate([stack([s.centre, s.log_width], axis=1) for s in sketches])
+    centre, log_width = bulks[jnp.argmax(weights)]
+    return Sketch(
+        hull(ends, present[:, None]), together(marks), concatenate(landmarks), centre, log_width
+    )
+
+
+def _ends_of(outline: Outline, density: Partial, u: Array, values: Array) -> Marks:
+    chart, top = frozen(outline.chart), values.max()
+    held = values > top - END_LEVEL
+    outer = OUTWARD * stack(maxima(*(jnp.where(held, sign * u, -jnp.inf) for sign in OUTWARD)))
+    level, inner = density(concatenate([outer, outer - OUTWARD * END_STEP])).reshape(2, 2)
+    order = jnp.round((inner - level) / END_STEP, INDEX_DECIMALS - 1)
+    order = jnp.where(outline.singular_ends, order, jnp.round(order))
+    # The density may die out before it has come to the piece at the end.
+    reaches = (chart.piece_at(outer) == stack([0, chart.count - 1])) & (order > 0)
+    order = jnp.where(reaches, jnp.minimum(order, 2 * FAINT), 2 * FAINT)
+    log_scale = chart.places(outer).log_distance - level / order
+    return marks_at(outline.chart.ends, order, log_scale, outline.singular_ends)
+
+
+@glue(shared=True)
+def sketch_of(whole: Whole) -> Sketch:
+    """Its marks begin with the two ends and the bulk."""
+    outline, density, u, *_ = frozen(whole)
+    chart, u = outline.chart, jnp.sort(u)
+    probes = (u[:-1, None] + jnp.diff(u)[:, None] * _BETWEEN).ravel()
+    values = density(probes)
+    values = jnp.where(values > LOG_ZERO, values, LOG_ZERO)
+    peak = chart.places(probes[jnp.argmax(values)])
+    # For a normal peak this is about its standard deviation.
+    centre, log_width = peak.x, peak.log_distance - values.max() - 1
+    own = (
+        _ends_of(whole.outline, density, probes, values),
+        marks_at(spot(centre), SMOOTH, log_width),
+    )
+    marks = together([*own, whole.outline.marks])
+    landmarks = jnp.where(density(u) > values.max() - LOWEST_LANDMARK, chart.point(u), jnp.inf)
+    return Sketch(whole.outline.chart.ends, marks, landmarks, centre, log_width)
+
+
+@glue()
+def _measured_tails(whole: Whole, marks: Marks, keep: Any) -> TailKinds:
+    (tails, (low, high), _, _, chart, _), order = whole.outline, marks.order_at(spot(0.0))
+    found = chart.coordinate(jnp.zeros(1))
+    is_spanned = (found.u[0] > whole.landmarks.min()) & (found.u[0] < whole.landmarks.max())
+    in_gap = is_spanned & (whole.density(found.u)[0] < jnp.maximum(whole.depth, LOG_ZERO / 2))
+    index = jnp.where(found.inside[0], jnp.minimum(order, 1.0), order)
+    is_apart = (low > 0) | (high < 0) | (index >= SMOOTH) | (in_gap & (order >= SMOOTH))
+    own = jnp.where(is_apart, jnp.inf, stack([index, 0.0]))
+    return jnp.where((np.arange(3) == AT_ZERO) & ~keep, own[:, None], tails)
+
+
+def measured_tails(whole: Whole, keep: Any = np.False_) -> TailKinds:
+    """Those of the outline, with the tail at 0 that the density shows unless we `keep` that."""
+    whole = frozen(whole)
+    return _measured_tails(whole, sketch_of(whole).marks, keep)
+
+
+def whole_of_table(outline: Outline, table: Table) -> Whole:
+    density = Partial(Table.log_density, table)
+    return Whole(outline, density, _landmarks(frozen(table)), table.error, table.depth)
+
+
+_landmarks = glue(shared=True)(Table.landmarks)

@@ -1,0 +1,102 @@
+"""Break points anywhere: singular ones, ties between them, and atoms within rounding."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+import expjax as ej
+
+NORMAL_PEAK = stats.norm.pdf(0)
+
+
+def value(source, t=None):
+    return eval(source, {**vars(ej), "t": t})
+
+
+@pytest.mark.parametrize(
+    ("source", "exact"),
+    [
+        ("(Beta(0.5, 0.5) + Beta(0.5, 0.5)).pdf(0.5)", 2 * special.ellipk(0.75) / np.pi**2),
+        ("(1 + Normal(0, 1) * Normal(0, 1)).pdf(1 + 2**-40)", special.k0(2.0**-40) / np.pi),
+        ("(Uniform(-1, 1) * Uniform(-1, 1)).pdf(1e-20)", 20 * np.log(10) / 2),
+        ("truncate(Gamma(2, 1) - 0, low=300).sf(301.0)", 302 / 301 / np.e),
+        (
+            "maximum(maximum(Exponential(1), Normal(0, 1)), Gamma(2, 1)).cdf(1.0)",
+            stats.expon.cdf(1) * stats.norm.cdf(1) * stats.gamma.cdf(1, 2),
+        ),
+        ("order_statistic(StudentT(3, 0, 1), 1, 1).logsf(1e6)", stats.t.logsf(1e6, 3)),
+        ("order_statistic(Cauchy(0, 1), 3, 10).cdf(0.0)", special.betainc(3, 8, 0.5)),
+        ("Mixture([0.5, 0.5], [-1.0, Exponential(0.5)]).mean()", 0.5),
+        ("(clip(Exponential(1), None, 3) / 10).cdf(0.3)", 1),
+        ("maximum(Normal(1e8, 1), Normal(1e8, 1)).var()", 1 - 1 / np.pi),
+    ],
+)
+def test_a_closed_form(source, exact):
+    assert_allclose(value(source), exact, rtol=1e-8)
+
+
+def test_a_factor_that_is_infinite_inside_its_support():
+    Z = (1 + 0.1 * ej.Normal(0, 1) * ej.Normal(0, 1)) * ej.Normal(10, 1)
+
+    def given_factor(w):
+        both = sum(stats.norm.cdf(11, 10 * f, abs(f)) for f in (1 + w / 10, 1 - w / 10))
+        return both * special.k0(w) / np.pi
+
+    exact = integrate.quad(given_factor, 0, 40, points=[1, 10], epsabs=1e-12, limit=200)[0]
+    assert_allclose(Z.cdf(11.0), exact, atol=1e-10)
+
+
+def test_a_quantile_on_an_atom_has_its_mass():
+    Z, p = ej.clip(ej.Exponential(1), 0.7, 3) / 10 + 0.1, np.linspace(0.01, 0.99, 50)
+    assert np.all(Z.cdf(Z.ppf(p)) >= p - 1e-12)
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("source", "t", "slope"),
+    [
+        ("clip(Exponential(1), t, None).mean()", 0.0, 0),
+        slow("(Uniform(0, t) - Uniform(0, 1)).mean()", 1.0, 0.5),
+        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, 5 / 12),
+        slow("truncate(Normal(t, 1), -1, 2).mode()", 0.0, 1),
+        slow("Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]).cdf(1.0)", 0.0, 0.5 / np.e),
+        # Twice the slope of an exponentially modified normal density at 0.
+        slow(
+            "abs(Normal(0, 1) - Exponential(1) + t).pdf(0.0)",
+            0.0,
+            2 * (NORMAL_PEAK - np.exp(0.5) * stats.norm.sf(1)),
+        ),
+    ],
+)
+def test_a_derivative_at_a_tie(source, t, slope):
+    found, gradient = jax.value_and_grad(lambda t: value(source, t))(t)
+    assert_allclose(gradient, slope, atol=1e-7)
+    assert_allclose(found, value(source, t), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_in_a_bound_at_zero():
+    second = jax.jacfwd(jax.grad(lambda t: ej.clip(ej.Normal(0, 1), t, None).mean()))
+    assert_allclose(second(0.0), NORMAL_PEAK, rtol=1e-6)
+
+
+def test_a_derivative_changes_no_value():
+    assert_allclose(
+        jax.value_and_grad(lambda t: ej.Uniform(t, 1).logpdf(0.0))(0.0), [0, 1], atol=1e-9
+    )
+
+
+@pytest.mark.slow
+def test_a_second_derivative_at_a_moving_tie_says_that_it_is_lost():
+    def slope(t):
+        return jax.jvp(lambda t: ej.clip(ej.Exponential(1), t, None).mean(), (t,), (1.0,))[1]
+
+    with pytest.warns(ej.AccuracyWarning) as said:
+        jax.jvp(slope, (0.0,), (1.0,))
+    assert "second derivative" in str(said[0].message)
+    assert_allclose(jax.jvp(slope, (1e-5,), (1.0,))[1], np.exp(-1e-5), rtol=1e-6)
