@@ -36,6 +36,23 @@ def test_a_folder_that_cannot_be_made_stops_nothing(tmp_path):
     assert run("-W", "error", "-c", SCRIPT, XDG_CACHE_HOME=tmp_path / "file") == 0
 
 
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
+    (tmp_path / "expjax").mkdir()
+    (tmp_path / "expjax").chmod(0o777)
+    assert run("-c", SCRIPT, XDG_CACHE_HOME=tmp_path) == 0
+    assert not any((tmp_path / "expjax").iterdir())
+
+
+def test_the_cache_is_cut_down_to_its_size(tmp_path):
+    (tmp_path / "expjax").mkdir(0o700)
+    for age, name in enumerate(["new-cache", "old-cache"]):
+        with open(tmp_path / "expjax" / name, "wb") as sparse:
+            sparse.truncate(600 * 2**20)
+        os.utime(sparse.name, (1e9 - age, 1e9 - age))
+    assert run("-c", "import expjax; expjax.setup()", XDG_CACHE_HOME=tmp_path) == 0
+    assert [path.name for path in (tmp_path / "expjax").iterdir()] == ["new-cache"]
+
+
 @pytest.mark.slow
 def test_the_check_of_an_installation():
     assert run("-m", "expjax") == 0

@@ -1,7 +1,6 @@
 """Batches that outgrow one device."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any, cast
 
 import jax
@@ -15,8 +14,8 @@ _ROWS = PartitionSpec("rows")
 MAX_CHUNK = 2**30
 
 
-@lru_cache(maxsize=32)
 def _sharded(function: Callable, mesh: Mesh) -> Callable:
+    """Made anew for each call, since what `function` closes over may have changed."""
     # The devices never talk until the end, where every process receives all of the chunk.
     mapped = jax.shard_map(
         lambda args: jax.vmap(function)(*args),

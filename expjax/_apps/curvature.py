@@ -30,6 +30,8 @@ LEAST_CURVATURE = 1e-13
 FLAT = 1e-6
 # `converged` means that the minimum is within this many standard errors.
 CONVERGED_DISTANCE = 0.01
+# A step off a saddle changes no parameter by more than this, and gives a gradient far above noise.
+OFF_SADDLE = 0.1
 
 
 class Curvature(NamedTuple):
@@ -136,8 +138,11 @@ def measure(gradient_at: Callable[[Vector], Vector], vector: Vector, held: Array
 
 
 @glue()
-def judge(found: Curvature, gradient: Vector, held: Array, total: Array) -> tuple[Array, Vector]:
-    """Whether a mean loss over `total` observations is at a minimum, and the standard errors."""
+def judge(
+    found: Curvature, gradient: Vector, held: Array, total: Array
+) -> tuple[Array, Vector, Vector]:
+    """Whether a mean loss over `total` observations is at a minimum; the standard errors; and a
+    step off a saddle, which is 0 if this is none."""
     hessian, gradient = found.hessian, jnp.where(held, 0.0, gradient)
     own = jnp.diag(hessian)
     # Along a bent ridge, what is left of the gradient looks like curvature.
@@ -153,4 +158,10 @@ def judge(found: Curvature, gradient: Vector, held: Array, total: Array) -> tupl
     errors = jnp.sqrt(jnp.sum((found.directions.T @ roots) ** 2, axis=1) / total)
     shares = flat.astype(float) @ (found.directions * found.sizes[None, :]) ** 2
     errors = jnp.where(concave, jnp.where(shares > FLAT, jnp.inf, errors), jnp.nan)
-    return concave & (distance < CONVERGED_DISTANCE**2), errors
+    way_down = found.directions.T @ jnp.where(unused, 0.0, axes[:, 0] / sizes)
+    way_down *= OFF_SADDLE / jnp.maximum(jnp.abs(way_down).max(), 1.0)
+    return (
+        concave & (distance < CONVERGED_DISTANCE**2),
+        errors,
+        jnp.where(values[0] < 0, way_down, 0.0),
+    )

@@ -1,7 +1,7 @@
 """Maximum likelihood by gradient."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ from .._checks import (
 from .._distributions.base import Distribution
 from .._distributions.core import answers
 from .._jax.batching import each
+from .._jax.control import select, while_loop
 from .._jax.kernels import glue
 from .._jax.pytrees import is_concrete
 from .._jax.tracing import constant, is_constant, mixing_dtypes, on_device, on_host
@@ -32,6 +33,8 @@ from . import curvature
 from .likelihood import Observations, is_on_atom, observations
 
 MAX_STEPS = 10_000_000
+# A search that ends on a saddle starts again beside it. Each start breaks one symmetry.
+MOST_DESCENTS = 6
 
 
 class FitResult(eqx.Module):
@@ -101,7 +104,18 @@ class _Problem(eqx.Module):
         return loss, covered & law._tables_are_ok()
 
 
-@eqx.filter_jit
+class _Outcome(NamedTuple):
+    """Where a search has ended, and whether another should start at `restart`."""
+
+    point: Any
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    errors: Float[Array, " size"]
+    restart: Float[Array, " size"]
+    rounds: Int[Array, ""]
+    again: Any
+
+
 def _impossible_data(problem: _Problem) -> tuple[Bool[Array, "*shape"], Bool[Array, "*shape"]]:
     """The data that are negative, and those that are 0, where the model cannot be."""
     seen, law = problem.seen, problem.law(problem.init)
@@ -125,8 +139,13 @@ def _problem(model: Callable, init: PyTree, positive: PyTree, seen: Observations
         raise ValueError("positive must be True, False, or such flags shaped as init.") from error
     require(len(flags) > 0, "init must hold at least one parameter")
     marks = np.concatenate([flag.ravel() for flag in flags])
+    # A new function has no kept trace, which would hold old values of what `model` closes over.
     return _Problem(
-        model, jax.tree.map(check, positive, init), on_device(marks), seen, seen.padded()
+        lambda params: model(params),
+        jax.tree.map(check, positive, init),
+        on_device(marks),
+        seen,
+        seen.padded(),
     )
 
 
@@ -220,21 +239,34 @@ def fit(
             bar.update()
 
     # Loaded here, since optax would slow every `import expjax`.
-    from .optimisation import evaluate_loss, minimise
+    from .optimisation import Point, evaluate_loss, minimise
 
     total = seen.weights.sum()
-    search = minimise(problem, start, optimizer, most, report)
+
+    def descend(last: _Outcome) -> _Outcome:
+        search = minimise(problem, last.restart, optimizer, most - last.steps, report)
+        vector, _, gradient, _ = search.point
+        has_started = on_host(search.steps) >= 0
+        require(has_started | (last.rounds > 0), lambda: _explain_bad_start(problem, data))
+        # An optimiser with a mask leaves some parameters exactly where they were.
+        held = (on_host(vector) == on_host(start)) & (on_host(gradient) != 0)
+        held &= (on_host(search.steps) > 1) & (optimizer is not None) & ~held.all()
+        found = curvature.measure(lambda at: evaluate_loss(problem, at).gradient, vector, held)
+        converged, errors, way_down = curvature.judge(found, gradient, held, total)
+        steps = last.steps + on_host(search.steps)
+        again = on_host(way_down).any() & (steps < most) & (optimizer is None)
+        new = _Outcome(
+            search.point, steps, converged, errors, vector + way_down, last.rounds + 1, again
+        )
+        return select(has_started | (last.rounds == 0), new, last._replace(again=np.False_))
+
+    zero, no, nowhere = constant(0, int), constant(False, bool), constant(np.zeros(start.shape))
+    first = _Outcome(Point(start, constant(0.0), nowhere, no), zero, no, nowhere, start, zero, ~no)
+    outcome = while_loop(lambda last: last.again & (last.rounds < MOST_DESCENTS), descend, first)
+    (vector, value, _, is_exact), steps, converged, errors, *_ = outcome
     if bar is not None:
         bar.close()
-    has_started = on_host(search.steps) >= 0
-    require(has_started, lambda: _explain_bad_start(problem, data))
-    valid &= has_started
-    vector, value, gradient, is_exact = search.point
-    # An optimiser with a mask leaves some parameters exactly where they were.
-    held = (on_host(vector) == on_host(start)) & (on_host(gradient) != 0)
-    held &= (on_host(search.steps) > 1) & (optimizer is not None) & ~held.all()
-    found = curvature.measure(lambda at: evaluate_loss(problem, at).gradient, vector, held)
-    converged, errors = curvature.judge(found, gradient, held, total)
+    valid &= steps >= 0
     warn_if(
         ~on_host(is_exact),
         lambda: (
@@ -246,7 +278,7 @@ def fit(
     warn_if(
         ~on_host(converged),
         lambda: (
-            f"fit stopped after {search.steps} steps without reaching a maximum. Try positive=True "
+            f"fit stopped after {steps} steps without reaching a maximum. Try positive=True "
             "for parameters that must be positive, a better init, or more max_steps."
         ),
     )
@@ -256,5 +288,5 @@ def fit(
         nan_unless(valid, -value * total),
         on_device(on_host(converged) & valid),
         problem.unflatten(nan_unless(valid, errors * jnp.where(problem.positive, params, 1.0))),
-        search.steps,
+        on_device(steps),
     )

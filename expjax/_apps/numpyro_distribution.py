@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from numpyro.distributions import constraints, transforms
 
 from .._distributions.base import Distribution
-from .._distributions.on_line import OnLine
 from .._jax.batching import conformed, each
 from .._jax.tracing import is_constant
 
@@ -68,9 +67,9 @@ class _Opening(transforms.Transform):
 transforms.biject_to.register(_Between, _Opening)
 
 
-def _support_on_line(law: OnLine) -> constraints.Constraint:
+def _support_on_line(law: Distribution) -> constraints.Constraint:
     """The whole line, but for the ends that are known and do not move."""
-    low, minus_high = (each(lambda one: one._view().lowest(), x) for x in (law, -law))
+    low, minus_high = each(lambda one: (one._outline().lowest(), -one._outline().highest()), law)
     has_low, has_high = (is_constant([end > -np.inf], [True]) for end in (low, minus_high))
     if has_low and has_high:
         return constraints.interval(low, -minus_high)
@@ -103,19 +102,27 @@ class ExpjaxDistribution(dist.Distribution):
 
     @property
     def law(self) -> Distribution:
-        leaves = [
-            leaf
-            if np.shape(leaf) == shape
-            else leaf.reshape(-1, math.prod(self.batch_shape)).T.reshape(shape)
-            for leaf, shape in zip(self._leaves, self._shapes, strict=True)
-        ]
+        batch = self.batch_shape
+
+        def restored(leaf: Array, shape: tuple[int, ...]) -> Array:
+            # A `vmap` that returns this object puts its own axes in front.
+            rank = len(batch) if shape == batch else 1 + len(_ROOM) + len(batch)
+            is_mapped = np.size(leaf) != math.prod(shape)
+            mapped = np.shape(leaf)[: np.ndim(leaf) - rank] if is_mapped else ()
+            if np.shape(leaf) == mapped + shape:
+                return leaf
+            return (
+                leaf.reshape(*mapped, -1, math.prod(batch)).swapaxes(-1, -2).reshape(mapped + shape)
+            )
+
+        leaves = list(map(restored, self._leaves, self._shapes))
         return jax.tree.unflatten(self._structure, leaves)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> constraints.Constraint:
-        if isinstance(self.law, OnLine):
+        if self.law._is_signed():
             return _support_on_line(self.law)
-        _, (low, high), atoms, _ = each(lambda one: one._outline(), self.law)
+        _, (low, high), atoms, *_ = each(lambda one: one._outline(), self.law)
         if not (atoms.are_absent() or is_constant([atoms.exist], [True]) is None):
             return constraints.nonnegative
         if not atoms.are_absent():

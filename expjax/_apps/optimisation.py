@@ -151,7 +151,7 @@ def _unstarted_lbfgs(start: Vector) -> Search:
 
 
 def minimise(
-    loss: Loss, start: Vector, optimizer: Any, max_steps: int, report: Callable[[Search], None]
+    loss: Loss, start: Vector, optimizer: Any, max_steps: Any, report: Callable[[Search], None]
 ) -> Search:
     """L-BFGS, or the given optax optimiser. `steps` is -1 if the start itself is unusable."""
     advance = _lbfgs_step if optimizer is None else partial(_optax_step, loss, optimizer)
