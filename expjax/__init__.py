@@ -55,6 +55,7 @@ from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
 from ._operations.densities import from_logpdf
 from ._operations.dynamics import StateSpace, renewal_function, state_space, waiting_time
 from ._operations.exponentials import exp, log
+from ._operations.functions import transform
 from ._operations.limits import clip, truncate
 from ._operations.many import product_iid, product_of, stack, sum_iid, sum_of
 from ._operations.ranks import maximum, minimum, order_statistic
@@ -166,6 +167,7 @@ __all__ = [
     "terms_moment",
     "terms_pdf",
     "to_numpyro",
+    "transform",
     "truncate",
     "waiting_time",
 ]

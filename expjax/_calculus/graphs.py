@@ -1,0 +1,207 @@
+"""Functions that are monotone on each segment, as a Taylor series from either end of it.
+
+A value is then an end's value plus a difference that keeps all its digits, which an inverse needs
+beside a turning point.
+"""
+
+from math import comb, factorial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.polynomial.legendre import legder, legval
+
+from .._jax import loops
+from .._jax.joining import stack
+from .._jax.polynomials import derivative, horner
+from .._jax.tracing import frozen
+from .._math import legendre
+from .._tables.chart import Places
+from .._tables.support import ROUNDING, Spot
+from .partition import NOISE, RISING, SHARES, Segments
+
+_DEGREES = np.arange(legendre.ORDER)
+# From a Legendre series on a segment to the powers of the share from its left end, and its right.
+_FROM_LEFT = np.array(
+    [[(-1.0) ** (n + k) * comb(n, k) * comb(n + k, k) for k in _DEGREES] for n in _DEGREES]
+)
+_FROM_ENDS = np.stack([_FROM_LEFT, _FROM_LEFT * (-1.0) ** _DEGREES[:, None]])
+# From the values at the nodes to the slopes at all `SHARES`.
+_SLOPES = legendre.TO_LEGENDRE @ legval(2 * SHARES - 1, 2 * legder(np.eye(legendre.ORDER)))
+# A slope under this share of the largest is 0. A turning point this near an end goes unseen.
+LEVEL = 4e-9
+# A segment is cut where its slope dips under this share of the largest, which may be a saddle.
+DIP = 1e-2
+# A cut nearer to an end than this share would only follow the rounding there.
+INTERIOR = 1e-6
+# The steps that find a root to rounding: by halving, and by Newton's method in logarithms.
+BISECTIONS, NEWTON_STEPS = 52, 12
+# The logarithm of the least share of a segment that an inverse can give.
+LEAST_LOG_SHARE = -650.0
+# A function may be as flat as this power at the end of a segment.
+FLATTEST = 3
+
+
+def taylor(values: Float[Array, "... 18"]) -> Float[Array, "... 2 order"]:
+    """The series of the interpolant less its first sample, in the share from either end."""
+    series = legendre.series_of_changes(values[..., : legendre.ORDER])
+    return jnp.einsum("...n,enk->...ek", series, _FROM_ENDS)
+
+
+def interpolant(values: Float[Array, "... 18"]) -> Float[Array, "... order"]:
+    """The series from the left end."""
+    return taylor(values)[..., 0, :] + values[..., :1] * (_DEGREES == 0)
+
+
+class Graph(NamedTuple):
+    """At a share s from an end, it is that end's value plus s times the polynomial `rises`."""
+
+    values: Float[Array, "... 2"]
+    rises: Float[Array, "... 2 order"]
+
+    @property
+    def size(self) -> Array:
+        """Its change over the segment."""
+        return jnp.abs(frozen(self.rises[..., 0, :]).sum(axis=-1))
+
+    @property
+    def end_slopes(self) -> Float[Array, "... 2"]:
+        return jnp.abs(frozen(self.rises[..., 0]))
+
+    @property
+    def powers(self) -> Float[Array, "... 2"]:
+        """Those with which it leaves its ends."""
+        return 1.0 + jnp.argmax(frozen(self.rises)[..., :FLATTEST] != 0, axis=-1)
+
+    def from_end(self, right: Bool[Array, "..."]) -> tuple[Array, Array]:
+        value = jnp.where(right, self.values[..., 1], self.values[..., 0])
+        return value, jnp.where(right[..., None], self.rises[..., 1, :], self.rises[..., 0, :])
+
+    def at(self, share: Array) -> Array:
+        value, rises = self.from_end(share > 0.5)
+        share = jnp.where(share > 0.5, 1 - share, share)
+        return value + share * horner(rises, share)
+
+    def leads(self, z: Places, nudge: Array) -> Float[Array, "... 2"]:
+        """z less the values at both ends."""
+        return z.column().minus(Spot(self.values, nudge))
+
+    def solve(
+        self, leads: Float[Array, "n 2"], is_needed: Any = True
+    ) -> tuple[Array, Array, Array]:
+        """For a point between the two values: whether its inverse lies nearer to the right end,
+        the share from there, and the logarithm of the slope."""
+        right = frozen(jnp.abs(leads[:, 1]) < jnp.abs(leads[:, 0]))
+        lead, rises = jnp.where(right, leads[:, 1], leads[:, 0]), self.from_end(right)[1]
+        power = jnp.where(right, self.powers[..., 1], self.powers[..., 0])
+        shifted = jnp.minimum(_DEGREES + power[:, None].astype(int) - 1, _DEGREES[-1])
+        rest = jnp.take_along_axis(rises, shifted, axis=1) * (_DEGREES + power[:, None] <= 16)
+        sign = jnp.where(frozen(lead) < 0, -1.0, 1.0)
+        args = rest * sign[:, None], jnp.log(jnp.where(lead == 0, 1e-300, sign * lead))
+
+        def newton(log_share: Array, rest: Array, goal: Array) -> tuple[Array, Array]:
+            share = jnp.exp(log_share)
+            value = horner(rest, share)
+            value = jnp.where(value > 0, value, 1.0)
+            slope = power + share * horner(derivative(rest), share) / value
+            slope = jnp.where(slope > DIP, slope, DIP)
+            new = log_share - (power * log_share + jnp.log(value) - goal) / slope
+            new = jnp.where(new < 0, new, log_share / 2)
+            log_slope = (power - 1) * log_share + jnp.log(value * slope)
+            return jnp.where(new > LEAST_LOG_SHARE, new, LEAST_LOG_SHARE), log_slope
+
+        still, first = frozen(args), jnp.full(lead.shape, -1.0)
+        log_share = loops.repeat(
+            NEWTON_STEPS * is_needed, lambda _, own: newton(own, *still)[0], first
+        )
+        # Each further step makes one more order of derivative right.
+        for _ in range(3):
+            log_share, log_slope = newton(log_share, *args)
+        return right, jnp.exp(log_share), log_slope
+
+
+def _graph(samples: Array, rises: Array) -> Graph:
+    size = jnp.abs(frozen(rises)[..., :FLATTEST]).max(axis=(-1, -2))
+    scale = jnp.abs(frozen(samples)).max(axis=-1)
+    is_flat = jnp.ptp(frozen(samples), axis=-1) + size <= NOISE / 4 * scale
+    small = jnp.abs(frozen(rises)) < LEVEL * size[..., None, None]
+    vanishes = (jnp.cumsum(~small, axis=-1) == 0) & (_DEGREES < FLATTEST - 1)
+    rises = jnp.where(vanishes | is_flat[..., None, None], 0.0, rises)
+    values = samples[..., -2:] - SHARES[-2] * rises[..., 0]
+    is_zero = jnp.abs(frozen(values)) < 4 * ROUNDING * scale[..., None]
+    return Graph(values - frozen(jnp.where(is_zero, values, 0.0)), rises)
+
+
+def graph_of_values(values: Float[Array, "... 18"]) -> Graph:
+    is_constant = jnp.ptp(frozen(values), axis=-1) <= NOISE / 4 * jnp.abs(frozen(values[..., 0]))
+    rises = jnp.roll(taylor(values), -1, axis=-1) * (_DEGREES[-1] > _DEGREES)
+    return _graph(values, jnp.where(is_constant[..., None, None], 0.0, rises))
+
+
+def graph_of_slopes(values: Float[Array, "... 18"], slopes: Float[Array, "... 18"]) -> Graph:
+    """Slopes in the share, which keep their digits where the values hardly change."""
+    series = taylor(slopes) + slopes[..., None, :1] * (_DEGREES == 0)
+    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1))
+
+
+def slope_series(graph: Graph) -> Float[Array, "... order"]:
+    return graph.rises[..., 0, :] * (_DEGREES + 1)
+
+
+def _root_between(series: Array, chosen: Array) -> Array:
+    """The root between the `chosen` node and the next."""
+    shares = jnp.asarray(SHARES[RISING])
+    sign = jnp.sign(horner(series, shares[chosen]))
+
+    def halve(_: Array, ends: tuple) -> tuple:
+        middle = (ends[0] + ends[1]) / 2
+        stays = sign * horner(series, middle) > 0
+        return jnp.where(stays, middle, ends[0]), jnp.where(stays, ends[1], middle)
+
+    return loops.repeat(BISECTIONS, halve, (shares[chosen], shares[chosen + 1]))[0]
+
+
+def turning_share(graph: Graph) -> Array:
+    """Where a segment must be cut so that its slope keeps its sign: NaN for nowhere, and 0.5 if
+    it is flatter at an end than a series can tell."""
+    series = slope_series(graph)
+    bends = jnp.pad(derivative(series), [(0, 0)] * (series.ndim - 1) + [(0, 1)])
+    both = stack([series, bends])
+    sampled = horner(both[..., None, :], SHARES[RISING])
+    size = jnp.abs(sampled[0]).max(axis=-1, keepdims=True)
+    signs = jnp.where(jnp.abs(sampled) > LEVEL * size / 100, jnp.sign(sampled), 0.0)
+    # A node that lies on a root has no sign, so that of the node before it stands in.
+    signs = jnp.where(signs == 0, jnp.roll(signs, 1, axis=-1) * (np.arange(SHARES.size) > 0), signs)
+    turns = signs[..., 1:] * signs[..., :-1] < 0
+    chosen = jnp.argmin(jnp.where(turns, jnp.abs(sampled[0, ..., 1:]), np.inf), axis=-1)
+    root, dip = jnp.where(turns.any(axis=-1), _root_between(both, chosen), np.nan)
+    is_dip = (jnp.abs(horner(series, dip)) < DIP * size[..., 0]) & (dip > INTERIOR)
+    share = jnp.where(jnp.isnan(root) & is_dip & (dip < 1 - INTERIOR), dip, root)
+    is_too_flat = jnp.abs(graph.rises[..., :FLATTEST]).max(axis=-1).min(axis=-1) < 1e-6 * graph.size
+    share = jnp.where(share == 0.5, np.nextafter(0.5, 1), share)
+    return jnp.where(is_too_flat, 0.5, share)
+
+
+def turning_motion(slopes: Float[Array, "... order"], turns: Bool[Array, "... 2"]) -> Array:
+    """Zeros with the derivatives of the shares at which these series of slopes have their roots."""
+    ends, series = np.array([0.0, 1.0]), slopes[..., None, :]
+    bend, motion = frozen(horner(derivative(series), ends)), jnp.zeros(turns.shape)
+    for _ in range(2):
+        slope = horner(series, ends + motion)
+        motion -= jnp.where(turns, slope - frozen(slope), 0.0) / jnp.where(turns, bend, 1.0)
+    return motion
+
+
+def resampled(values: Float[Array, "... 18"], motion: Float[Array, "... 2"]) -> Array:
+    """The samples at nodes that follow the `motion` of both ends, to second order."""
+    shift, inner = motion[..., :1] * (1 - SHARES) + motion[..., 1:] * SHARES, values
+    for order in (1, 2):
+        inner = (inner - inner[..., :1])[..., : legendre.ORDER] @ _SLOPES
+        values += inner * shift**order / factorial(order)
+    return values
+
+
+def moved_segments(segments: Segments, motion: Float[Array, "segments 2"]) -> Segments:
+    ends = (segments.step(np.False_, motion[:, 0]), segments.step(np.True_, -motion[:, 1]))
+    return Segments(*(end + step for end, step, _ in ends))
