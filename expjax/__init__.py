@@ -53,6 +53,7 @@ from ._operations.binary import (
 )
 from ._operations.compound import Binomial, NegativeBinomial, Poisson, compound
 from ._operations.densities import from_logpdf
+from ._operations.dependence import given, posterior
 from ._operations.dynamics import StateSpace, renewal_function, state_space, waiting_time
 from ._operations.exponentials import exp, log
 from ._operations.functions import transform
@@ -133,6 +134,7 @@ __all__ = [
     "fit",
     "fit_exponentials",
     "from_logpdf",
+    "given",
     "hyp1f1",
     "load",
     "log",
@@ -147,6 +149,7 @@ __all__ = [
     "plot_fit",
     "plot_pdf",
     "plot_tail",
+    "posterior",
     "probability_greater",
     "product_iid",
     "product_of",

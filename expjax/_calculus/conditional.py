@@ -1,0 +1,243 @@
+"""The law of a model whose argument is drawn from the density of a variable."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._jax.batching import over_axes
+from .._jax.blocks import InBlocks
+from .._jax.joining import append, concatenate, stack
+from .._jax.kernels import glue, kernel
+from .._jax.polynomials import horner
+from .._jax.reductions import searchsorted
+from .._jax.tracing import constant, frozen
+from .._math import legendre
+from .._math.logspace import LOG_ZERO, clamp, log_complement, safe_log
+from .._tables.chart import Places
+from .._tables.finishing import PROMISED_HEIGHT, TAIL_WEIGHT
+from .._tables.recipes import Job, Plan, Reach, Start
+from .._tables.support import Scalar, Spot, nudged, spot
+from .._tables.table import OUTWARD
+from .._tables.tabulation import EXACT, tabulate
+from . import graphs, images, partition, sheets
+from .atoms import NO_ATOMS, Atoms, gathered
+from .images import Stage, Tracks, stage_of
+from .law import Law, finished, outline_of
+from .layout import lay_out
+from .marks import SMOOTH, USUAL_MARKS, marks_at
+from .outer_integral import OverSheets
+from .outline import Outline
+from .partition import Search, Segments, Variable
+from .sheets import KNOTS, Course, Section, Sheet
+from .sketch import Sketch
+
+# The segments whose laws are made in one call of the model.
+WIDTH = 2
+# Each holds a quarter of a megabyte, or two for deep tails.
+MOST_SEGMENTS = 256
+# Each segment is costly, so the steps towards 0 lengthen fast.
+HASTE = 4.0
+# A panel of the variable is cut in so many parts to integrate the mass of an atom.
+_PARTS = np.arange(4) / 4
+_NUDGE_SHARE = 0.6931
+NO_KINKS = Spot(constant([np.inf]), constant([0.0]))
+
+# From one x to the law there.
+Model = Callable[[Array], Law]
+
+
+class Invalid(NamedTuple):
+    """The log of the mass on which the model is invalid, and one such x."""
+
+    log_mass: Scalar
+    at: Scalar
+
+
+_section = kernel(shared=True)(sheets.section_of)
+
+
+@kernel(shared=True)
+def _sheets(x: Variable, segments: Segments, sections: Section, depth: Scalar) -> tuple:
+    """With a note on each segment: an x where the model is invalid, infinity if it is not resolved,
+    and else NaN."""
+    sections = jax.tree.map(lambda leaf: leaf.reshape(WIDTH, -1, *leaf.shape[1:]), sections)
+    x, segments = frozen((x, segments))
+    log_masses, is_free = x.log_masses(segments), x.breaks_at(stack(segments, axis=1))[0] >= SMOOTH
+    each = jax.vmap(sheets.sheet_of, (0, 0, 0, 0, None))
+    made, course = each(sections, log_masses, segments.noise, is_free, depth)
+    is_invalid = jnp.isnan(sections.error)
+    at = jnp.take_along_axis(segments.nodes(), jnp.argmax(is_invalid, axis=1)[:, None], axis=1)
+    is_rough = ~(course.miss < 1 / sheets.TOLERANCE) | ~(log_masses[0] > depth)
+    notes = jnp.where(is_invalid.any(axis=1), at[:, 0], jnp.where(is_rough, np.inf, np.nan))
+    share = jnp.where((log_masses[0] > depth) & ~is_invalid.all(axis=1), course.share, np.nan)
+    return made, course._replace(share=share), notes
+
+
+@glue(shared=True)
+def _flat_nodes(segments: Segments) -> Array:
+    return segments.nodes().ravel()
+
+
+@glue(shared=True)
+def _staged(x: Variable, search: Search, depth: Scalar) -> tuple[Stage, Segments, Invalid, Array]:
+    """Also segments on which the model is sound, to stand in for the others; and their count."""
+    segments = partition.moving_segments(search, x.breaks)
+    still, notes = frozen(segments), search.notes[:-1]
+    log_masses, is_real = frozen(x).log_masses(still)[0], still.right > still.left
+    used = is_real & jnp.isnan(notes) & ~still.is_sliver
+    is_invalid = is_real & jnp.isfinite(notes) & ~still.is_sliver
+    worst = jnp.argmax(jnp.where(is_invalid, log_masses, -np.inf))
+    best = jnp.argmax(jnp.where(used, log_masses, -np.inf))
+    sound = jax.tree.map(lambda own: jnp.where(used, own, frozen(own)[best]), segments)
+    stage = stage_of(x, segments, used, log_masses, is_real & ~used & (log_masses > depth))
+    invalid = Invalid(images.total_of(log_masses, is_invalid), notes[worst])
+    return stage, sound, invalid, jnp.max(used * (1 + np.arange(used.size)))
+
+
+@glue()
+def _probes(x: Variable) -> Array:
+    """As many as the nodes of one call, so that it uses the same programs."""
+    return jnp.resize(partition.probes(x), WIDTH * partition.SHARES.size)
+
+
+@glue(shared=True)
+def _outermost(outline: Outline) -> Array:
+    """The ends and the atoms of a law, or NaN."""
+    at = append(outline.chart.ends.at, jnp.where(outline.atoms.present, outline.atoms.at, np.nan))
+    return jnp.where(jnp.isfinite(at), at, np.nan)
+
+
+def _log_integrals(stage: Stage, log_weights: Array) -> Float[Array, "segments tracks"]:
+    """Of the variable's density times these weights, over each segment."""
+    (chart, table), (left, right) = (stage.x.outline.chart, stage.x.table), stage.segments
+    found = chart.locate(
+        Places.on(Spot(append(left, right[-1]), append(stage.nudges[:, 0], stage.nudges[-1, 1])))
+    )
+    ends = jnp.where(
+        append(left, right[-1]) < stage.x.sketch.centre, table.edges[0], table.edges[-1]
+    )
+    cuts = clamp(jnp.where(found.inside, found.u, ends), table.edges[0], table.edges[-1])
+    parts = table.edges[:-1, None] + jnp.diff(table.edges)[:, None] * _PARTS
+    edges = jnp.sort(concatenate([parts.ravel(), table.edges[-1:], cuts]))
+    u, middles = legendre.nodes_between(edges[:-1], edges[1:]), frozen(edges[:-1] + edges[1:]) / 2
+    index = jnp.clip(searchsorted(frozen(cuts), middles) - 1, 0, left.size - 1)
+    own = Segments(left[index], right[index]).column()
+    share = clamp(own.share_of(clamp(chart.places(u).x, own.left, own.right)), 0.0, 1.0)
+    logs = horner(log_weights[index][:, :, None], share[:, None]) + table.inner(u)[:, None]
+    logs = jnp.where(stage.used[index, None, None], logs, LOG_ZERO)
+    masses = jnp.exp(logs) @ legendre.WEIGHTS * jnp.diff(edges)[:, None] / 2
+    return safe_log(jnp.zeros(log_weights.shape[:2]).at[index].add(masses))
+
+
+@glue(shared=True)
+def _atoms(stage: Stage, tracks: Tracks) -> tuple[Atoms, Scalar]:
+    assert tracks.log_weights is not None
+    masses, spots = images.flat_masses(tracks, _log_integrals(stage, tracks.log_weights))
+    log_rest = log_complement(images.total_of(masses, np.True_))
+    return gathered([(masses, spots)], log_rest, room=sheets.ATOMS)
+
+
+@glue(shared=True)
+def _on_the_move(stage: Stage, course: Course, nudge: Scalar) -> tuple[Stage, Tracks]:
+    stage = stage._replace(segments=graphs.moved_segments(stage.segments, course.motion))
+    present = course.has_atoms & stage.used[:, None]
+    return stage, Tracks(course.atoms, present, nudge, course.log_masses)
+
+
+@glue(shared=True)
+def _sketch(stage: Stage, made: Sheet, course: Course, atoms: Tracks, probed: Array) -> tuple:
+    """With the tails that the laws bring, their error, and the depth."""
+    used, knots, still = stage.used, made.middle, frozen(stage)
+    is_real = used[:, None] & (np.arange(KNOTS) < knots.count[:, None])
+    graph = jax.tree.map(lambda *both: concatenate(both, axis=1), made.knots, atoms.graph)
+    tracks = Tracks(graph, concatenate([is_real, atoms.moves], axis=1), atoms.nudge)
+    ends, unseen = images.range_of(stage, tracks, jnp.swapaxes(probed[:8].reshape(4, 2, -1), 1, 2))
+    is_endless = jnp.any(used[:, None] & ~knots.is_bounded, axis=0)
+    ends = Spot(jnp.where(is_endless, OUTWARD * np.inf, ends.at), ends.nudge)
+
+    best, own = jnp.argmax(jnp.where(used, stage.log_masses, -np.inf)), still.x.sketch
+    log_widths = course.log_widths.mean(axis=1)
+    log_width = jnp.logaddexp(log_widths, safe_log(course.centre.size))[best]
+    centres = jax.tree.map(lambda field: field[:, None], course.centre)
+    peaks = own.marks.only(~own.marks.are_breaks)
+    at, log_slope = images.images_of(still, centres, used[:, None], peaks.at)
+    scales = jnp.logaddexp(log_slope + peaks.log_scale[:, None], log_widths[best])
+    pad = ((0, 0), (0, sheets.ATOMS))
+    orders, is_singular = jnp.pad(knots.orders, pad), jnp.pad(knots.is_singular, pad)
+    fixed = Spot(made.knots.values[..., 0], atoms.nudge)
+    sizes = safe_log(graph.end_slopes * tracks.present[..., None])
+    widths = jnp.where((knots.count == 0)[:, None], course.log_widths, LOG_ZERO)[:, None]
+    marks = [
+        marks_at(spot(at), SMOOTH, scales).only(peaks.present[:, None]),
+        images.marks_of(stage, tracks, orders, is_singular),
+        marks_at(fixed, jnp.minimum(knots.orders, 1), log_width, True).only(
+            is_real & (made.knots.size == 0)
+        ),
+        images.fading_marks(stage, graph.values, sizes, atoms.nudge, log_width),
+        images.fading_marks(stage, made.knots.values[:, :1], widths, atoms.nudge, log_width),
+    ]
+    chart, edges = jax.tree.map(lambda field: field[best], (made.chart, made.edges))
+    inner = chart.point(edges[(np.linspace(0, 1, 12) * made.count[best]).astype(int)])
+    landmarks = append(images.images_of(still, centres, used[:, None], own.landmarks)[0], inner)
+    centre = jax.tree.map(lambda field: field[best], course.centre).at(jnp.array(0.4))
+    sketch = Sketch(ends, images.condensed(ends, marks), frozen(landmarks), centre, log_width)
+
+    misses = jnp.where(used, course.error + sheets.TOLERANCE * course.miss * (course.miss > 1), 1.0)
+    weights = jnp.exp(stage.log_masses)
+    in_tail = used & (course.miss > 1) & (stage.log_masses > stage.x.table.depth + PROMISED_HEIGHT)
+    error = jnp.maximum(weights @ misses, TAIL_WEIGHT * jnp.max(jnp.where(in_tail, misses, 0.0)))
+    tails = jnp.where(used[:, None, None], course.tails, np.inf).min(axis=0)
+    unseen = jnp.max(jnp.where(used, course.depth, unseen), initial=unseen)
+    return sketch, frozen((tails, jnp.hypot(error, stage.x.table.error), unseen))
+
+
+def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid], Array]) -> Law:
+    """Given that the variable misses its atoms. `check` says whether to go on, or raises."""
+    x = partition.variable(law.outline, law.table, law.sketch(), NO_KINKS)
+    still, has_atoms = frozen(x), []
+    depth = jnp.maximum(reach.depth + sheets.LOST_DEPTH, still.table.depth)
+
+    def section(at: Array) -> Section:
+        inner = model(at)
+        has_atoms.append(not inner.outline.atoms.are_absent())
+        return _section(inner)
+
+    def sheets_on(segments: Segments) -> tuple:
+        nodes = _flat_nodes(segments)
+        return _sheets(still, segments, over_axes(section, nodes.shape, nodes), depth)
+
+    blocks = InBlocks(sheets_on, WIDTH)
+
+    def judge(segments: Segments) -> tuple:
+        _, course, notes = blocks(segments)
+        return course.share, notes
+
+    search = partition.first_search(
+        still, None, still.sketch.marks, capacity=min(reach.capacity, MOST_SEGMENTS)
+    )
+    stage, sound, invalid, count = _staged(x, partition.refined(judge, search, WIDTH, HASTE), depth)
+    is_valid = check(invalid)
+    made, course, _ = blocks.of_all(sound, count)
+    probes = _probes(still)
+    probed = frozen(over_axes(lambda at: _outermost(model(at).outline), probes.shape, probes))
+    width = jnp.exp(frozen(course.log_widths)[jnp.argmax(stage.log_masses), 0])
+    nudge = nudged(made.knots.values[0, 0, 0], width, _NUDGE_SHARE).nudge
+    stage, tracks = _on_the_move(stage, course, nudge)
+    sketch, (tails, error, unseen) = _sketch(
+        stage, made._replace(cells=None), course, tracks, probed
+    )
+    atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
+    depth = jnp.maximum(depth, unseen)
+    layout = lay_out(sketch, depth, USUAL_MARKS)
+    outline, first = outline_of(layout, tails), Start(layout.seeds, EXACT, depth)
+    moving = tracks if has_atoms[0] else None
+    recipe = OverSheets(stage, made, nudge, moving, atoms.log_rest, layout.chart, first)
+    job = Job(recipe, Plan(reach.capacity), outline.pins(always=True))
+    result = finished(
+        outline, tabulate(job, still.table, has_few_seeds=False), layout, error + lost
+    )
+    return images.with_tails_of_table(result, atoms).spoiled_unless(law.valid & is_valid)

@@ -1,0 +1,228 @@
+"""The recipe for the density of a law that depends on a variable: an integral over that variable.
+
+For each point z it is cut where a knot passes z. Each region is then walked in steps that shrink
+until a Gauss rule resolves the integrand, so it adapts to each z.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._jax import loops
+from .._jax.indexing import entry, rows_at
+from .._jax.joining import stack
+from .._jax.polynomials import horner, monomials
+from .._jax.summation import dynamic_map, dynamic_sum, walking_sum
+from .._jax.tracing import frozen
+from .._math import legendre
+from .._math.logspace import LOG_ZERO, safe_log
+from .._tables.chart import Chart, Places
+from .._tables.convolution import relative_density
+from .._tables.finishing import Samples
+from .._tables.panels import LogFunction
+from .._tables.recipes import Operands, Start
+from .._tables.support import Scalar
+from .._tables.table import log_unit
+from .graphs import Graph
+from .images import Stage, Tracks, mass_on_tracks
+from .partition import SHARES, misfit
+from .sheets import KNOTS, Sheet
+
+# A Gauss rule's error is about the square of the roughness, which may thus be this share of a step.
+# Any step may miss by the second share of the whole integral.
+ROUGHNESS, NEGLIGIBLE = 1e-7, 1e-14
+# Beside a singular point, a region is opened by tanh(sinh(v)), out to distances of exp(-this).
+OPENING = 300.0
+# A step has passed over a peak if the panels that it crosses rise this far above its samples.
+HIDDEN = 4.0
+# After this many steps a walk takes the rest at once. Its table then shows noise, and says so.
+MOST_STEPS = 300
+_HANKEL = np.add.outer(np.arange(legendre.ORDER), np.arange(legendre.ORDER))
+
+# A point of a segment, by its shares from the left end and from the right one.
+Share = Float[Array, "2 n"]
+
+
+def _minus(a: Share, b: Share) -> Array:
+    return jnp.where(a[0] + b[0] < 1, a[0] - b[0], b[1] - a[1])
+
+
+class _Passage(NamedTuple):
+    """z less a knot is `lead - way * quotient(share)`, where `way` is counted from the `centre`.
+
+    That is where the knot passes z, or else the end where it comes nearest.
+    """
+
+    centre: Share
+    from_right: Bool[Array, " n"]
+    lead: Float[Array, " n"]
+    quotient: Float[Array, "n order"]
+
+
+def _passage(graph: Graph, z: Places, nudge: Scalar, side: float, binds: Array) -> tuple:
+    """Also the start and the stop of the part where z lies on this `side` of the knot, whether
+    there is any, and whether the knot comes near."""
+    leads = graph.leads(z, nudge)
+    holds = (side * frozen(leads) > 0) | ~binds
+    passes = holds[:, 0] != holds[:, 1]
+    right = frozen(jnp.abs(leads[:, 1]) < jnp.abs(leads[:, 0]))
+    share = jnp.where(
+        passes,
+        graph.solve(jnp.where(passes[:, None], leads, 1.0), passes.any().astype(int))[1],
+        0.0,
+    )
+    rises = jnp.pad(graph.from_end(right)[1], ((0, 0), (0, legendre.ORDER)))
+    quotient = jnp.sum(rises[:, _HANKEL] * monomials(share, legendre.ORDER)[:, None], axis=-1)
+    centre = jnp.where(right == np.array([[False], [True]]), share, 1 - share)
+    lead = jnp.where(passes, 0.0, jnp.where(right, leads[:, 1], leads[:, 0]))
+    start, stop = (jnp.where(holds[:, k], np.eye(2)[:, 1 - k, None], centre) for k in (0, 1))
+    is_near = binds & (jnp.abs(frozen(lead)) < graph.size / 16)
+    return _Passage(centre, right, lead, quotient), start, stop, holds.any(axis=1), is_near
+
+
+class _Region(NamedTuple):
+    """The part of one segment on which z lies between two knots, or beyond the last."""
+
+    stage: Stage
+    segment: Array
+    sheet: Sheet
+    interval: Array
+    start: Share
+    stop: Share
+    passages: tuple[_Passage, _Passage]
+    is_opened: Bool[Array, " n"]
+    log_unit: Float[Array, " n"]
+    floor: Float[Array, " n"]
+
+    def integrand(self, v: Float[Array, "n 18"]) -> tuple[Array, Array, Array]:
+        """Its logarithm, the part of that from the sheet, and the sheet's panel."""
+        reach = np.arcsinh(OPENING)
+        s, opened = jnp.sinh(reach * (2 * v - 1)), self.is_opened[:, None]
+        past, ahead = (
+            jnp.where(opened, jax.nn.sigmoid(s), v),
+            jnp.where(opened, jax.nn.sigmoid(-s), 1 - v),
+        )
+        slope = jnp.where(opened, 2 * reach * jnp.sqrt(1 + s * s) * past * ahead, 1.0)
+        length = _minus(self.stop, self.start)[:, None]
+        left, right = self.start[0, :, None] + length * past, self.stop[1, :, None] + length * ahead
+
+        def lead(own: _Passage) -> Array:
+            ways = _minus(self.start, own.centre)[:, None], _minus(self.stop, own.centre)[:, None]
+            way = jnp.where(past < 0.5, ways[0] + length * past, ways[1] - length * ahead)
+            turned = own.from_right[:, None]
+            quotient = horner(own.quotient[:, None], jnp.where(turned, right, left))
+            return own.lead[:, None] - jnp.where(turned, -way, way) * quotient
+
+        knots, leads = self.sheet.middle, stack(list(map(lead, self.passages)))
+        signs, interval = jnp.where(frozen(leads) < 0, -1.0, 1.0), self.interval.reshape(1, 1)
+        spreads = horner(rows_at(self.sheet.spreads, knots.beside(interval)), left[None])
+        places, stretch = knots.carried(interval, signs, safe_log(signs * leads), spreads)
+        inner, log_stretch, panel = self.sheet.log_density(places, left)
+        from_right = frozen(right < left)
+        outer = self.stage.log_density(self.segment, from_right, jnp.where(from_right, right, left))
+        total = inner + log_stretch + stretch + outer + safe_log(slope * length)
+        return total - self.log_unit[:, None], inner, panel
+
+
+def _step(cursor: Array, end: Array, region: _Region) -> tuple[Array, Array]:
+    at, width, total, steps = cursor
+    is_running, is_last = at < end, (at + width >= 1) | (steps > MOST_STEPS)
+    width = jnp.where(is_last, 1 - at, width)
+    logs, inner, panel = region.integrand(at[:, None] + width[:, None] * SHARES)
+    values = jnp.exp(jnp.where(is_running[:, None], logs, LOG_ZERO)) * width[:, None]
+    part = values[:, : legendre.ORDER] @ legendre.WEIGHTS / 2
+    still, own, tops, inner = frozen((values, part, region.sheet.tops, inner))
+    miss = misfit(still) / (ROUGHNESS * own + NEGLIGIBLE * total + region.floor)
+    place = np.arange(tops.size)
+    crossed = (place > panel.min(axis=1)[:, None]) & (place < panel.max(axis=1)[:, None])
+    hides = jnp.max(jnp.where(crossed, tops, LOG_ZERO), axis=1) > inner.max(axis=1) + HIDDEN
+    is_good = ((miss <= 1) & ~hides) | (steps > MOST_STEPS) | jnp.isnan(own)
+    is_taken = is_running & is_good
+    growth = jnp.where(is_good, jnp.where(miss < 1e-3, 2.0, 1.0), jnp.where(miss < 1e3, 0.5, 0.3))
+    at = jnp.where(is_taken, jnp.where(is_last, 1.0, at + width), at)
+    cursor = stack([at, width * growth, total + jnp.where(is_taken, own, 0.0), steps + 1])
+    return jnp.where(is_taken, part, 0.0), cursor
+
+
+def _over_region(rank: Array, args: tuple) -> Array:
+    stage, nudge, z, unit, floor, segment, sheet = args
+    knots = sheet.middle
+    interval = rank + knots.is_bounded[0]
+    lower, upper = (
+        _passage(entry(sheet.knots, jnp.clip(interval - k, 0, KNOTS - 1)), z, nudge, side, binds)
+        for k, side, binds in ((1, 1.0, interval > 0), (0, -1.0, interval < knots.count))
+    )
+    start = jnp.where(frozen(_minus(lower[1], upper[1])) > 0, lower[1], upper[1])
+    stop = jnp.where(frozen(_minus(lower[2], upper[2])) < 0, lower[2], upper[2])
+    exists = lower[3] & upper[3] & (_minus(stop, start) > 0) & (unit == unit) & stage.used[segment]
+    exists &= interval + knots.is_bounded[1] <= knots.count
+    is_singular = stage.x.breaks_at(stack(entry(stage.segments, segment)))[2].any()
+    passages, is_opened = (lower[0], upper[0]), lower[4] | upper[4] | is_singular
+    start, stop = (
+        jnp.where(exists, own, np.eye(2)[:, 1 - k, None]) for k, own in enumerate((start, stop))
+    )
+    region = _Region(stage, segment, sheet, interval, start, stop, passages, is_opened, unit, floor)
+    zeros = jnp.zeros(exists.shape)
+    cursor = stack([zeros, jnp.where(is_opened, 0.3, 1.0), zeros, zeros])
+    return walking_sum(_step, cursor, exists.astype(float), region)
+
+
+def _over_segment(args: tuple, floor: Array, index: Array, sheet: Sheet) -> Array:
+    count = sheet.middle.count + 1 - sheet.middle.is_bounded.sum()
+    return dynamic_sum(_over_region, count, (*args, floor, index, sheet), floor)
+
+
+class OverSheets(NamedTuple):
+    """`log_total` is that of all the density's mass, and `chart` that of the result."""
+
+    stage: Stage
+    sheets: Sheet
+    nudge: Scalar
+    atoms: Tracks | None
+    log_total: Scalar
+    chart: Chart
+    first: Start
+
+    def start(self, operands: Operands) -> Start:
+        return self.first
+
+    def _arguments(self, u: Array, unit: Array) -> tuple[tuple, Array]:
+        """For `_over_segment`; and the density of the moving atoms, in units of exp(`unit`)."""
+        z, unit = self.chart.places(u), unit + self.log_total
+        args = self.stage, self.nudge, z, unit - z.log_distance
+        if self.atoms is None:
+            return args, jnp.zeros(u.shape)
+        return args, mass_on_tracks(self.stage, self.atoms, z, unit)
+
+    def log_density(self, operands: Operands, depth: Array) -> LogFunction:
+        # The heaviest segments come first, which soon shows what is negligible.
+        unit, used = log_unit(depth), self.stage.used
+        order = jnp.argsort(jnp.where(used, -self.stage.log_masses, np.inf))
+
+        def function(u: Array) -> Array:
+            args, total = self._arguments(u, unit)
+
+            def add(rank: Array, total: Array) -> Array:
+                floor, index = NEGLIGIBLE * total + jnp.exp(depth - unit) / 100, order[rank]
+                return total + _over_segment(args, floor, index, entry(self.sheets, index))
+
+            return jnp.log(loops.repeat(used.sum(), add, total)) + unit
+
+        return function
+
+    def variation(self, operands: Operands, samples: Samples) -> Array:
+        structure = jax.tree.structure(self.sheets)
+
+        def of_row(args: tuple, floor: Array, index: Array, *own: Array) -> Array:
+            return _over_segment(args, floor, index, jax.tree.unflatten(structure, own))
+
+        def density(recipe: OverSheets, u: Array, unit: Array) -> Array:
+            (args, total), used = recipe._arguments(u, unit), recipe.stage.used
+            floors, place = jnp.full((used.size, u.size), 100 * NEGLIGIBLE), jnp.arange(used.size)
+            count, rows = jnp.max(jnp.where(used, place + 1, 0)), jax.tree.leaves(recipe.sheets)
+            return total + dynamic_map(of_row, count, args, floors, place, *rows).sum(axis=0)
+
+        return relative_density(density, self, samples)
