@@ -2,6 +2,7 @@
 
 from ._apps.chunks import map_in_chunks
 from ._apps.fitting import FitResult, fit
+from ._apps.imports import from_numpyro, from_scipy
 from ._apps.numpyro_adapter import to_numpyro
 from ._apps.plotting import plot_cdf, plot_exponents, plot_fit, plot_pdf, plot_tail
 from ._checks import AccuracyWarning, IndependenceWarning
@@ -25,6 +26,7 @@ from ._distributions.line_families import (
 )
 from ._distributions.mixture import Mixture
 from ._distributions.noncentral import NoncentralChiSquared, Rice
+from ._distributions.piecewise import Histogram, Triangular
 from ._distributions.smooth import (
     ChiSquared,
     Exponential,
@@ -99,6 +101,7 @@ __all__ = [
     "HalfCauchy",
     "HalfNormal",
     "Hankel",
+    "Histogram",
     "IndependenceWarning",
     "InverseGamma",
     "InverseGaussian",
@@ -120,6 +123,7 @@ __all__ = [
     "SplitNormal",
     "StateSpace",
     "StudentT",
+    "Triangular",
     "Tweedie",
     "Uniform",
     "Weibull",
@@ -134,6 +138,8 @@ __all__ = [
     "fit",
     "fit_exponentials",
     "from_logpdf",
+    "from_numpyro",
+    "from_scipy",
     "given",
     "hyp1f1",
     "load",
