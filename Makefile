@@ -34,14 +34,17 @@ dist: .venv/has-dev
 sweep: .venv/has-dev
 	$(BIN)/python -m tests.sweep
 	$(BIN)/python -m tests.sweep_methods
+	$(BIN)/python -m tests.compositions
+	$(BIN)/python -m tests.sweep_scipy
 
 inference: .venv/has-dev
 	$(BIN)/python -m tests.inference
 
-bench: .venv/has-test .venv-pacal/ready .venv-gx2/ready .venv-aggregate/ready
+bench: .venv/has-test .venv-pacal/ready .venv-gx2/ready .venv-aggregate/ready .venv-openturns/ready
 	$(BIN)/python -m benchmarks.peers .venv-pacal/bin/python
 	$(BIN)/python -m benchmarks.waiting
 	$(BIN)/python -m benchmarks.scaling .venv-gx2/bin/python .venv-aggregate/bin/python
+	$(BIN)/python -m benchmarks.dependence .venv-openturns/bin/python
 	$(BIN)/python -m benchmarks.accelerator
 	$(BIN)/python -m benchmarks.dynamics
 	$(BIN)/python -m benchmarks.hankel
@@ -59,7 +62,7 @@ $(BIN)/python:
 	.venv-pacal/bin/pip install --quiet --no-build-isolation --no-deps pacal==1.6.1
 	touch $@
 
-.venv-gx2/ready .venv-aggregate/ready: .venv-%/ready:
+.venv-gx2/ready .venv-aggregate/ready .venv-openturns/ready: .venv-%/ready:
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/pip install --quiet $*
 	touch $@
