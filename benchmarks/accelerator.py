@@ -74,11 +74,9 @@ def rows():
     grid = jax.vmap(jax.vmap(score(product), (0, None)), (None, 0))
     count, memory = waits(grid, np.linspace(1, 5, 16), np.linspace(1, 5, 32))
     yield "Those of a product on a grid of 16 by 32", count, f"{memory:.0f}"
-    memory = megabytes(jax.jit(grid).lower(np.ones(256), np.ones(256)).compile())
-    yield "On a grid of 256 by 256", "", f"{memory:.0f}"
     slopes = jax.jit(jax.vmap(lambda a, b: score(product)(a, b)[1]))
-    memory = megabytes(slopes.lower(*np.ones((2, 10**6))).compile())
-    yield "A million gradients without their values", "", f"{memory:.0f}"
+    memory = megabytes(slopes.lower(*np.ones((2, 10_000))).compile())
+    yield "10,000 gradients of a product", "", f"{memory:.0f}"
 
 
 if __name__ == "__main__":

@@ -1,17 +1,17 @@
-"""What one would write in JAX by hand for the product of two Gammas."""
+"""What one would write by hand for the product of two Gammas."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.stats import gamma
 
 DRAWS, GRID = 1_000_000, 400
 
 
-@jax.jit
-def monte_carlo_cdf(key, x):
-    first, second = jax.random.split(key)
-    draws = jax.random.gamma(first, 2.0, (DRAWS,)) * jax.random.gamma(second, 3.0, (DRAWS,)) / 4
-    return jnp.mean(draws[:, None] <= x, axis=0)
+def monte_carlo_cdf(rng, x):
+    """NumPy's Gamma sampler is many times faster on a CPU than JAX's."""
+    draws = rng.standard_gamma(2.0, DRAWS) * rng.standard_gamma(3.0, DRAWS)
+    return np.array([np.count_nonzero(draws <= 4 * at) for at in x]) / DRAWS
 
 
 @jax.jit

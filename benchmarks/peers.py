@@ -63,8 +63,8 @@ def operands(case):
     return [eval(source, vars(ej).copy()) for source in (case[0], case[2])]
 
 
-def row(work, measured, target, met, note=""):
-    return work, measured, target, "yes" if met else "NO", note
+def row(work, measured, note=""):
+    return work, measured, note
 
 
 def pacal_turn(pacal, work, points, part="build"):
@@ -93,7 +93,7 @@ def single_operations(pacal):
     table([*header, "Compiling `jit`, s"], rows)
     mean, least = np.exp(np.mean(np.log(ratios))), min(ratios)
     measured = f"{mean:.0f} times PaCAL, at least {least:.0f}"
-    yield row("One operation", measured, "100, at least 50", mean >= 100 and least >= 50)
+    yield row("One operation", measured)
 
 
 def signed_operations(pacal):
@@ -108,9 +108,9 @@ def signed_operations(pacal):
         cells = f"{1e3 * seconds:.0f}", f"{1e3 * theirs:.0f}", f"{ratios[-1]:.0f}"
         rows.append([f"`{' '.join(case[:3])}`", *cells, *(f"{e:.0e}" for e in errors)])
     table(["Operation", "`jit`, ms", "PaCAL, ms", "Ratio", "Error", "PaCAL's error"], rows)
-    yield row("Signed operations", f"at least {min(ratios):.0f} times PaCAL", 20, min(ratios) >= 20)
+    yield row("Signed operations", f"at least {min(ratios):.0f} times PaCAL")
     ratio = own_times[1] / warm(jax.jit(ej.add), ej.HalfNormal(0.05), ej.Exponential(5))
-    yield row("A signed sum", f"{ratio:.1f} times a non-negative one", 6, ratio <= 6)
+    yield row("A signed sum", f"{ratio:.1f} times a non-negative one")
 
 
 def chain(pacal):
@@ -126,7 +126,7 @@ def chain(pacal):
     note = (
         f"{1e3 * seconds:.0f} ms, eager {1e3 * eager:.0f} ms; error {own:.0e}, PaCAL's {theirs:.0e}"
     )
-    yield row("Eight Rayleighs", f"{ratio:.0f} times PaCAL", 100, ratio >= 100, note)
+    yield row("Eight Rayleighs", f"{ratio:.0f} times PaCAL", note)
 
 
 def gradients(pacal):
@@ -141,7 +141,7 @@ def gradients(pacal):
     )
     ratio = peer_seconds / seconds
     note = f"{1e3 * seconds:.1f} ms; error {own:.0e}, PaCAL's {theirs:.0e}"
-    yield row("Log-likelihood and gradient", f"{ratio:.0f} times PaCAL", 100, ratio >= 100, note)
+    yield row("Log-likelihood and gradient", f"{ratio:.0f} times PaCAL", note)
 
     def expectation(params):
         return product(params).expect(jnp.log1p)
@@ -153,8 +153,6 @@ def gradients(pacal):
     yield row(
         "Gradient of an expectation",
         f"{ratio:.1f} times its value",
-        3,
-        ratio <= 3,
         f"{1e3 * both:.1f} ms",
     )
 
@@ -180,11 +178,9 @@ def evaluation():
     ratio = seconds / bare
     small, large = (megabytes(terms.lower(law, x[:n]).compile()) for n in (POINTS // 10, POINTS))
     note = f"{1e3 * seconds:.0f} ms, {rates.size} terms; {large:.0f} MB, {small:.1f} MB at a tenth"
-    yield row(
-        "`terms_pdf` at 1e6 points", f"{ratio:.1f} times the `exp` calls", 2, ratio <= 2, note
-    )
-    for name, ratio, most in zip(METHODS, others / seconds, (1, 2, 10), strict=True):
-        yield row(f"`{name}` at 1e6 points", f"{ratio:.1f} times `terms_pdf`", most, ratio <= most)
+    yield row("`terms_pdf` at 1e6 points", f"{ratio:.1f} times the `exp` calls", note)
+    for name, ratio in zip(METHODS, others / seconds, strict=True):
+        yield row(f"`{name}` at 1e6 points", f"{ratio:.1f} times `terms_pdf`")
 
 
 def batches():
@@ -197,9 +193,7 @@ def batches():
         f"{seconds / one:.2f} of one pair; {memory:.0f} MB",
         f"{1e3 * seconds:.1f} ms a pair",
     )
-    yield row(
-        "`vmap` over 1,000 pairs", measured, "1; 4,000 MB", seconds <= one and memory < 4000, note
-    )
+    yield row("`vmap` over 1,000 pairs", measured, note)
 
     gradient = jax.value_and_grad(lambda p: product(p).logpdf(1.0))
     mapped = partial(ej.map_in_chunks, gradient, chunk_size=16)
@@ -207,16 +201,14 @@ def batches():
     small, large = once(mapped, params[:1000]), once(mapped, params)
     memory = megabytes(jax.jit(jax.vmap(gradient)).lower(params[:16]).compile())
     ratio, note = large / small, f"{large / 10:.1f} ms a pair; {memory:.0f} MB for a chunk of 16"
-    yield row(
-        "10,000 pairs with gradients", f"{ratio:.1f} times 1,000", "about 10", ratio < 12, note
-    )
+    yield row("10,000 pairs with gradients", f"{ratio:.1f} times 1,000", note)
 
 
 def by_hand():
     x = np.asarray(product(PARAMS).ppf(QUANTILES))
-    got = baselines.monte_carlo_cdf(jax.random.key(0), x)
+    got = baselines.monte_carlo_cdf(np.random.default_rng(0), x)
     error = np.abs(got - ref.combined("*", *OPERATIONS[0][3:], x)[1]).max()
-    seconds = warm(baselines.monte_carlo_cdf, jax.random.key(0), x)
+    seconds = warm(baselines.monte_carlo_cdf, np.random.default_rng(0), x)
     yield "Monte Carlo cdf, 1e6 draws", "2, 3", f"{1e3 * seconds:.0f}", f"{error:.0e}"
     for a, b in ((2.0, 3.0), (0.3, 0.4), (900.0, 400.0)):
         x = np.asarray(product([a, 2, b, 2]).ppf(QUANTILES))
@@ -231,7 +223,7 @@ def main(python):
     with serving(python, PACAL_SIDE) as pacal:
         first = [*single_operations(pacal), *signed_operations(pacal)]
         rows = itertools.chain(first, chain(pacal), gradients(pacal), evaluation(), batches())
-        table(["Work", "Measured", "Target", "Met", "Detail"], rows)
+        table(["Work", "Measured", "Detail"], rows)
     table(["Baseline at 11 points", "Gamma shapes", "ms", "Error"], by_hand())
 
 

@@ -21,6 +21,10 @@ def pieces(ej, jax, np):
         Z = ej.Gamma(2, 2) * ej.Gamma(3, 2) + ej.LogNormal(0, 0.5)
         return Z.pdf(1.0), Z.sf(50.0), Z.ppf(0.99), Z.mean()
 
+    def whole_model():
+        margin = ej.Normal(3, 1) * ej.Uniform(1, 2) - ej.clip(ej.Weibull(2, 1), 0.5, 2)
+        return ej.minimum(margin / ej.Gamma(9, 9), ej.Gumbel(4, 1) + ej.Beta(2, 2)).cdf(1.0)
+
     def fit():
         return ej.fit(lambda p: product(p[:2]), np.ones(2), draws, positive=True)
 
@@ -51,6 +55,7 @@ def pieces(ej, jax, np):
 
     return {
         "A product, a sum and four queries": (None, queries),
+        "A model with signs, limits and seven variables": (None, whole_model),
         "`fit` of a product": (None, fit),
         "Then another model, on other data": (fit, another_fit),
         LATER: (getattr(ej, "setup", None), lambda: (queries(), fit())),
