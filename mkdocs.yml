@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Home: index.md
   - Usage: usage.md
+  - Dependence: dependence.md
   - Fitting: fitting.md
   - Delays and queues: dynamics.md
   - GPUs and several devices: devices.md
