@@ -38,7 +38,7 @@ SETTLED, VANISHING = 1e-12, 1e-3
 TAIL_LEVELS, STEADY_SLOPE = np.array([42.0, 64.0]), 1.1
 # A track has come to rest if its size is exp(this) of the whole width, where the mass beyond is
 # under exp of the second number.
-AT_REST, FADED = -12.0, -30.0
+AT_REST, FADED = -12.0, -20.0
 LEAST_ORDER = 0.05
 # Such an index has about this many decimals.
 INDEX_DECIMALS = 2

@@ -24,7 +24,7 @@ from .._tables.convolution import relative_density
 from .._tables.finishing import Samples
 from .._tables.panels import LogFunction
 from .._tables.recipes import Operands, Start
-from .._tables.support import Scalar
+from .._tables.support import Scalar, Spot
 from .._tables.table import log_unit
 from .graphs import Graph
 from .images import Stage, Tracks, mass_on_tracks
@@ -60,6 +60,8 @@ class _Passage(NamedTuple):
     from_right: Bool[Array, " n"]
     lead: Float[Array, " n"]
     quotient: Float[Array, "n order"]
+    # For a knot at rest, the logarithm of the lead, which may be beyond float64. Else NaN.
+    log_lead: Float[Array, " n"]
 
 
 def _passage(graph: Graph, z: Places, nudge: Scalar, side: float, binds: Array) -> tuple:
@@ -79,8 +81,15 @@ def _passage(graph: Graph, z: Places, nudge: Scalar, side: float, binds: Array) 
     centre = jnp.where(right == np.array([[False], [True]]), share, 1 - share)
     lead = jnp.where(passes, 0.0, jnp.where(right, leads[:, 1], leads[:, 0]))
     start, stop = (jnp.where(holds[:, k], np.eye(2)[:, 1 - k, None], centre) for k in (0, 1))
+    log_lead = jnp.where(graph.size == 0, z.log_minus(Spot(graph.values[0], nudge))[1], np.nan)
     is_near = binds & (jnp.abs(frozen(lead)) < graph.size / 16)
-    return _Passage(centre, right, lead, quotient), start, stop, holds.any(axis=1), is_near
+    return (
+        _Passage(centre, right, lead, quotient, log_lead),
+        start,
+        stop,
+        holds.any(axis=1),
+        is_near,
+    )
 
 
 class _Region(NamedTuple):
@@ -119,7 +128,9 @@ class _Region(NamedTuple):
         knots, leads = self.sheet.middle, stack(list(map(lead, self.passages)))
         signs, interval = jnp.where(frozen(leads) < 0, -1.0, 1.0), self.interval.reshape(1, 1)
         spreads = horner(rows_at(self.sheet.spreads, knots.beside(interval)), left[None])
-        places, stretch = knots.carried(interval, signs, safe_log(signs * leads), spreads)
+        known = stack([own.log_lead for own in self.passages])[..., None]
+        logs = jnp.where(jnp.isnan(known), safe_log(signs * leads), known)
+        places, stretch = knots.carried(interval, signs, logs, spreads)
         inner, log_stretch, panel = self.sheet.log_density(places, left)
         from_right = frozen(right < left)
         outer = self.stage.log_density(self.segment, from_right, jnp.where(from_right, right, left))
@@ -149,7 +160,8 @@ def _step(cursor: Array, end: Array, region: _Region) -> tuple[Array, Array]:
 
 def _over_region(rank: Array, args: tuple) -> Array:
     stage, nudge, z, unit, floor, segment, sheet = args
-    knots = sheet.middle
+    knots = sheet.middle._replace(count=sheet.cuts)
+    sheet = sheet._replace(middle=knots)
     interval = rank + knots.is_bounded[0]
     lower, upper = (
         _passage(entry(sheet.knots, jnp.clip(interval - k, 0, KNOTS - 1)), z, nudge, side, binds)
@@ -171,7 +183,7 @@ def _over_region(rank: Array, args: tuple) -> Array:
 
 
 def _over_segment(args: tuple, floor: Array, index: Array, sheet: Sheet) -> Array:
-    count = sheet.middle.count + 1 - sheet.middle.is_bounded.sum()
+    count = sheet.cuts + 1 - sheet.middle.is_bounded.sum()
     return dynamic_sum(_over_region, count, (*args, floor, index, sheet), floor)
 
 

@@ -22,14 +22,14 @@ from .._math.logspace import LOG_ZERO, is_log_zero, larger, safe_log
 from .._tables.chart import Chart, Places
 from .._tables.inversion import invert_tail
 from .._tables.panels import DEPTH_UNIT
-from .._tables.support import Scalar, Spot, finite_part, gap
+from .._tables.support import Scalar, Spot, finite_part, gap, spot
 from .._tables.table import Table, locate, place_between
 from .._tables.tails import Unextended
 from . import graphs
 from .graphs import Graph
 from .law import Law
 from .outline import TailKinds
-from .partition import NOISE, misfit
+from .partition import NOISE, RISING, SHARES, misfit
 
 # The knots of a law, with its ends, and its atoms that are followed.
 KNOTS, ATOMS = 8, 4
@@ -44,6 +44,10 @@ TOLERANCE = 2e-11
 LOST_DEPTH = 22.0
 # Samples are held within this of the depth, and a rougher cell than the second number is dropped.
 BELOW_DEPTH, UNRESOLVED = 60.0, 0.3
+# The tables of a law that is narrow for its place may be this rough.
+MOST_BLUR = 1e-7
+# A median that moves by this many widths of its law is followed as a knot is.
+FAST = 16.0
 _MIDDLE, _PANELS_PER_STEP = legendre.ORDER // 2, 2
 
 
@@ -72,7 +76,8 @@ class Knots(NamedTuple):
         """A point of another law as one of this law, and the logarithm of the slope of that map.
 
         The arrays hold its leads over the two knots `beside` it there, and their spreads. Beyond
-        the last knot the map is a power, and between two it scales the odds.
+        the last knot the map is a power, and between two it scales the odds. There the slope leaves
+        out the ratio of the lengths, so that it stays smooth where two knots cross.
         """
         beside, has_lower, has_upper = self.beside(interval), interval > 0, interval < self.count
         low, high = (Spot(*(rows_at(field, k) for field in self.spots)) for k in beside[:2])
@@ -87,7 +92,7 @@ class Knots(NamedTuple):
         is_lower = has_lower & (~has_upper | (scaled[0] < scaled[1]))
         at, nudge = (jnp.where(is_lower, a, b) for a, b in zip(low, high, strict=True))
         sign, log_lead, ratio = (jnp.where(is_lower, a, b) for a, b in (signs, scaled, ratios))
-        inner = ratios.sum(axis=0) + 2 * shrinking + jnp.logaddexp(*log_leads) - length
+        inner = ratios.sum(axis=0) + 2 * (shrinking + jnp.logaddexp(*log_leads) - length)
         places = Places(at, nudge, jnp.zeros(()), sign, log_lead + shrinking)
         return places, jnp.where(is_between, inner, ratio + log_power)
 
@@ -120,7 +125,10 @@ def section_of(law: Law) -> Section:
     rising = jnp.lexsort(frozen((nudge, jnp.where(is_knot, at, np.inf))))[:KNOTS]
     count, place = is_knot.sum(), np.arange(KNOTS)
     rising = rising[jnp.clip(place, 0, jnp.maximum(count - 1, 0))]
-    spots = Spot(jnp.where(count > 0, finite_part(at)[rising], centre), (count > 0) * nudge[rising])
+    spots = Spot(
+        jnp.where(count > 0, finite_part(at)[rising], centre),
+        jnp.where(count > 0, nudge[rising], middle.minus(spot(centre))),
+    )
     leads = jnp.where(count > 0, middle.log_minus(frozen(spots))[1], LOG_ZERO)
     is_one_sided = (count == 1) & is_knot[:2].any()
     log_spreads = jnp.where(is_one_sided, leads, jnp.logaddexp(2 * log_width, 2 * leads) / 2)
@@ -151,6 +159,8 @@ class Sheet(NamedTuple):
     tops: Float[Array, " panels"]
     knots: Graph
     spreads: Float[Array, "knots+1 order"]
+    # How many of the knots cut an integral over the segment.
+    cuts: Int[Array, ""]
 
     def log_density(self, places: Places, share: Array) -> tuple[Array, Array, Array]:
         """At places of the middle law: that of the coordinate, log(du/dx), and the panel."""
@@ -214,6 +224,21 @@ def _allowed(top: Array, depth: Array, slack: Array) -> Array:
     return own + jnp.exp(jnp.minimum(depth - top, 100.0))
 
 
+def _crossing(knots: Float[Array, "knots 18"], count: Array) -> Scalar:
+    """The share at which two knots seem to cross, or else 0.5."""
+    gaps, shares = jnp.diff(knots[:, RISING], axis=0), jnp.asarray(SHARES[RISING])
+    depths = gaps.min(axis=1) / jnp.where(np.arange(1, KNOTS) < count, gaps.max(axis=1), np.nan)
+    gaps = gaps[jnp.nanargmin(depths)]
+    least = jnp.argmin(gaps)
+    line = least + jnp.where(least < SHARES.size // 2, 1, -1) * np.array([1, 2])
+    (a, b), (f, g) = shares[line], gaps[line]
+    share = a - f * (b - a) / (g - f)
+    is_near = (jnp.abs(share - shares[least]) < jnp.abs(a - shares[least])) & (
+        jnp.nanmin(depths) < 0.2
+    )
+    return jnp.where(is_near & (share > SHARES[-2]) & (share < SHARES[-1]), share, 0.5)
+
+
 def _to_powers(values: Array) -> Array:
     values = values[..., : legendre.ORDER]
     series = legendre.series_of_changes(values)
@@ -237,9 +262,16 @@ def sheet_of(
     has_atoms = (still.log_masses > LOG_ZERO / 2).all(axis=0)
     is_real = append(place < middle.knots.count, has_atoms)
 
-    # A segment that holds a small share of its tail may be rougher by as much.
-    blur = NOISE * jnp.max(jnp.abs(still.centre) * jnp.exp(-still.log_width))
-    slack = stack([jnp.exp(jnp.clip(log_tail - log_mass, 0, MOST_SLACK)), noise + blur])
+    # A segment that holds a small share of its tail may be rougher by as much, unless its law
+    # shrinks towards a point, where it alone gives the density.
+    blur = NOISE * jnp.exp(jnp.max(safe_log(jnp.abs(still.centre)) - still.log_width))
+    blur = jnp.minimum(blur, MOST_BLUR)
+    slack = stack(
+        [
+            jnp.exp(jnp.clip(log_tail - log_mass, 0, MOST_SLACK) * (jnp.ptp(still.log_width) < 1)),
+            noise + blur,
+        ]
+    )
     samples, (own_paths, own_weights, own_spreads) = frozen((values, (paths, weights, spreads)))
     tops, panel = samples.max(axis=(1, 2)), np.arange(len(values))
     across = legendre.roughness(legendre.series_of_changes(jnp.swapaxes(samples, 1, 2)))
@@ -265,8 +297,16 @@ def sheet_of(
     miss = jnp.max(stack([jnp.where(own == own, own, np.inf).max() for own in misses]))
     miss = jnp.where(is_alike & ~jnp.isnan(still.error).any(), miss, np.inf)
     first = graphs.graph_of_values(paths)
-    cuts = jnp.where(is_real, graphs.turning_share(frozen(first)), np.nan)
-    share = jnp.where(miss <= 1, jnp.where(slack[0] < 1e6, jnp.nanmin(cuts), np.nan), 0.5)
+    turning, is_fast = (
+        graphs.turning_share(frozen(first)),
+        first.size[0] > FAST * jnp.exp(still.log_width.min()),
+    )
+    cuts = jnp.where(is_real | (is_fast & (np.arange(is_real.size) == 0)), turning, np.nan)
+    share = jnp.where(
+        miss <= 1,
+        jnp.where(slack[0] < 1e6, jnp.nanmin(cuts), np.nan),
+        _crossing(own_paths[:KNOTS], still.knots.count.max()),
+    )
 
     turns = is_real[:, None] & (first.powers == 2) & is_free
     turns &= jnp.cumsum(turns, axis=0) == 1
@@ -287,6 +327,9 @@ def sheet_of(
         jnp.where(is_live, samples[..., _MIDDLE].max(axis=1), LOG_ZERO),
         jax.tree.map(lambda field: field[:KNOTS], graph),
         graphs.interpolant(spreads),
+        jnp.where(
+            is_fast & jnp.isnan(turning[0]), jnp.maximum(middle.knots.count, 1), middle.knots.count
+        ),
     )
     course = Course(
         graphs.graph_of_values(still.centre),
