@@ -96,7 +96,7 @@ def test_a_fit_recovers_a_random_parameter():
     found = ej.fit(model, jnp.array([2.5, 1.5]), data, positive=True)
     shape, _, scale = stats.lomax.fit(data, 3, floc=0, scale=2)
     assert found.converged and np.all(
-        abs(found.params - np.array([3, 2])) < 3 * found.standard_errors
+        abs(found.params - np.array([3.0, 2.0])) < 3 * found.standard_errors
     )
     assert_allclose(found.params, [shape, scale], rtol=1e-3)
 

@@ -61,6 +61,7 @@ def slow(*case):
     ("source", "t", "slope"),
     [
         ("clip(Exponential(1), t, None).mean()", 0.0, 0),
+        slow("clip(Normal(0, 1), t, None).mean()", 0.0, 0.5),
         slow("(Uniform(0, t) - Uniform(0, 1)).mean()", 1.0, 0.5),
         slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, 5 / 12),
         slow("truncate(Normal(t, 1), -1, 2).mode()", 0.0, 1),

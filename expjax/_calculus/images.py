@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.indexing import rows_at
-from .._jax.joining import concatenate, stack
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.polynomials import horner
 from .._jax.summation import dynamic_sum
@@ -181,6 +181,8 @@ def range_of(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Spot, Scalar]
     limit = OUTWARD * jnp.where(is_beyond.any(axis=1), limit, np.inf)
     limit += jnp.where(jnp.isfinite(limit) & (limit != 0), ends.at - frozen(ends.at), 0.0)
     unseen = jnp.where(at_end.any(axis=(0, 2)), _beside(stage.log_masses, LOG_ZERO), LOG_ZERO)
+    dropped = jnp.where(stage.used | stage.segments.is_sliver, LOG_ZERO, stage.log_masses)
+    unseen = append(unseen, dropped)
     return ends._replace(at=jnp.where(goes_on, limit, ends.at)), frozen(unseen.max())
 
 

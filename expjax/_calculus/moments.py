@@ -141,6 +141,8 @@ def _filled(known: Moments, outline: Outline, chart: AnyChart, table: Table) -> 
     highest, lowest = maxima(*(jnp.where(held, sign * log_x, -jnp.inf) for sign in (1, -1)))
     end = level + orders * jnp.where(orders > 0, highest, -lowest) - logs
     end = jnp.where(highest > -jnp.inf, end, jnp.nan)
+    # The logarithm of an atom that moves through 0 has no derivative.
+    exists &= ~jnp.any(atoms.present & (atoms.at == 0) & (atoms.nudge != 0))
     powers = larger(orders[:, None] * safe_log(atoms.at)[None, :], LOG_ZERO)
     on_atoms = jnp.where(atoms.present[None, :], powers + atoms.log_masses[None, :], LOG_ZERO)
     logs = jnp.logaddexp(logs + atoms.log_rest, logsumexp(on_atoms, axis=1))

@@ -48,6 +48,10 @@ BELOW_DEPTH, UNRESOLVED = 60.0, 0.3
 MOST_BLUR = 1e-7
 # A median that moves by this many widths of its law is followed as a knot is.
 FAST = 16.0
+# A panel this wide resolves the exponential of its coordinate, which matters above this level.
+WIDEST_CELL, FINE_LEVEL = 3.0, -30.0
+# From samples to those of the nearest cubic.
+_SMOOTHING = np.vander(SHARES, 4) @ np.linalg.pinv(np.vander(SHARES, 4))
 _MIDDLE, _PANELS_PER_STEP = legendre.ORDER // 2, 2
 
 
@@ -211,6 +215,19 @@ def _laid_over(args: tuple, _: Array, nodes: Array) -> Float[Array, "nodes 18"]:
     return jax.vmap(on, out_axes=1)(sections)
 
 
+def _with_finer_panels(table: Table) -> Table:
+    """Only its edges and its count mean anything. The other laws need panels that it does not."""
+    widths, place = jnp.diff(table.edges), np.arange(len(table.powers))
+    matters = (
+        (table.samples()[1].max(axis=1) > FINE_LEVEL) & (place > 0) & (place < table.count - 1)
+    )
+    cuts = matters[:, None] & (widths[:, None] > WIDEST_CELL * np.array([2, 1, 2]))
+    cuts &= table.count + cuts.sum() <= place.size
+    inner = table.edges[:-1, None] + widths[:, None] * np.array([0.25, 0.5, 0.75])
+    edges = jnp.sort(append(table.edges, jnp.where(cuts, inner, table.edges[-1])))
+    return table._replace(edges=edges[: place.size + 1], count=table.count + cuts.sum())
+
+
 def _samples(sections: Section, middle: Section) -> Float[Array, "panels order 18"]:
     nodes = middle.table.samples()[0].reshape(-1, _PANELS_PER_STEP * legendre.ORDER)
     steps, shape = -(-middle.table.count // _PANELS_PER_STEP), sections.error.shape
@@ -236,7 +253,7 @@ def _crossing(knots: Float[Array, "knots 18"], count: Array) -> Scalar:
     is_near = (jnp.abs(share - shares[least]) < jnp.abs(a - shares[least])) & (
         jnp.nanmin(depths) < 0.2
     )
-    return jnp.where(is_near & (share > SHARES[-2]) & (share < SHARES[-1]), share, 0.5)
+    return jnp.where(is_near & (least > 0) & (least < SHARES.size - 1), share, 0.5)
 
 
 def _to_powers(values: Array) -> Array:
@@ -252,27 +269,39 @@ def sheet_of(
 
     In a derivative, ends that are free follow the turning points on them.
     """
+    spreads = frozen(sections.knots.log_spreads).T
+    # Quartiles that pass a knot have kinks of their own, and any smooth spreads serve.
+    has_kinks = jnp.any(sections.knots.count > sections.knots.is_bounded.sum(axis=1))
+    is_kinked = has_kinks & (misfit(spreads)[:, None] > TOLERANCE / 100)
+    spreads = jnp.where(is_kinked, spreads @ _SMOOTHING, spreads)
+    sections = sections._replace(knots=sections.knots._replace(log_spreads=spreads.T))
     still, (log_mass, log_tail) = frozen((sections, log_masses))
     depth = jnp.maximum(depth, still.table.depth.max() + LOST_DEPTH + log_mass)
     middle, place = entry(still, _MIDDLE), np.arange(KNOTS)
+    middle = middle._replace(table=_with_finer_panels(middle.table))
     values = larger(_samples(sections, middle), depth - BELOW_DEPTH)
     paths = concatenate([sections.knots.spots.at.T, sections.atoms.T])
     weights = larger(sections.log_masses.T, depth - BELOW_DEPTH)
-    spreads = sections.knots.log_spreads.T
     has_atoms = (still.log_masses > LOG_ZERO / 2).all(axis=0)
     is_real = append(place < middle.knots.count, has_atoms)
 
     # A segment that holds a small share of its tail may be rougher by as much, unless its law
     # shrinks towards a point, where it alone gives the density.
     blur = NOISE * jnp.exp(jnp.max(safe_log(jnp.abs(still.centre)) - still.log_width))
-    blur = jnp.minimum(blur, MOST_BLUR)
+    at = still.knots.spots.at
+    gaps = jnp.where(place[1:] < still.knots.count[:, None], jnp.diff(at), np.inf)
+    blurs = jnp.maximum(blur, NOISE * jnp.max(jnp.abs(at[:, 1:]) / (gaps + 1e-300), axis=1))
+    blur = jnp.minimum(blurs[: legendre.ORDER].max(), MOST_BLUR)
     slack = stack(
         [
             jnp.exp(jnp.clip(log_tail - log_mass, 0, MOST_SLACK) * (jnp.ptp(still.log_width) < 1)),
             noise + blur,
         ]
     )
-    samples, (own_paths, own_weights, own_spreads) = frozen((values, (paths, weights, spreads)))
+    samples, own_paths, own_weights = frozen((values, paths, weights))
+    # Where two knots all but meet at an end, the samples there say nothing.
+    ends = samples[..., : legendre.ORDER] @ legendre.TO_ENDS
+    samples = samples.at[..., -2:].set(jnp.where(blurs[-2:] > MOST_BLUR, ends, samples[..., -2:]))
     tops, panel = samples.max(axis=(1, 2)), np.arange(len(values))
     across = legendre.roughness(legendre.series_of_changes(jnp.swapaxes(samples, 1, 2)))
     rough = jnp.maximum(misfit(samples).max(axis=1), across.max(axis=1) - across[:, _MIDDLE])
@@ -289,7 +318,7 @@ def sheet_of(
         (is_real | (np.arange(is_real.size) == 0))
         * misfit(own_paths)
         / (allowed * scale / 10 + rounding + 1e-300),
-        misfit(own_spreads) / allowed,
+        misfit(spreads) / allowed,
         misfit(own_weights) / _allowed(own_weights.max(axis=1) + log_mass, depth, slack),
     ]
     is_alike = (still.knots.count == middle.knots.count).all()

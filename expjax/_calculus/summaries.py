@@ -14,6 +14,7 @@ from .._jax.kernels import kernel
 from .._jax.tracing import frozen
 from .._math.logspace import LOG_ZERO, clamp, larger, safe_log
 from .._math.quadrature import AIM
+from .._tables.chart import LOG_RANGE
 from .._tables.support import Scalar, finite_part, is_tied
 from . import oscillation
 from .expectation import (
@@ -54,16 +55,17 @@ def raw_moments(measure: Measure, orders: Float[Array, " n"]) -> tuple[Array, Ar
         top, value, converged = tilted_mass(
             measure, lambda w: k * chart.log_point(w), lambda w: sign(chart.places(w).log_size()[0])
         )
-        sizes = k * safe_log(jnp.abs(atoms.spots.off_zero().at))
+        sizes = jnp.where((atoms.at == 0) & (k != 0), LOG_ZERO, k * safe_log(jnp.abs(atoms.at)))
         logs = append(
             jnp.where(atoms.present, atoms.log_masses + sizes, LOG_ZERO), top + atoms.log_rest
         )
-        unit = frozen(logs.max())
-        return (
-            unit,
-            jnp.exp(logs - unit) @ append(sign(atoms.spots.off_zero().at), value),
-            converged,
+        unit = jnp.maximum(frozen(logs.max()), -LOG_RANGE)
+        # An atom that moves through 0 adds nothing but derivatives.
+        at = jnp.where(atoms.at == 0, atoms.at, 0.0)
+        moving = jnp.where(k == 1, at, jnp.where(k == 2, at * at, 0.0)) @ jnp.exp(
+            atoms.log_masses - unit
         )
+        return unit, jnp.exp(logs - unit) @ append(sign(atoms.at), value) + moving, converged
 
     return lax.map(one, orders)
 

@@ -43,8 +43,10 @@ class Constant(Family):
         return atom if is_constant([self.value], [0.0]) else atom.padded(room_for(2))
 
     def _log_moment(self, k: Array) -> Moments:
-        logs = larger(k * safe_log(self._atoms().spots.off_zero().at[0]), LOG_ZERO)
-        return Moments(logs, jnp.broadcast_to(self.value >= 0, k.shape))
+        # The logarithm of an atom that moves through 0 has no derivative.
+        is_known = (self.value > 0) | ((self.value == 0) & (self._atoms().nudge[0] == 0))
+        logs = larger(k * safe_log(self.value), LOG_ZERO)
+        return Moments(logs, jnp.broadcast_to(is_known, k.shape))
 
     def _is_plain(self) -> bool:
         return bool(is_constant([self.value], [0.0]))
