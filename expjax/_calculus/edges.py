@@ -53,7 +53,7 @@ def _limit(logs: Float[Array, "steps samples"], no_power: Bool[Array, ""]) -> Fl
     return jnp.where(is_log_zero(last), -jnp.inf, value)
 
 
-@glue()
+@glue(shared=True)
 def log_limits(outline: Outline, density: Partial, far: Float[Array, "2"]) -> Float[Array, "2"]:
     """The limits of the log-density in x, given that the atoms are missed; NaN if not found.
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._calculus import edges, probabilities
 from .._calculus.expectation import Measure
 from .._calculus.gamma_sums import GammaTerms
-from .._calculus.law import Law
+from .._calculus.law import CROWDED_ERROR, Law
 from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered, Frame, Points, frame_of
@@ -321,6 +321,12 @@ def warn_of_poor_table(error: Array, tol: Array, source: object) -> None:
     def message() -> str:
         where = f" in {poor.sum()} of {poor.size} elements" if poor.ndim else ""
         worst = np.nanmax(error)
+        if abs(worst / CROWDED_ERROR - 1) < 1e-3:
+            return (
+                f"POOR TABLE from {source}{where}: its values are right, but its derivatives may "
+                "not be, since they cannot follow a jump or a tie that may move. Name the jumps "
+                "of a function in points=, or move a parameter off the tie."
+            )
         return (
             f"POOR TABLE from {source}: its probabilities may be off by {worst:.0e}{where}, and so "
             f"may all that is computed from it. Either its density has more peaks, jumps or spikes "

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .groups import in_groups, singly_on_a_cpu, works_in_groups
-from .meshes import naming_the_mesh, on_mesh
+from .meshes import has_explicit_axes, naming_the_mesh, on_mesh
 from .opaque import Holding, Program
 from .platform import on_accelerator
 from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device
@@ -133,8 +133,10 @@ def _firmly_typed(function: Callable) -> Any:
 def _jit(level: int, function: F, static: tuple[str, ...] = (), shared: bool = False) -> F:
     function = mixing_dtypes(_firmly_typed(function))
     nested = jax.jit(function, static_argnames=static)
+    # Under a mesh, only an opaque call can give each device its own rows.
+    on_own_devices = _opaque_call(level, function, static)
     if shared:
-        alone = _opaque_call(level, function, static)
+        alone = on_own_devices
         is_inside = lambda _: is_one_program() and not works_in_groups()  # noqa: E731
     else:
         alone = _outermost(level, function, static_argnames=static)
@@ -142,6 +144,8 @@ def _jit(level: int, function: F, static: tuple[str, ...] = (), shared: bool = F
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
+        if not shared and has_explicit_axes() and is_traced(args):
+            return on_own_devices(*args, **kwargs)
         if is_inside((args, kwargs)):
             return nested(*on_mesh(args), **kwargs)
         return alone(*args, **kwargs)

@@ -18,7 +18,7 @@ from .._distributions.core import Core
 from .._jax.batching import common_shape
 from .._jax.joining import stack
 from .._jax.kernels import glue
-from .._jax.tracing import is_constant, joined, on_host
+from .._jax.tracing import is_constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, larger
 from .._tables.chart import Places
 from .._tables.cumulative import log_tail
@@ -74,7 +74,7 @@ def _limited(moves_mass: bool, empty: str, reach: Reach, one: Core, *ends: Array
 
 
 def _both(low: Array, high: Array) -> Array:
-    return joined([low.reshape(1), high.reshape(1)])
+    return where_constant(np.array([True, False]), low, high)
 
 
 def limited(
