@@ -22,7 +22,7 @@ from .core import Core
 # A mean may rest on a heavy tail beyond the table, which is followed for this much more of log x.
 _BEYOND = np.arange(1.0, 129.0)
 # Spare exponents span these quantiles. A lower one would make a system needlessly stiff.
-LADDER_ENDS = constant([1e-5, 0.99])
+LADDER_ENDS = constant([1e-7, 0.999])
 
 
 class Fitted(NamedTuple):

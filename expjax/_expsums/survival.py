@@ -41,7 +41,7 @@ ROUNDING = 1e-14
 # It is the error of that, and its inverse magnifies rounding.
 NUDGE = 1e-5
 # So many real exponents let a derivative leave the span of a short sum, as at a whole shape.
-LADDER_TERMS = 28
+LADDER_TERMS = 40
 
 
 class Modes(NamedTuple):
