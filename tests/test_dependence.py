@@ -112,10 +112,11 @@ def test_jit_of_vmap_with_one_bad_element():
 
 @pytest.mark.slow
 def test_the_derivative_of_a_posterior_in_its_data():
-    def mean(total):
-        return ej.posterior(ej.Gamma(2, 1), lambda x: ej.Gamma(3, 1).logpdf(total - x)).mean()
+    def mean(total, shape):
+        return ej.posterior(ej.Gamma(2, 1), lambda x: ej.Gamma(shape, 1).logpdf(total - x)).mean()
 
-    assert_allclose(jax.jvp(mean, (4.0,), (1.0,)), [1.6, 0.4], rtol=1e-6)
+    for direction, slope in (((1.0, 0.0), 0.4), ((0.0, 1.0), -8 / 25)):
+        assert_allclose(jax.jvp(mean, (4.0, 3.0), direction), [1.6, slope], rtol=1e-6)
 
 
 def test_a_posterior_with_an_atom():

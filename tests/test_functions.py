@@ -79,6 +79,14 @@ def test_a_derivative_that_moves_a_turning_point():
 
 
 @pytest.mark.slow
+def test_a_derivative_in_a_round_exponent():
+    def below(t):
+        return ej.transform(ej.Exponential(1), lambda x: x**t).cdf(0.3)
+
+    assert_allclose(jax.jvp(below, (1.0,), (1.0,))[1], -0.3 * np.log(0.3) * np.exp(-0.3), rtol=1e-7)
+
+
+@pytest.mark.slow
 def test_a_derivative_in_the_correlation():
     def below(correlation):
         return ej.add(ej.Normal(0, 1), ej.Normal(0, 1), correlation=correlation).cdf(1.0)

@@ -216,14 +216,21 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
         _, course, notes = blocks(segments)
         return course.share, notes
 
+    def probe(at: Array) -> tuple[Array, Array]:
+        inner = model(at)
+        own = inner.outline.chart.at[0], inner.outline.chart.offset[0], inner.table.powers[0, 0]
+        return frozen(_outermost(inner.outline)), stack([*own, inner.outline.atoms.at[0]])
+
+    probed, samples = over_axes(probe, (WIDTH * partition.SHARES.size,), _probes(still))
+    widest = partition.widest_at_zero(samples, still.sketch.log_width)
     search = partition.first_search(
         still, None, still.sketch.marks, capacity=min(reach.capacity, MOST_SEGMENTS)
     )
-    stage, sound, invalid, count = _staged(x, partition.refined(judge, search, WIDTH, HASTE), depth)
+    stage, sound, invalid, count = _staged(
+        x, partition.refined(judge, search, WIDTH, widest, HASTE), depth
+    )
     is_valid = check(invalid)
     made, course, _ = blocks.of_all(sound, count)
-    probes = _probes(still)
-    probed = frozen(over_axes(lambda at: _outermost(model(at).outline), probes.shape, probes))
     width = jnp.exp(frozen(course.log_widths)[jnp.argmax(stage.log_masses), 0])
     nudge = nudged(made.knots.values[0, 0, 0], width, _NUDGE_SHARE).nudge
     stage, tracks = _on_the_move(stage, course, nudge)

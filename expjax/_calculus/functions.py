@@ -203,7 +203,7 @@ def _with_kinks(x: Variable, found: Array) -> Variable:
     )
 
 
-def _searched(x: Variable, function: Function) -> tuple[partition.Search, Array]:
+def _searched(x: Variable, function: Function, widest: Array) -> tuple[partition.Search, Array]:
     """If it closes in on kinks that were not named, it starts again with those."""
 
     def judge(segments: Segments) -> tuple:
@@ -216,7 +216,7 @@ def _searched(x: Variable, function: Function) -> tuple[partition.Search, Array]
 
     def attempt(state: tuple) -> tuple:
         *_, found, count = state
-        search = partition.refined(judge, first(found), WIDTH)
+        search = partition.refined(judge, first(found), WIDTH, widest)
         return search, found, _found_kinks(x, search), count + 1
 
     none = jnp.full(FOUND_KINKS, np.inf)
@@ -231,10 +231,12 @@ def transformed(
 ) -> Law:
     """`function` takes a vector. `check` says whether to go on, and raises if it can."""
     x, old = partition.variable(law.outline, law.table, law.sketch(), kinks), law.outline.atoms
-    search, found = _searched(frozen(x), function)
-    x = _with_kinks(x, found)
-    segments, arguments = partition.moving_segments(search, x.breaks), _arguments(x, old)
+    arguments = _arguments(x, old)
     probed, at = frozen(function(arguments[:8])), function(arguments[8:])
+    widest = partition.widest_at_zero(at, x.sketch.log_width)
+    search, found = _searched(frozen(x), function, widest)
+    x = _with_kinks(x, found)
+    segments = partition.moving_segments(search, x.breaks)
     nodes = _nodes(segments)
     seen = _sampled(function, frozen(nodes))
     stage, findings, error = _staged(*frozen((x, segments, seen, old, at)))

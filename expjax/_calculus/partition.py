@@ -13,10 +13,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.control import while_loop
+from .._jax.control import if_moving, while_loop
+from .._jax.derivatives import has_tangent
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
-from .._jax.tracing import frozen
+from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, expm1, larger, log_difference, safe_log
 from .._tables.chart import Places
@@ -46,6 +47,8 @@ CLEARANCE = 0.2
 # A mass under exp(this) of its tail has too few digits as a difference, and is taken from the
 # density.
 LOST_IN_TAIL = -28.0
+# Under a derivative, a segment that ends at 0 is at most this share of the bulk.
+SHARE_AT_ZERO = 4e-3
 # What a sample may be off by, relative to its size.
 NOISE = 32 * np.finfo(float).eps
 
@@ -206,9 +209,17 @@ def _waiting(search: Search, *, width: int) -> tuple[Array, Segments]:
 
 @glue()
 def _advance(
-    search: Search, order: Array, segments: Segments, shares: Array, notes: Array, haste: float
+    search: Search,
+    order: Array,
+    segments: Segments,
+    shares: Array,
+    notes: Array,
+    widest: Array,
+    haste: float,
 ) -> tuple:
     (left, right), cuts = segments, search.cuts[order]
+    is_too_wide = jnp.isnan(shares) & (left * right == 0) & (right - left > widest)
+    shares = jnp.where(is_too_wide, jnp.where(left == 0, 1 / 16, 15 / 16), shares)
     inner = jnp.where(left == 0, right, left) * 0.25 ** jnp.minimum(haste**cuts, 64)
     inner = jnp.sign(inner) * jnp.maximum(jnp.abs(inner), LEAST_X)
     middle = jnp.where(left * right == 0, inner, jnp.where(left * right < 0, 0.0, segments.at(0.5)))
@@ -229,19 +240,35 @@ def _advance(
     return search, jnp.any(search.cuts < np.inf)
 
 
+def widest_at_zero(sample: Array, log_width: Array) -> Array:
+    """For a function with this value. At a round t, x**t is a polynomial and its derivative is
+    not."""
+    widest = if_moving(
+        sample,
+        lambda: jnp.where(has_tangent(sample).any(), SHARE_AT_ZERO, np.inf),
+        constant(np.inf),
+    )
+    return widest * jnp.exp(frozen(log_width))
+
+
 def refined(
-    judge: Callable[[Segments], tuple], search: Search, width: int, haste: float = 1.25
+    judge: Callable[[Segments], tuple],
+    search: Search,
+    width: int,
+    widest: Array,
+    haste: float = 1.25,
 ) -> Search:
     """`judge` says at which share to cut each of `width` segments: NaN for not at all, and 0.5 for
     wherever is best. It adds a note on each. Not differentiated.
 
-    On the way to a singular point at 0, each step in the logarithm is `haste` times the last.
+    On the way to a singular point at 0, each step in the logarithm is `haste` times the last. A
+    segment that ends there is cut anyway if it is wider than `widest`.
     """
 
     def step(state: tuple) -> tuple:
         order, segments = _waiting(state[0], width=width)
         shares, notes = frozen(judge(segments))
-        return _advance(state[0], order, segments, shares, notes, haste)
+        return _advance(state[0], order, segments, shares, notes, widest, haste)
 
     return while_loop(lambda state: state[1], step, (search, jnp.array(True)))[0]
 

@@ -30,7 +30,7 @@ from .conditional import NO_KINKS
 from .law import CROWDED_ERROR, Law, tabulated
 from .layout import lay_out
 from .marks import SMOOTH, Marks, marks_at, together
-from .partition import MOST_X, NOISE, Segments, Variable
+from .partition import MOST_X, NOISE, Segments, Variable, widest_at_zero
 from .sketch import Sketch, Whole, log_density_at, overlap
 
 CAPACITY, WIDTH = 512, 32
@@ -190,7 +190,7 @@ def _edges(is_edge: Array, at: Array, x: Array, values: Array) -> _Edges:
     motion *= jnp.where(
         has_power, OUTWARD * distances[:, 0] / jnp.where(has_power, still, 1.0), 0.0
     )
-    return _Edges(is_edge, at + motion, jnp.where(is_edge, still, 0.0) + 0 * growth)
+    return _Edges(is_edge, at + motion, jnp.where(is_edge, still + growth, 0.0))
 
 
 @glue(shared=True)
@@ -329,7 +329,9 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
         return _verdicts(still, frozen(edges), segments, frozen(function(_nodes(segments))), levels)
 
     search = partition.first_search(frozen(variable), span, peaks, capacity=CAPACITY)
-    search = partition.refined(judge, search, WIDTH)
+    search = partition.refined(
+        judge, search, WIDTH, widest_at_zero(edges.powers, peaks.log_scale[0])
+    )
     segments, used, nodes = _sound(search, variable.breaks)
     sampled = function(nodes)
     product, sketch = _product(
