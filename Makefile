@@ -5,16 +5,19 @@ PACAL_PYTHON ?= python3.11
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-slow lint notebooks docs dist sweep inference bench
+.PHONY: demo test test-slow test-exhaustive lint notebooks docs dist sweep inference bench
 
 demo: .venv/has-data
 	$(BIN)/python docs/demo.py
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not exhaustive"
 
 test-slow: .venv/has-dev
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 -m "slow and not exhaustive"
+
+test-exhaustive: .venv/has-dev
+	$(BIN)/python -m pytest -n 2 -m exhaustive
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -23,7 +26,8 @@ lint: .venv/has-dev
 
 # Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 notebooks: .venv/has-dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --timeout=900 $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+	ls -r notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" \
+		xargs -n 1 -P 2 jupyter execute --timeout=900 $(NOTEBOOK_FLAGS)
 
 docs: .venv/has-dev
 	$(BIN)/mkdocs build --strict

@@ -17,9 +17,10 @@ if version("jaxlib").startswith("0.10."):
     ]
 os.environ["XLA_FLAGS"] = " ".join(_flags)
 # Compiled code is shared among the workers of one run, and never with the user's own cache.
-if "PYTEST_XDIST_WORKER" not in os.environ:
+if "EXPJAX_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
-    os.environ["XDG_CACHE_HOME"] = _cache.name
+    os.environ["EXPJAX_TEST_CACHE"] = _cache.name
+os.environ["XDG_CACHE_HOME"] = os.environ["EXPJAX_TEST_CACHE"]
 
 import jax  # noqa: E402
 
