@@ -5,6 +5,8 @@ So only singular points and narrow, far-apart features get pieces of their own. 
 become panel edges.
 """
 
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +22,7 @@ from .._jax.kernels import glue
 from .._jax.reductions import running_total
 from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import safe_log
-from .._tables.chart import HALF_LINE, LOG_RANGE, MEETING, ON_START, PIECES, Chart, Places
+from .._tables.chart import HALF_LINE, LOG_RANGE, MEETING, ON_START, PIECES, READABLE, Chart, Places
 from .._tables.panels import DEPTH
 from .._tables.support import Scalar, Spot, finite_part, gap, is_tied, spot
 from .marks import ABSENT, NO_MARKS, SMOOTH, Marks, sharpest
@@ -31,6 +33,9 @@ ANCHORS = PIECES // 2 - 1
 TOO_NARROW = 256.0
 # One that is this many times narrower may fall between the nodes of a first panel.
 NARROW, _FLANKS = 16.0, np.array([[-3.0], [3.0]])
+# A break point this many times nearer to an anchor than its scale moves so fast in the coordinate
+# that the rounding of a wide panel beside it would swamp the derivative. It gets flanks too.
+SWIFT = 1e6
 # A panel between two break points keeps its nodes apart if it is this share of its piece's margin.
 THINNEST = 1e-6
 # A singular term matters until the mass that it holds has fallen this far, in its logarithm.
@@ -147,15 +152,20 @@ def _chart(marks: Marks, ends: Spot, centre: Scalar, depth: Scalar) -> Chart:
 
 def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple[Array, Array]:
     """The first edges, and which of the smooth marks are narrow."""
-    smooth, width = marks.present & ~marks.are_breaks, jnp.exp(marks.log_scale)
-    x = concatenate([centre[None], landmarks, marks.at])
-    found = chart.coordinate(x)
-    is_narrow = smooth & (marks.log_scale + found.log_stretch[-marks.room :] < -np.log(NARROW))
-    flanks = found.u[-marks.room :] + _FLANKS * width * jnp.exp(found.log_stretch[-marks.room :])
-    usable = found.inside & append(np.ones(x.size - marks.room, bool), is_narrow)
-    seeds = append(jnp.where(usable, found.u, jnp.inf), jnp.where(is_narrow, flanks, jnp.inf))
+    x = append(centre, landmarks)
+    inside = (x > chart.low) & (x < chart.high) & ~reduce(or_, chart.on_ends(x))
+    spots = Spot(*map(append, spot(jnp.where(inside, x, 0.0)), marks.spots))
+    found = chart.locate(Places.on(spots), READABLE)
+    own, log_width = found.u[x.size :], marks.log_scale + found.log_stretch[x.size :]
+    is_narrow = marks.present & ~marks.are_breaks & (log_width < -np.log(NARROW))
+    is_swift = marks.are_breaks & (log_width > np.log(SWIFT))
+    flanks = own + _FLANKS * jnp.exp(jnp.minimum(log_width, 0.0))
+    seeds = append(
+        jnp.where(append(inside, is_narrow), found.u, jnp.inf),
+        jnp.where(is_narrow | is_swift, flanks, jnp.inf),
+    )
     # A seed beside a start or a break point could take its place.
-    fixed = append(chart.start[1:], jnp.where(marks.are_breaks, found.u[-marks.room :], jnp.inf))
+    fixed = append(chart.start[1:], jnp.where(marks.are_breaks, own, jnp.inf))
     is_beside = jnp.any(jnp.abs(finite_part(seeds)[:, None] - fixed) < ON_START, axis=1)
     known = concatenate([seeds, fixed])
     known = jnp.where(jnp.isfinite(known).any(), known, 0.0)
