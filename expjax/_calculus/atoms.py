@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.joining import concatenate
 from .._jax.kernels import glue
 from .._jax.tracing import as_array, constant, frozen, is_constant, on_host
-from .._math.logspace import LOG_ZERO, is_log_zero
+from .._math.logspace import LOG_ZERO, is_log_zero, safe_log
 from .._tables.support import Scalar, Spot, have_one_nudge, is_tied
 
 # A law has room for one of these numbers of atoms, so that few programs serve all laws. Sums of
@@ -102,9 +103,11 @@ def gathered(lists: Sequence[Masses], log_rest: Array, *, room: int) -> tuple[At
     still, present = frozen(spots), ~is_log_zero(log_masses)
     same = is_tied(still.at[:, None], still.at[None, :], SAME_POINT) & present[None, :]
     same &= have_one_nudge(still.column(), still)
-    parts = jnp.where(same, log_masses[None, :], LOG_ZERO)
-    joined = logsumexp(parts, axis=1)
-    leads = present & ~jnp.any(jnp.tril(same, -1), axis=1)
+    own = np.arange(present.size)
+    leader = jnp.where(present, jnp.min(jnp.where(same, own[None, :], own[:, None]), axis=1), own)
+    top = jnp.full(own.size, LOG_ZERO).at[leader].max(frozen(log_masses))
+    shares = jnp.zeros(own.size).at[leader].add(jnp.exp(log_masses - top[leader]))
+    joined, leads = top + safe_log(shares), ~is_log_zero(top)
     order = jnp.argsort(jnp.where(leads, -frozen(joined), jnp.inf))
     joined = jnp.where(leads, joined, LOG_ZERO)[order]
     at, nudge = (jnp.where(leads, field, 0.0)[order[:room]] for field in spots)
