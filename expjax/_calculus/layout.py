@@ -157,7 +157,7 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
     spots = Spot(*map(append, spot(jnp.where(inside, x, 0.0)), marks.spots))
     found = chart.locate(Places.on(spots), READABLE)
     own, log_width = found.u[x.size :], marks.log_scale + found.log_stretch[x.size :]
-    is_narrow = marks.present & ~marks.are_breaks & (log_width < -np.log(NARROW))
+    is_narrow = marks.may_hide & (log_width < -np.log(NARROW))
     is_swift = marks.are_breaks & (log_width > np.log(SWIFT))
     flanks = own + _FLANKS * jnp.exp(jnp.minimum(log_width, 0.0))
     seeds = append(

@@ -32,7 +32,8 @@ class Marks(NamedTuple):
     """At a break point, the cdf departs from a smooth function by about (distance / scale)**order.
 
     So a jump has the order 1. Unless the point `is_singular`, the density is analytic on either
-    side. A mark of the order `SMOOTH` is a peak or a shoulder that is about a scale wide.
+    side. A mark of the order `SMOOTH` is a peak that is about a scale wide, and one of the order
+    `SMOOTH + k` is a break point of the order k that such a peak has blurred.
     """
 
     at: Float[Array, " marks"]
@@ -56,6 +57,11 @@ class Marks(NamedTuple):
     @property
     def are_breaks(self) -> Bool[Array, " marks"]:
         return self.present & (self.order < SMOOTH)
+
+    @property
+    def may_hide(self) -> Bool[Array, " marks"]:
+        """Peaks and blurred jumps. A blurred kink bends a whole panel, so refinement finds it."""
+        return self.present & (self.order >= SMOOTH) & (self.order <= SMOOTH + 1)
 
     def are_absent(self) -> bool | None:
         return self.log_scale is NO_MARKS.log_scale or is_constant([self.log_scale], [ABSENT])
@@ -97,6 +103,11 @@ NO_MARKS = Marks._make(
 )
 
 
+def _sharpness(order: Array) -> Array:
+    """The order of a break point, whether or not it has been blurred."""
+    return jnp.where(order < SMOOTH, order, order - SMOOTH)
+
+
 def marks_at(
     spots: Spot, order: ArrayLike, log_scale: ArrayLike, is_singular: ArrayLike = False
 ) -> Marks:
@@ -104,7 +115,7 @@ def marks_at(
     order, log_scale = frozen((jnp.asarray(order, float), jnp.asarray(log_scale, float)))
     fields = jnp.broadcast_arrays(finite_part(spots.at), spots.nudge, order, log_scale, is_singular)
     marks = Marks(*map(jnp.atleast_1d, fields))
-    return marks.only(jnp.isfinite(spots.at) & ((order <= FAINT) | (order >= SMOOTH)))
+    return marks.only(jnp.isfinite(spots.at) & (_sharpness(order) <= FAINT))
 
 
 def together(lists: Sequence[Marks]) -> Marks:
@@ -114,12 +125,11 @@ def together(lists: Sequence[Marks]) -> Marks:
 def convolved(x: Marks, y: Marks, spots: Spot) -> Marks:
     """Those at `spots` of a sum of variables with these marks, which broadcast."""
     a, b = (jnp.where(own.present, own.log_scale, 0.0) for own in (x, y))
-    both, order = x.are_breaks & y.are_breaks, x.order + y.order
+    both = x.are_breaks & y.are_breaks
+    order = _sharpness(x.order) + _sharpness(y.order) + jnp.where(both, 0.0, SMOOTH)
     widths = (jnp.where(own.are_breaks, -ABSENT, 2 * scale) for own, scale in ((x, a), (y, b)))
     log_scale = jnp.where(both, (x.order * a + y.order * b) / order, jnp.logaddexp(*widths) / 2)
-    marks = marks_at(
-        spots, jnp.where(both, order, SMOOTH), log_scale, both & (x.is_singular | y.is_singular)
-    )
+    marks = marks_at(spots, order, log_scale, both & (x.is_singular | y.is_singular))
     return marks.only(x.present & y.present)
 
 
@@ -127,7 +137,8 @@ def sharpest(marks: Marks, room: int) -> tuple[Marks, Bool[Array, " candidates"]
     """The marks that matter most, each point once; and which of the others found no room."""
     still = frozen(marks)
     size = jnp.tanh(still.log_scale / 100) / 1000
-    rank = jnp.where(still.are_breaks, still.order, MILD + 0.5) + size
+    blurred = MILD + 0.5 + _sharpness(still.order) / (4 * FAINT)
+    rank = jnp.where(still.are_breaks, still.order, blurred) + size
 
     counts = still.is_singular & (still.order <= MILD)
 
