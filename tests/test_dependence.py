@@ -1,5 +1,6 @@
 """`given` and `posterior` against closed forms."""
 
+import functools
 import io
 
 import jax
@@ -60,6 +61,30 @@ def test_the_result_is_like_any_other():
     assert_allclose(Z.moment([1, 3]), [exact.mean(), np.inf], rtol=1e-8)
     assert_allclose(Z.logsf(1e7), exact.logsf(1e7), atol=1e-7)
     assert_allclose(ej.minimum(Z, ej.Exponential(1)).sf(2.0), exact.sf(2) / np.e**2, rtol=1e-9)
+
+
+def test_what_does_not_depend_on_x_is_made_once():
+    tables = []
+
+    def model(x):
+        constant = ej.Gamma(2, 1) * ej.Beta(1, 1)  # Exponential(1)
+        tables.append(constant._own_law().table.powers)
+        return x * constant
+
+    assert_allclose(ej.given(ej.Gamma(2, 1), model).sf(1.0), 2 * special.kv(2, 2), rtol=1e-9)
+    assert len(tables) > 2 and all(table is tables[0] for table in tables)
+
+
+def test_a_model_with_a_cache_of_its_own():
+    @functools.cache
+    def unused():
+        return ej.Gamma(5, 1) * ej.Beta(1, 1)
+
+    def model(x):
+        unused()
+        return x * (ej.Gamma(2, 1) * ej.Beta(1, 1))
+
+    assert_allclose(ej.given(ej.Gamma(2, 1), model).sf(1.0), 2 * special.kv(2, 2), rtol=1e-9)
 
 
 def test_an_edge_that_stops_where_the_variable_ends():

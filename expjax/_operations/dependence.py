@@ -30,6 +30,7 @@ from .._tables.recipes import Reach
 from .._tables.tabulation import GROWN_CAPACITY
 from .compound import Count
 from .options import Options, build, require_distributions
+from .reuse import Reusing
 
 # The values of a count that are mixed: the fewest, the most in eager code, and those under `jit`.
 FEWEST_COUNTS, MOST_COUNTS, TRACED_COUNTS = 64, 2048, 256
@@ -41,7 +42,7 @@ class _Model:
     def __init__(self, function: Callable[[Array], Distribution], X: Any) -> None:
         if not callable(function):
             raise ValueError(f"model must be a function of one number, got {function!r:.80}.")
-        self.function, self.outer = function, origins(X)
+        self.function, self.outer = Reusing(function), origins(X)
         self.is_signed, self._notes = False, dict[str, Any]()
 
     def law(self, reach: Reach, x: Array) -> Law:

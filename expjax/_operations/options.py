@@ -20,6 +20,7 @@ from .._jax.tracing import constant, is_constant, least, on_host
 from .._tables.panels import CAPACITY
 from .._tables.recipes import Reach
 from .._tables.tabulation import GROWN_CAPACITY, MOST_PANELS
+from .reuse import made_once
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
 MIN_TOL = 1e-13
@@ -130,7 +131,7 @@ def build(
     is_heavy = is_concrete(given) and not closes_over_tracers
     if is_signed is None:
         is_signed = make_law is not non_negative_law and any(own._is_signed() for own in operands)
-    result = each(one, *operands, scalars=scalars, heavy=is_heavy)
+    result = made_once(lambda: each(one, *operands, scalars=scalars, heavy=is_heavy))
     result = classified(result, is_signed() if callable(is_signed) else is_signed)
     result._warn_of_poor_table(name)
     if isinstance(result, ExpSum) and (shortest or given.keys() - {"tail"}):
