@@ -11,7 +11,7 @@ from jax.tree_util import register_static
 from jaxtyping import Array
 
 from .._jax.joining import append, concatenate, stack
-from .._jax.kernels import glue
+from .._jax.kernels import glue, is_one_program
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import LOG_ZERO, log_complement, log_difference, safe_log
 from .._tables.copula import Copula
@@ -248,7 +248,7 @@ def _in_pieces(
         Start(layout.seeds, EXACT, depth),
         shares[0],
         NO if doubles is None else doubles,
-        tuple(_padded(own) for own in copies),
+        _padded(copies),
         log_share,
         copula,
     )
@@ -278,10 +278,12 @@ def _known_support(op: Operation, a: Outline, b: Outline, found: Support) -> Sup
     return Support(low, high)
 
 
-def _padded(copies: Copies) -> Copies:
-    """To one length, so that all laws with atoms share a program."""
-    atoms = Atoms(copies.log_weights, *copies.spots, EXACT).padded(MAX_ATOMS)
-    return Copies(atoms.spots, atoms.log_masses)
+def _padded(copies: list[Copies]) -> tuple[Copies, ...]:
+    """To one length, so that all laws share a program. Under `jit` there is none to share."""
+    if not copies and not is_one_program():
+        copies = [Copies(NO_ATOMS.spots, NO_ATOMS.log_masses)] * 2
+    padded = (Atoms(own.log_weights, *own.spots, EXACT).padded(MAX_ATOMS) for own in copies)
+    return tuple(Copies(atoms.spots, atoms.log_masses) for atoms in padded)
 
 
 def combine(

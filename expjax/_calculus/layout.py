@@ -17,7 +17,8 @@ from .._checks import warn_if
 from .._jax import loops
 from .._jax.control import if_moving
 from .._jax.derivatives import order_of_derivative
-from .._jax.joining import append, concatenate, stack
+from .._jax.fusion import stored
+from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
 from .._jax.reductions import running_total
 from .._jax.tracing import constant, frozen, on_host
@@ -155,7 +156,7 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
     x = append(centre, landmarks)
     inside = (x > chart.low) & (x < chart.high) & ~reduce(or_, chart.on_ends(x))
     spots = Spot(*map(append, spot(jnp.where(inside, x, 0.0)), marks.spots))
-    found = chart.locate(Places.on(spots), READABLE)
+    found = chart.locate(Places.on(spots), spare=READABLE)
     own, log_width = found.u[x.size :], marks.log_scale + found.log_stretch[x.size :]
     is_narrow = marks.may_hide & (log_width < -np.log(NARROW))
     is_swift = marks.are_breaks & (log_width > np.log(SWIFT))
@@ -176,9 +177,9 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
 @glue("room", shared=True)
 def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     still = frozen(sketch)
-    above, below = gap(still.marks.spots, still.low), -gap(still.marks.spots, still.high)
-    singular_ends = jnp.any((stack([above, below]) == 0) & still.marks.is_singular, axis=1)
-    marks, left = sharpest(sketch.marks.only((above > 0) & (below > 0)), room)
+    leads = stored(gap(still.marks.spots, still.ends.column()))
+    singular_ends = jnp.any((leads == 0) & still.marks.is_singular, axis=1)
+    marks, left = sharpest(sketch.marks.only((leads[0] > 0) & (leads[1] < 0)), room)
     moving = (still.marks.order <= 1) & (still.marks.nudge != 0)
     is_crowded = jnp.any(left & moving & (still.marks.log_scale < still.log_width + UNSEEN_JUMP))
     # The whole line needs one anchor, whatever its marks are.
@@ -189,9 +190,7 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     marks = marks._replace(at=marks.at + frozen(aside))
     chart = _chart(marks, sketch.ends, still.centre, jnp.minimum(frozen(depth), DEPTH))
     # Rounding grows with the coordinate, so that of the bulk is the plain logarithm.
-    origin = frozen(
-        chart.offset[chart.piece_at(frozen(chart).locate(Places.on(spot(still.centre))).u)]
-    )
+    origin = frozen(chart.offset)[chart.piece_of(Places.on(spot(still.centre)))]
     chart = chart._replace(offset=chart.offset - origin, start=frozen(chart.start) - origin)
     seeds, is_narrow = _seeds(*frozen((chart, marks)), still.landmarks, still.centre)
     is_anchor = jnp.any(marks.at[:, None] == chart.at, axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax import loops
+from .._jax.fusion import stored
 from .._jax.indexing import entry, with_entry
 from .._jax.joining import concatenate
 from .._jax.tracing import constant, frozen, is_constant
@@ -67,7 +68,7 @@ class Marks(NamedTuple):
         return self.log_scale is NO_MARKS.log_scale or is_constant([self.log_scale], [ABSENT])
 
     def only(self, wanted: ArrayLike) -> "Marks":
-        wanted = wanted & self.present & jnp.isfinite(self.at)
+        wanted = stored((wanted & self.present & jnp.isfinite(self.at)).astype(float)) > 0
         return jax.tree.map(lambda own, none: jnp.where(wanted, own, none[0]), self, NO_MARKS)
 
     def padded(self, room: int) -> "Marks":

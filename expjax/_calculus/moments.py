@@ -19,6 +19,8 @@ from .._math import legendre
 from .._math.logspace import LOG_ZERO, larger, safe_log
 from .._tables.chart import AnyChart
 from .._tables.table import Table, least_trusted
+from .atoms import room_for
+from .marks import NO_MARKS
 from .outline import Outline
 
 # Halves serve square roots, and negative orders serve quotients. Other orders are integrated.
@@ -155,4 +157,7 @@ def filled_from(known: Moments, outline: Outline, table: Table) -> Moments:
     """With the further moments that the table's own Gauss rule gives to rounding."""
     if is_constant([outline.lowest() < 0], [True]):
         return known
-    return _filled(known, outline, outline.chart.simplest(), table)
+    if not outline.is_plain():
+        # Laws with a few atoms or none share a program.
+        outline = outline._replace(atoms=outline.atoms.padded(max(outline.atoms.room, room_for(2))))
+    return _filled(known, outline._replace(marks=NO_MARKS), outline.chart.simplest(), table)

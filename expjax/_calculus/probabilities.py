@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import MANY_POINTS, if_any, in_chunks, in_large_chunks
+from .._jax.fusion import stored
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points
 from .._jax.tracing import frozen, on_host
@@ -259,7 +260,7 @@ def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
     reach = jnp.maximum(
         BESIDE * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
     )
-    lead = gap(spot(x).column(), marks.spots)
+    lead = stored(gap(spot(x).column(), marks.spots))
     is_near = has_slope & (jnp.abs(lead) < reach)
     step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
     return jnp.where(jnp.any(is_near & (lead < -reach * BESIDE), axis=1), -step, step)

@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
+from .._jax.fusion import stored
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue
 from .._jax.reductions import maxima
@@ -130,7 +131,7 @@ def _ends_of(outline: Outline, density: Partial, u: Array, values: Array) -> Mar
     order = jnp.where(outline.singular_ends, order, jnp.round(order))
     # The density may die out before it has come to the piece at the end.
     reaches = (chart.piece_at(outer) == stack([0, chart.count - 1])) & (order > 0)
-    order = jnp.where(reaches, jnp.minimum(order, 2 * FAINT), 2 * FAINT)
+    order = stored(jnp.where(reaches, jnp.minimum(order, 2 * FAINT), 2 * FAINT))
     log_scale = chart.places(outer).log_distance - level / order
     return marks_at(outline.chart.ends, order, log_scale, outline.singular_ends)
 
@@ -142,7 +143,7 @@ def sketch_of(whole: Whole) -> Sketch:
     chart, u = outline.chart, jnp.sort(u)
     probes = (u[:-1, None] + jnp.diff(u)[:, None] * _BETWEEN).ravel()
     values = density(probes)
-    values = jnp.where(values > LOG_ZERO, values, LOG_ZERO)
+    values = stored(jnp.where(values > LOG_ZERO, values, LOG_ZERO))
     peak = chart.places(probes[jnp.argmax(values)])
     # For a normal peak this is about its standard deviation.
     centre, log_width = peak.x, peak.log_distance - values.max() - 1

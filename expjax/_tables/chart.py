@@ -14,8 +14,10 @@ import numpy as np
 from jax.tree_util import register_static
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
+from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .support import Spot, Support, finite_part, gap, is_tied, spot
@@ -74,7 +76,7 @@ class Places(NamedTuple):
 
     def _fixed(self, spots: Spot, margin: ArrayLike) -> Array:
         may_part = (self.margin != 0) | (margin != 0)
-        return gap(self.spot, spots, may_part) + (self.margin - margin)
+        return stored(gap(self.spot, spots, may_part) + (self.margin - margin))
 
     def minus(self, spots: Spot, margin: ArrayLike = 0.0) -> Array:
         """x less some break points. Its sign is right even where its size underflows."""
@@ -169,10 +171,14 @@ class Chart(NamedTuple):
         fields = (jnp.pad(field, (0, missing), mode="edge") for field in self[:5])
         return Chart._make([*fields, jnp.pad(self.start, (0, missing), constant_values=np.inf)])
 
-    def piece(self, index: Int[Array, "..."]) -> "Chart":
+    @staticmethod
+    def of_rows(rows: Float[Array, "... 5"]) -> "Chart":
         """Some pieces, without their starts."""
-        rows = jnp.unstack(rows_at(stack(self[:5], axis=-1), index), axis=-1)
-        return Chart._make([*rows, jnp.zeros(())])
+        at, nudge, margin, sign, offset = jnp.unstack(rows, axis=-1)
+        return Chart(at, frozen(nudge), margin, frozen(sign), offset, jnp.zeros(()))
+
+    def piece(self, index: Int[Array, "..."]) -> "Chart":
+        return Chart.of_rows(rows_at(stack(self[:5], axis=-1), index))
 
     def piece_at(self, u: Array) -> Int[Array, "..."]:
         return jnp.sum(frozen(u)[..., None] >= self.start[1:], axis=-1)
@@ -203,7 +209,7 @@ class Chart(NamedTuple):
         is_beside = jnp.any(jnp.abs(finite_part(u)[:, None] - self.start) < ON_START, axis=1)
         return append(jnp.where(is_beside, jnp.inf, u), self.start[1:])
 
-    def _piece_of(self, places: Places) -> Int[Array, "..."]:
+    def piece_of(self, places: Places) -> Int[Array, "..."]:
         still, at = frozen((self, places))
         is_used = still.start < np.inf
         first = jnp.where(jnp.isfinite(still.start), still.sign * (still.start - still.offset), 0.0)
@@ -212,9 +218,10 @@ class Chart(NamedTuple):
         passed = is_used & (at.column().minus(still.spots, still.margin) >= bounds)
         return jnp.max(jnp.where(passed, np.arange(is_used.size), 0), axis=-1)
 
+    @glue("spare")
     def locate(self, places: Places, spare: float = 0.0) -> Located:
         """Points nearer to a singular one than `spare` from the end of their piece are moved."""
-        index = self._piece_of(places)
+        index = self.piece_of(places)
         own = self.piece(index)
         start, stop = (rows_at(frozen(limit), index) for limit in (self.start, self.stop))
         side, log_distance = places.log_minus(own.spots, own.margin)
@@ -226,7 +233,9 @@ class Chart(NamedTuple):
         # The motion of a point that was moved still counts, as it does in a cdf.
         motion = jnp.where(moved, own.sign * places.minus(own.spots), 0.0)
         motion = (motion - frozen(motion)) * jnp.exp(-jnp.maximum(least, -LOG_RANGE))
-        log_distance = jnp.where(moved, least + motion, jnp.where(inside, log_distance, 0.0))
+        log_distance = stored(
+            jnp.where(moved, least + motion, jnp.where(inside, log_distance, 0.0))
+        )
         u = own.offset + own.sign * log_distance
         slack = INSIDE * (1 + jnp.abs(frozen(u)))
         u += frozen(jnp.clip(u, start + slack, stop - slack) - u)
@@ -239,7 +248,7 @@ class Chart(NamedTuple):
         """For a user's points, which are outside if they are within rounding of an end."""
         on_low, on_high = self.on_ends(x)
         inside = (x > self.low) & (x < self.high) & ~on_low & ~on_high
-        found = self.locate(Places.on(spot(jnp.where(inside, x, 0.0))), READABLE)
+        found = self.locate(Places.on(spot(jnp.where(inside, x, 0.0))), spare=READABLE)
         assert found.moved is not None
         return found._replace(inside=inside, moved=jnp.where(inside, found.moved, 0.0))
 

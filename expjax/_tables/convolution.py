@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._jax.derivatives import remembered
+from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue
@@ -152,7 +153,7 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
     start, stop = jnp.where(real[None], ends, 0.0)
     if route.part is not None:
         start, stop = (start + (stop - start) * share for share in route.part)
-    by_node = jax.tree.map(lambda field: field[:, None], curve)
+    by_node = jax.tree.map(lambda field: field[..., None], curve)
     v, w, log_jacobian = by_node.at(legendre.nodes_between(start, stop))
     low, scale = frames[..., 1:2], jnp.where(real[None, :, None], frames[..., 4:], 0.0)
     local = (jnp.where(IS_FIRST[..., None], v[None], w[None]) - low) * scale - 1
@@ -211,31 +212,36 @@ def convolve_pieces(
     pair: Pair,
     curve: Curve,
     exists: Bool[Array, " n"],
-    spans: Int[Array, "2 2"],
+    spans: Float[Array, "2 2 2"],
     log_unit: Float[Array, " n"],
     log_weight: Partial | None = None,
     part: Float[Array, "2"] | None = None,
     earliest: Array | float = -np.inf,
 ) -> Float[Array, " n"]:
-    """As `convolve`, over the panels of each table from the first in `spans` to before the second.
+    """As `convolve`, over a piece of each table. `spans` holds the numbers of the edges at which
+    each starts and stops, and then those edges.
 
     The density does not vanish where a piece ends, so that end moves in a derivative.
     """
-    still, limits = frozen(curve), jnp.take_along_axis(frozen(pair.edges), spans, axis=1)
+    still, (spans, limits) = frozen(curve), spans
     shape, forward = (2, exists.size), curve.forward()
-    entries, exits = _cuts(still, *(jnp.broadcast_to(limits[:, k, None], shape) for k in (0, 1)))
+    entries, exits = stored(
+        _cuts(still, *(jnp.broadcast_to(limits[:, k, None], shape) for k in (0, 1)))
+    )
     begin, end = jnp.maximum(jnp.maximum(*entries), earliest), jnp.minimum(*exits)
     exists &= (begin < end) & (begin > -NEVER / 2) & (end < NEVER / 2)
-    begin, end = jnp.where(exists, begin, 0.0), jnp.where(exists, end, 0.0)
+    begin, end = stored(jnp.where(exists[None], by_operand(begin, end), 0.0))
     first, last = (spans[:, k, None] - k + pair.firsts for k in (0, 1))
     begin_source = jnp.where(begin == earliest, _NEITHER, 1.0 * (entries[1] > entries[0]))
     is_left = exits[1] < exits[0]
     counts = (pair.lasts - pair.firsts + 1).astype(int)[:, 0]
     panels = jax.vmap(locate)(pair.edges, counts, by_operand(*still.at(begin)[:2])) + pair.firsts
-    panels = jnp.where(
-        begin_source[None] == _TABLES,
-        jnp.where(forward, first, last),
-        jnp.clip(panels, first, last),
+    panels = stored(
+        jnp.where(
+            begin_source[None] == _TABLES,
+            jnp.where(forward, first, last),
+            jnp.clip(panels, first, last),
+        )
     )
     last_panels = jnp.where(forward, last, first)
     is_apron = last_panels == jnp.where(forward, pair.lasts, pair.firsts)

@@ -57,24 +57,24 @@ def _with_aprons(layout: Layout, powers: Array) -> tuple[Array, Array]:
     return edges, jnp.where(place[:-1, None] > layout.count, aprons[1:], powers)
 
 
-def _or_stand_in(layout: Layout) -> Layout:
+def _or_stand_in(layout: Layout, wanted: ArrayLike) -> Layout:
     """Where nothing was found, one harmless panel, so that later operations stay finite."""
-    first, empty = np.arange(layout.edges.size) == 0, layout.count == 0
+    first, empty = np.arange(layout.edges.size) == 0, (layout.count == 0) & wanted
     values = jnp.where(first[:-1, None], -(legendre.NODES[None] ** 2), layout.values)
     return layout._replace(
         edges=jnp.where(empty, np.where(first, -1.0, 1.0), layout.edges),
-        count=jnp.maximum(layout.count, 1),
+        count=jnp.where(empty, 1, layout.count),
         values=jnp.where(empty, values, layout.values),
     )
 
 
-@glue("has_unit_mass")
-def finish(layout: Layout, inherited: ArrayLike, depth: ArrayLike, has_unit_mass: bool) -> Table:
+@glue()
+def finish(
+    layout: Layout, inherited: ArrayLike, depth: ArrayLike, has_unit_mass: ArrayLike
+) -> Table:
     """Normalise the samples and estimate their error, which adds to the `inherited` one."""
-    empty, unit = layout.count == 0, jnp.zeros(())
-    if not has_unit_mass:
-        layout = _or_stand_in(layout)
-        unit = jnp.max(layout.values)
+    empty, layout = layout.count == 0, _or_stand_in(layout, jnp.logical_not(has_unit_mass))
+    unit = jnp.where(has_unit_mass, 0.0, jnp.max(layout.values))
     means = jnp.exp(layout.values - unit) @ legendre.WEIGHTS / 2
     widths = jnp.diff(layout.edges)
     log_mass = jnp.log(widths @ means)
@@ -94,12 +94,9 @@ def finish(layout: Layout, inherited: ArrayLike, depth: ArrayLike, has_unit_mass
     misses_in_tail = jnp.where(in_tail & (widths >= SINGULAR_WIDTH), TAIL_WEIGHT * rough, 0.0)
     peak, worst, worst_in_tail = maxima(heights, misses, misses_in_tail)
     error = ERROR_PER_ROUGHNESS * jnp.maximum(worst / peak, worst_in_tail)
-    if has_unit_mass:
-        error = jnp.where(empty, jnp.nan, jnp.maximum(error, jnp.abs(log_mass)))
-        log_mass = jnp.zeros_like(log_mass)
-    else:
-        error = jnp.where(empty, 1.0, jnp.maximum(error, jnp.exp(depth - unit)))
-        log_mass = jnp.where(empty, LOG_ZERO, log_mass)
+    error = jnp.maximum(error, jnp.where(has_unit_mass, jnp.abs(log_mass), jnp.exp(depth - unit)))
+    error = jnp.where(empty, jnp.where(has_unit_mass, jnp.nan, 1.0), error)
+    log_mass = jnp.where(has_unit_mass, 0.0, jnp.where(empty, LOG_ZERO, log_mass))
     depth = jnp.minimum(depth - log_mass, SHALLOWEST)
     edges, powers = _with_aprons(layout, powers)
     return Table(edges, powers, layout.count + 2, jnp.hypot(error, inherited), depth, log_mass)

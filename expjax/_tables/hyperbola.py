@@ -3,24 +3,31 @@
 Let d and e be the distances of the operands from their anchors. Whatever the signs, they give one
 result along a hyperbola P d + Q e + R d e = g, which for a sum is a line. All of it is held in
 logarithms, so a result next to a singular point keeps its digits.
+
+The coefficients lie in one array and come from a table of cases. As separate arrays chosen by
+tests, XLA would compile all those tests again for each.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax.fusion import stored
+from .._jax.indexing import rows_at
+from .._jax.joining import append, concatenate, stack
 from .._jax.tracing import frozen
 from .._math.logspace import LOG_ZERO, is_log_zero, log_difference, log_one_plus_exp, safe_log
 from .chart import Chart, Places
-from .curves import NEVER, by_operand
+from .curves import IS_FIRST, NEVER
 from .support import Spot
 
 # A panel edge this close to an end of a curve, in the logarithm of its distance, is that end.
 SAME_DISTANCE = 1e-12
 
 
-def _log_sum(a: Array, b: Array | float) -> Array:
+def _log_sum(a: Array, b: Array) -> Array:
     first = a > b
     return jnp.where(first, a, b) + log_one_plus_exp(jnp.where(first, b - a, a - b))
 
@@ -30,74 +37,79 @@ def _log_excess(a: Array, b: Array) -> Array:
 
 
 class Hyperbola(NamedTuple):
-    """With S = exp(s + origin): d = (start + S) / (1 + S / stop) and e = (a + b S) / (c + f S).
+    """For each operand, exp(sign * coordinate) is (a + b exp(s)) / (c + f exp(s)).
 
-    Those fields hold logarithms, and `width` is that of 1 - start / stop.
+    The rows of `logs` are the logarithms of a for both operands, then of c, b and f; and last that
+    of the constant in the Jacobian.
     """
 
-    z: Array
-    start: Array
-    inverse_stop: Array
-    width: Array
-    a: Array
-    b: Array
-    c: Array
-    f: Array
-    second_grows: Bool[Array, "..."]
-    # From the logarithms of the distances to the coordinates of the two tables.
-    first_sign: Array
-    first_offset: Array
-    second_sign: Array
-    second_offset: Array
-    origin: Array
+    logs: Float[Array, "9 n"]
+    signs: Float[Array, "2 1"]
+    grows: Bool[Array, "2 n"]
 
     def centred(self, wanted: Array) -> "Hyperbola":
         """For a sum of two like pieces: the same curves, with their middles at s = 0."""
-        return self._replace(origin=jnp.where(wanted, -self.inverse_stop, 0.0))
+        origin = jnp.where(wanted, -self.logs[6], 0.0)
+        return self._replace(logs=self.logs + (np.arange(9.0)[:, None] >= 4) * origin[None])
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        s = s + self.origin
-        rise, top = _log_sum(self.start, s), _log_sum(self.a, self.b + s)
-        log_d = rise - _log_sum(self.inverse_stop + s, 0.0)
-        log_e = top - _log_sum(self.c, self.f + s)
-        return (
-            self.first_offset + self.first_sign * log_d,
-            self.second_offset + self.second_sign * log_e,
-            s + self.width - rise - top,
-        )
+        sums = _log_sum(self.logs[:4], self.logs[4:8] + s[None])
+        v, w = self.signs * (sums[:2] - sums[2:])
+        return v, w, s + self.logs[8] - sums[0] - sums[1]
 
     def where(self, both: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
-        log_d = self.first_sign * (both[0] - self.first_offset)
-        log_e = self.second_sign * (both[1] - self.second_offset)
-
-        def in_order(growing: Array, other: Array) -> tuple[Array, Array]:
-            grows = self.second_grows
-            return jnp.where(grows, growing, other), jnp.where(grows, other, growing)
-
-        past = map(by_operand, (log_d, self.start), in_order(log_e + self.c, self.a))
-        before = map(
-            by_operand,
-            (jnp.zeros_like(log_d), log_d + self.inverse_stop),
-            in_order(self.b, log_e + self.f),
+        fractions = self.logs[:8].reshape(2, 2, *both.shape)
+        above, below = fractions[:, 0], fractions[:, 1] + (self.signs * both)[None]
+        is_past = self.grows[None] == IS_FIRST[..., None]
+        top, bottom = _log_excess(
+            jnp.where(is_past, below, above), jnp.where(is_past, above, below)
         )
-        top, bottom = _log_excess(*past), _log_excess(*before)
         return jnp.where(
-            is_log_zero(top),
-            -NEVER,
-            jnp.where(is_log_zero(bottom), NEVER, top - bottom - self.origin),
+            is_log_zero(top), -NEVER, jnp.where(is_log_zero(bottom), NEVER, top - bottom)
         )
 
     def turns(self) -> tuple:
-        turns = self.start, -self.inverse_stop, self.a - self.b, self.c - self.f
-        return tuple(turn - self.origin for turn in turns)
+        return tuple(self.logs[:4] - self.logs[4:8])
 
     def forward(self) -> Bool[Array, "2 n"]:
-        return by_operand(self.first_sign > 0, (self.second_sign > 0) == self.second_grows)
+        return (self.signs > 0) == self.grows
 
 
-def _signed_log(value: Array) -> tuple[Array, Array]:
-    sign = jnp.sign(frozen(value))
-    return sign, safe_log(sign * value)
+def _cases() -> tuple[np.ndarray, np.ndarray]:
+    """For all signs: `Hyperbola.logs` as sums of the logarithms below; whether it exists, and
+    whether e grows.
+
+    e is N(d) / D(d), with N = g - P d and D = Q + R d, and both positive. The signs are those of
+    their four coefficients and of P Q + g R. With S = exp(s), d is (start + S) / (1 + S / stop).
+    """
+    n0, n1, d0, d1, sign_det = np.indices((3,) * 5).reshape(5, -1, 1) - 1
+    g, det, p, q, r, first, second, zero = np.eye(8)
+    # Whether the root of one of N and D lies where the other is positive.
+    n_binds, d_binds = sign_det * n1 < 0, sign_det * d1 > 0
+    n_rises, d_rises = (n0 < 0) & (n1 > 0), (d0 < 0) & (d1 > 0)
+    n_falls, d_falls = (n0 > 0) & (n1 < 0), (d0 > 0) & (d1 < 0)
+    from_n, from_d = n_rises & n_binds, d_rises & d_binds
+    to_n, to_d = n_falls & n_binds, d_falls & d_binds
+    exists = ((n0 > 0) | (n1 > 0)) & ((d0 > 0) | (d1 > 0)) & (n0 * sign_det != 0)
+    exists &= (from_n | from_d | ~(n_rises | d_rises)) & (to_n | to_d | ~(n_falls | d_falls))
+    starts, stops, one = [from_n, from_d], [to_n, to_d], 0 * g
+    # The logarithm of 1 - start / stop.
+    width = np.select([from_n & to_d, from_d & to_n], [det - p - q, det - g - r], one)
+    rows = np.broadcast_arrays(
+        np.select(starts, [g - p, q - r], zero) + first,
+        np.select(starts, [zero, det - r], g) + second,
+        one,
+        np.select(starts, [det - p, zero], q),
+        first,
+        np.select(stops, [zero, det - q], p) + second,
+        np.select(stops, [p - g, r - q], zero),
+        np.select(stops, [det - g, zero], r),
+        width + first + second,
+    )
+    return np.stack(rows, axis=1) * exists[..., None], np.hstack([exists, sign_det < 0])
+
+
+_SUMS, _FLAGS = _cases()
 
 
 def hyperbola(
@@ -105,50 +117,32 @@ def hyperbola(
 ) -> tuple[Hyperbola, Bool[Array, " n"]]:
     """For one piece of each operand: the curves that give `z`, and which of them exist.
 
-    e is N(d) / D(d), with N = g - P d and D = Q + R d. On a `branch` both have that sign.
+    On a `branch`, the N and D of `_cases` both have that sign.
     """
     ends = (jnp.where(is_sum, *both) for both in zip(
         x.spots.plus(y.spots), x.spots.times(y.spots), strict=True
     ))  # fmt: skip
     crossed = x.at * y.margin + (y.at + y.margin) * x.margin
-    sign_g, g = z.log_minus(Spot(*ends), jnp.where(is_sum, x.margin + y.margin, crossed))
-    sign_p, p = _signed_log(x.sign * jnp.where(is_sum, 1.0, y.at + y.margin))
-    sign_q, q = _signed_log(y.sign * jnp.where(is_sum, 1.0, x.at + x.margin))
-    sign_r, r = jnp.where(is_sum, 0.0, x.sign * y.sign), jnp.where(is_sum, LOG_ZERO, 0.0)
+    margin = jnp.where(is_sum, x.margin + y.margin, crossed)
     # P Q + g R cancels for a product near 0, where it is plus or minus the product itself.
-    sign_z, log_z = z.log_size()
-    sign_det = x.sign * y.sign * jnp.where(is_sum, 1.0, sign_z)
-    det = jnp.where(is_sum, 0.0, log_z)
-
-    n0, n1, d0, d1 = (branch * sign for sign in (sign_g, -sign_p, sign_q, sign_r))
-    # Whether the root of one of N and D lies where the other is positive.
-    n_binds, d_binds = branch * sign_det * sign_p > 0, branch * sign_det * sign_r > 0
-    n_rises, d_rises = (n0 < 0) & (n1 > 0), (d0 < 0) & (d1 > 0)
-    n_falls, d_falls = (n0 > 0) & (n1 < 0), (d0 > 0) & (d1 < 0)
-    from_n, from_d = n_rises & n_binds, d_rises & d_binds
-    to_n, to_d = n_falls & n_binds, d_falls & d_binds
-    exists = ((n0 > 0) | (n1 > 0)) & ((d0 > 0) | (d1 > 0))
-    exists &= (from_n | from_d | ~(n_rises | d_rises)) & (to_n | to_d | ~(n_falls | d_falls))
-
-    def either(
-        on_n: Array, if_n: Array | float, on_d: Array, if_d: Array | float, rest: Array | float
-    ) -> Array:
-        return jnp.where(on_n, if_n, jnp.where(on_d, if_d, rest))
-
-    fields = (
-        either(from_n, g - p, from_d, q - r, LOG_ZERO),
-        either(to_n, p - g, to_d, r - q, LOG_ZERO),
-        either(from_n & to_d, det - p - q, from_d & to_n, det - g - r, 0.0),
-        either(from_n, LOG_ZERO, from_d, det - r, g),
-        either(to_n, LOG_ZERO, to_d, det - q, p),
-        either(from_n, det - p, from_d, LOG_ZERO, q),
-        either(to_n, det - g, to_d, LOG_ZERO, r),
+    origins = (IS_FIRST * field for field in (*ends, margin))
+    sides, sizes = z.log_minus(Spot(next(origins), next(origins)), next(origins))
+    is_unit = is_sum & ~IS_FIRST
+    sides = jnp.where(is_unit, 1.0, jnp.where(is_log_zero(sizes), 0.0, sides))
+    factors = jnp.where(
+        is_sum, np.array([1.0, 1.0, 0.0]), stack([y.at + y.margin, x.at + x.margin, 1.0])
     )
-    exists &= ~is_log_zero(g) & ~is_log_zero(det)
-    rest = sign_det < 0, x.sign, x.offset, y.sign, y.offset, 0.0
-    curve = Hyperbola(
-        z.log_distance,
-        *(jnp.where(exists, field, 0.0) for field in fields),
-        *(jnp.broadcast_to(field, exists.shape) for field in rest),
+    signs = stack([x.sign, y.sign])
+    shared = concatenate(
+        [safe_log(jnp.abs(factors)), signs * stack([x.offset, y.offset]), np.array([LOG_ZERO])]
     )
-    return curve, exists
+    turned = jnp.sign(frozen(factors)) * branch * append(signs, x.sign * y.sign)
+    digits = branch * sides[0], -turned[0], turned[1], turned[2], x.sign * y.sign * sides[1]
+    case = stored(sum((digit + 1) * 3.0 ** (4 - k) for k, digit in enumerate(digits))).astype(int)
+    sums = rows_at(_SUMS, case)
+    logs = (
+        jnp.einsum("nrk,kn->rn", sums[..., :2], jnp.where(is_unit, 0.0, sizes))
+        + (sums[..., 2:] @ shared).T
+    )
+    exists, grows = rows_at(_FLAGS, case).T
+    return Hyperbola(logs, signs[:, None], IS_FIRST | grows[None]), exists

@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial, register_static
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.control import select
-from .._jax.indexing import entry
-from .._jax.joining import concatenate, stack
+from .._jax.indexing import entry, rows_at
+from .._jax.joining import append, concatenate, stack
 from .._jax.summation import dynamic_sum
 from .._jax.tracing import frozen
 from .._math.logspace import LOG_ZERO, is_log_zero, safe_log
-from .chart import ON_START, Chart, Places
+from .chart import ON_START, PIECES, Chart, Places
 from .convolution import Pair, convolve, convolve_pieces, pair_of, relative_density
 from .copula import Copula
 from .curves import ProductCurve, SumCurve
@@ -101,19 +102,25 @@ class Copies(NamedTuple):
         return jnp.max(jnp.where(is_log_zero(self.log_weights), 0, places))
 
 
-def _spans(table: Table, chart: Chart) -> Int[Array, "pieces 2"]:
-    """The first panel of each piece, and the one after its last."""
-    limits = stack([chart.start, chart.stop], axis=1)[..., None] + ON_START
-    return jnp.minimum(jnp.sum(frozen(table.edges[1:]) <= limits, axis=-1), table.count)
+def _pieces(table: Table, chart: Chart) -> Float[Array, "pieces 9"]:
+    """The chart's fields; the numbers of the edges at which each starts and stops; those edges."""
+    edges, limits = frozen(table.edges), stack([chart.start, chart.stop], axis=1) + ON_START
+    spans = jnp.minimum(jnp.sum(edges[1:] <= limits[..., None], axis=-1), table.count)
+    return concatenate(
+        [stack(chart[:5], axis=1), spans.astype(float), rows_at(edges, spans)], axis=1
+    )
 
 
 class _Prepared(NamedTuple):
-    """For each operand: the spans of its pieces, the first that has panels, and how many have."""
+    """The `_pieces` of both operands in one list, and the first of each that has panels.
+
+    `numbers` are those of each operand's pieces, of the branches, and of the parts of a stretch.
+    """
 
     pair: Pair
-    spans: Int[Array, "2 pieces 2"]
+    pieces: Float[Array, "pieces 9"]
     firsts: Int[Array, "2"]
-    counts: Int[Array, "2"]
+    numbers: Int[Array, "4"]
 
 
 class InPieces(NamedTuple):
@@ -135,35 +142,34 @@ class InPieces(NamedTuple):
         return self.first
 
     def _prepared(self, operands: Operands) -> _Prepared:
-        spans = stack(list(map(_spans, operands, self.charts)))
-        is_used = spans[..., 1] > spans[..., 0]
+        pieces = stack(list(map(_pieces, operands, self.charts)))
+        is_used = pieces[..., 6] > pieces[..., 5]
+        parts = 1 if self.copula is None else self.copula.parts()
         return _Prepared(
-            pair_of(*operands), spans, jnp.argmax(is_used, axis=1), is_used.sum(axis=1)
+            pair_of(*operands),
+            pieces.reshape(2 * PIECES, -1),
+            jnp.argmax(is_used, axis=1) + np.array([0, PIECES]),
+            append(is_used.sum(axis=1), stack([jnp.where(self.is_sum, 1, 2), parts])),
         )
 
-    def _numbers(self, prepared: _Prepared) -> list:
-        """Of the pieces of each operand, of the branches, and of the parts of a stretch."""
-        parts = 1 if self.copula is None else self.copula.parts()
-        return [*prepared.counts, jnp.where(self.is_sum, 1, 2), parts]
-
     def _one_curve(self, prepared: _Prepared, z: Places, unit: Array, index: Array) -> Array:
-        numbers, digits = self._numbers(prepared), []
-        for number in numbers:
-            digits.append(index % jnp.maximum(number, 1))
-            index //= jnp.maximum(number, 1)
-        pieces = prepared.firsts + stack(digits[:2])
-        x, y = (chart.piece(piece) for chart, piece in zip(self.charts, pieces, strict=False))
+        numbers = jnp.maximum(prepared.numbers, 1)
+        strides = jnp.prod(jnp.where(np.tri(4, k=-1, dtype=bool), numbers[None], 1), axis=1)
+        digits = lax.rem(lax.div(index, strides), numbers)
+        pieces = rows_at(prepared.pieces, prepared.firsts + digits[:2])
+        x, y = map(Chart.of_rows, pieces[:, :5])
         curve, exists = hyperbola(self.is_sum, x, y, z, y.sign * (1 - 2 * digits[2]))
         # Equal operands give the same integral in either order.
-        halves = self.doubles & self.is_sum & (pieces[0] == pieces[1])
-        factor = jnp.where(self.doubles, 1 + jnp.sign(pieces[1] - pieces[0]), 1) * (index == 0)
+        lead = jnp.sign(digits[1] - digits[0])
+        halves = self.doubles & self.is_sum & (lead == 0)
+        factor = jnp.where(self.doubles, 1 + lead, 1) * (index < numbers.prod())
         factor, curve = jnp.where(halves, 2 * factor, factor), curve.centred(halves)
         weight = part = None
         if self.log_share is not None:
             weight = Partial(_first_share, self.charts[0], z.log_size()[1])
         if self.copula is not None:
             weight, part = self.copula.log_weight(), (digits[3] + np.arange(2.0)) / numbers[3]
-        spans = stack([entry(prepared.spans[k], pieces[k]) for k in (0, 1)])
+        spans = frozen(stack([pieces[:, 5:7], pieces[:, 7:]]))
         exists &= factor > 0
         return factor * convolve_pieces(
             prepared.pair, curve, exists, spans, unit, weight, part, jnp.where(halves, 0.0, -np.inf)
@@ -199,7 +205,7 @@ class InPieces(NamedTuple):
         unit = unit - z.log_distance - (0.0 if self.log_share is None else self.log_share)
         total = dynamic_sum(
             lambda index, args: args[0]._one_curve(*args[1:], index),
-            jnp.where(is_log_zero(self.log_weight), 0, jnp.prod(stack(self._numbers(prepared)))),
+            jnp.where(is_log_zero(self.log_weight), 0, prepared.numbers.prod()),
             (self, prepared, z, unit - self.log_weight),
             u,
         )

@@ -92,7 +92,7 @@ def sample(job: Job, operands: Operands) -> tuple[Queue, Array, Array]:
 
 
 def conclude(
-    queue: Queue, error: Array, depth: Array, has_unit_mass: bool = True
+    queue: Queue, error: Array, depth: Array, has_unit_mass: ArrayLike = True
 ) -> tuple[Table, Array]:
     """The table, and its error if it ran out of room."""
     layout = panels.collect(queue, depth)

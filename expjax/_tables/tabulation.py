@@ -29,7 +29,7 @@ MOST_ROWS = 64
 EXACT = constant(0.0)
 
 _sample = search_kernel(recipes.sample)
-_conclude = kernel("has_unit_mass", shared=True)(recipes.conclude)
+_conclude = kernel(shared=True)(recipes.conclude)
 
 
 @jax.custom_jvp
@@ -55,7 +55,7 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
 def _run_alone(job: Job, operands: Operands) -> Table:
     def attempt(capacity: int) -> tuple[Table, Array]:
         sampled = _sample(job._replace(plan=Plan(capacity)), operands)
-        table, crowding = _conclude(*sampled, has_unit_mass=job.plan.has_unit_mass)
+        table, crowding = _conclude(*sampled, constant(job.plan.has_unit_mass, bool))
         return table, on_host(crowding) > WORTH_GROWING
 
     table = grown_until(
