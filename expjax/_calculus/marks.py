@@ -68,7 +68,7 @@ class Marks(NamedTuple):
         return self.log_scale is NO_MARKS.log_scale or is_constant([self.log_scale], [ABSENT])
 
     def only(self, wanted: ArrayLike) -> "Marks":
-        wanted = stored((wanted & self.present & jnp.isfinite(self.at)).astype(float)) > 0
+        wanted = stored(jnp.where(wanted & self.present & jnp.isfinite(self.at), 1.0, 0.0)) > 0
         return jax.tree.map(lambda own, none: jnp.where(wanted, own, none[0]), self, NO_MARKS)
 
     def padded(self, room: int) -> "Marks":

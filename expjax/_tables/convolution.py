@@ -28,7 +28,7 @@ from .._jax.summation import dynamic_map, walking_sum
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._math.logspace import inverse
-from .curves import IS_FIRST, NEVER, Curve, by_operand, next_break
+from .curves import IS_FIRST, NEVER, Curve, PlainCurve, by_operand, next_break
 from .finishing import Samples
 from .panels import batch_size
 from .table import Table, locate
@@ -170,7 +170,7 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
 
 
 @glue()
-def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_Stretch, Array]:
+def _first_stretch(pair: Pair, curve: PlainCurve, earliest: Array | None) -> tuple[_Stretch, Array]:
     """An empty one where the curves enter both tables; and where they leave one."""
     low, high = (jnp.broadcast_to(pair.edges[:, k, None], (2, curve.z.size)) for k in (0, -1))
     entries, exits = _cuts(curve, low, high)
@@ -185,7 +185,7 @@ def _first_stretch(pair: Pair, curve: Curve, earliest: Array | None) -> tuple[_S
 
 def convolve(
     pair: Pair,
-    curve: Curve,
+    curve: PlainCurve,
     log_unit: Array,
     log_weight: Partial | None = None,
     earliest: Array | None = None,

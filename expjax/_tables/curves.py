@@ -80,11 +80,11 @@ class SumCurve(NamedTuple):
         return IS_FIRST
 
 
-class Curve(Protocol):
-    """A pytree with one curve for each entry of `z`."""
+PlainCurve = ProductCurve | SumCurve
 
-    @property
-    def z(self) -> Float[Array, "..."]: ...
+
+class Curve(Protocol):
+    """A pytree of curves, one for each point of the result."""
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
         """v, w and the logarithm of the Jacobian."""

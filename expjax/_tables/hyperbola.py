@@ -8,6 +8,7 @@ The coefficients lie in one array and come from a table of cases. As separate ar
 tests, XLA would compile all those tests again for each.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -112,6 +113,22 @@ def _cases() -> tuple[np.ndarray, np.ndarray]:
 _SUMS, _FLAGS = _cases()
 
 
+def _varying(is_sum: Array, x: Chart, y: Chart, z: Places) -> tuple[Array, Array]:
+    """The signs and the logarithms of g, and of P Q + g R over the sign of R.
+
+    The second would cancel for a product near 0. It is the product itself, or 1 for a sum.
+    """
+    ends = (jnp.where(is_sum, *both) for both in zip(
+        x.spots.plus(y.spots), x.spots.times(y.spots), strict=True
+    ))  # fmt: skip
+    crossed = x.at * y.margin + (y.at + y.margin) * x.margin
+    margin = jnp.where(is_sum, x.margin + y.margin, crossed)
+    at, nudge, margin = (jnp.where(IS_FIRST, field, 0.0) for field in (*ends, margin))
+    (signs, logs), is_one = z.log_minus(Spot(at, nudge), margin), is_sum & ~IS_FIRST
+    signs = jnp.where(is_log_zero(logs), 0.0, signs)
+    return jnp.where(is_one, 1.0, signs), jnp.where(is_one, 0.0, logs)
+
+
 def hyperbola(
     is_sum: Bool[Array, ""], x: Chart, y: Chart, z: Places, branch: Array
 ) -> tuple[Hyperbola, Bool[Array, " n"]]:
@@ -119,30 +136,15 @@ def hyperbola(
 
     On a `branch`, the N and D of `_cases` both have that sign.
     """
-    ends = (jnp.where(is_sum, *both) for both in zip(
-        x.spots.plus(y.spots), x.spots.times(y.spots), strict=True
-    ))  # fmt: skip
-    crossed = x.at * y.margin + (y.at + y.margin) * x.margin
-    margin = jnp.where(is_sum, x.margin + y.margin, crossed)
-    # P Q + g R cancels for a product near 0, where it is plus or minus the product itself.
-    origins = (IS_FIRST * field for field in (*ends, margin))
-    sides, sizes = z.log_minus(Spot(next(origins), next(origins)), next(origins))
-    is_unit = is_sum & ~IS_FIRST
-    sides = jnp.where(is_unit, 1.0, jnp.where(is_log_zero(sizes), 0.0, sides))
-    factors = jnp.where(
-        is_sum, np.array([1.0, 1.0, 0.0]), stack([y.at + y.margin, x.at + x.margin, 1.0])
-    )
-    signs = stack([x.sign, y.sign])
-    shared = concatenate(
-        [safe_log(jnp.abs(factors)), signs * stack([x.offset, y.offset]), np.array([LOG_ZERO])]
-    )
-    turned = jnp.sign(frozen(factors)) * branch * append(signs, x.sign * y.sign)
-    digits = branch * sides[0], -turned[0], turned[1], turned[2], x.sign * y.sign * sides[1]
-    case = stored(sum((digit + 1) * 3.0 ** (4 - k) for k, digit in enumerate(digits))).astype(int)
-    sums = rows_at(_SUMS, case)
-    logs = (
-        jnp.einsum("nrk,kn->rn", sums[..., :2], jnp.where(is_unit, 0.0, sizes))
-        + (sums[..., 2:] @ shared).T
-    )
-    exists, grows = rows_at(_FLAGS, case).T
+    (sign_g, sign_det), varying = _varying(is_sum, x, y, z)
+    signs, anchors = stack([x.sign, y.sign]), stack([y.at + y.margin, x.at + x.margin, 1.0])
+    pqr = append(signs, x.sign * y.sign) * jnp.where(is_sum, np.array([1.0, 1.0, 0.0]), anchors)
+    offsets = signs * stack([x.offset, y.offset])
+    fixed = concatenate([safe_log(jnp.abs(pqr)), offsets, np.array([LOG_ZERO])])
+
+    sign_p, sign_q, sign_r = branch * jnp.sign(frozen(pqr))
+    digits = branch * sign_g, -sign_p, sign_q, sign_r, x.sign * y.sign * sign_det
+    case = stored(reduce(lambda high, low: 3 * high + low, digits) + len(_SUMS) // 2).astype(int)
+    sums, (exists, grows) = rows_at(_SUMS, case), rows_at(_FLAGS, case).T
+    logs = jnp.einsum("nrk,kn->rn", sums[..., :2], varying) + (sums[..., 2:] @ fixed).T
     return Hyperbola(logs, signs[:, None], IS_FIRST | grows[None]), exists
