@@ -18,7 +18,7 @@ from .groups import with_rows_first
 from .joining import concatenate
 from .kernels import grouped, is_one_program, kernel
 from .platform import on_accelerator
-from .tracing import constant, frozen, is_staged, is_traced, known_true
+from .tracing import constant, frozen, is_staged, is_traced, known_true, may_move
 
 State = TypeVar("State")
 
@@ -114,7 +114,7 @@ def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
 
 def if_moving(tree: PyTree, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()`, which only adds derivatives to `otherwise`, unless `tree` can have none."""
-    return compute() if is_traced(tree) else otherwise
+    return compute() if may_move(tree) else otherwise
 
 
 def unless_enough(

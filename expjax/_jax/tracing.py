@@ -26,6 +26,18 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def _may_move(leaf: Any) -> bool:
+    while hasattr(type(leaf), "batch_dim"):
+        leaf = leaf.val
+    return isinstance(leaf, Tracer)
+
+
+def may_move(tree: PyTree) -> bool:
+    """Whether a derivative can reach `tree`. None reaches what is traced only by an eager
+    `vmap`."""
+    return any(map(_may_move, jax.tree.leaves(tree)))
+
+
 def is_transformed() -> bool:
     return get_opaque_trace_state() != _UNTRANSFORMED
 
@@ -70,7 +82,7 @@ def library_for(*values: PyTree) -> Any:
 
 
 def _frozen_leaf(leaf: Any) -> Any:
-    if not isinstance(leaf, Tracer):
+    if not _may_move(leaf):
         return leaf
     value = leaf.to_concrete_value()
     return lax.stop_gradient(leaf) if value is None else value
@@ -78,7 +90,7 @@ def _frozen_leaf(leaf: Any) -> Any:
 
 def frozen(tree: T) -> T:
     """`lax.stop_gradient`, at no cost for values that are known, as under an eager `grad`."""
-    return jax.tree.map(_frozen_leaf, tree) if is_traced(tree) else tree
+    return jax.tree.map(_frozen_leaf, tree) if may_move(tree) else tree
 
 
 def values_at_hand(tree: T) -> T:
