@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.indexing import entry, rows_at
 from .._jax.joining import append, concatenate, stack
-from .._jax.polynomials import horner, monomials
+from .._jax.polynomials import horner
 from .._jax.summation import dynamic_map
 from .._jax.tracing import frozen
 from .._math import legendre
@@ -173,9 +173,7 @@ class Sheet(NamedTuple):
         inside &= (u > self.edges[0]) & (u < self.edges[-1])
         ends = rows_at(stack([self.edges[:-1], self.edges[1:]], axis=-1), index)
         t = jnp.where(inside, place_between(ends, u)[0], 0.0)
-        powers = jnp.sum(
-            rows_at(self.cells, index) * monomials(t, legendre.ORDER)[..., None], axis=-2
-        )
+        powers = horner(jnp.swapaxes(rows_at(self.cells, index), -1, -2), t[..., None])
         return jnp.where(inside, horner(powers, 2 * share - 1), LOG_ZERO), log_stretch, index
 
 
