@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.joining import concatenate
 from .._jax.kernels import glue
-from .._jax.tracing import as_array, constant, frozen, is_constant, library_for, on_host
+from .._jax.tracing import as_array, constant, frozen, is_constant, on_host, pad_constant
 from .._math.logspace import LOG_ZERO, is_log_zero, safe_log
 from .._tables.support import Scalar, Spot, have_one_nudge, is_tied
 
@@ -76,9 +76,8 @@ class Atoms(NamedTuple):
         if room == self.room:
             return self
         widths = [(0, 0)] * (self.at.ndim - 1) + [(0, room - self.room)]
-        pad = library_for(self[:3]).pad
-        masses = pad(self.log_masses, widths, constant_values=LOG_ZERO)
-        return Atoms(masses, pad(self.at, widths), pad(self.nudge, widths), self.log_rest)
+        at, nudge = (pad_constant(field, widths, 0.0) for field in self.spots)
+        return Atoms(pad_constant(self.log_masses, widths, LOG_ZERO), at, nudge, self.log_rest)
 
 
 NO_ATOMS = Atoms(constant([LOG_ZERO]), constant([0.0]), constant([0.0]), constant(0.0))

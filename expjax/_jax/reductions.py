@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .kernels import grouped
 from .meshes import axes_of, varying, varying_alike
-from .tracing import frozen, is_traced
+from .tracing import frozen, is_staged
 
 
 def running_total(values: Array) -> Array:
@@ -46,7 +46,7 @@ def at_maximum(key: Array, other: Array) -> Sequence[Array]:
 
 def anywhere(flags: Bool[Array, " n"]) -> Bool[Array, ""]:
     """`flags.any()`, as one kernel."""
-    if not is_traced(flags):
+    if not is_staged():
         return flags.any()
     numbers = flags.astype(float)
     return maxima(numbers, numbers)[0] > 0

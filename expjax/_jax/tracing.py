@@ -153,6 +153,10 @@ def joined(vectors: Sequence[ArrayLike]) -> Array:
     return library_for(vectors).concatenate(vectors)
 
 
+def pad_constant(array: Array, widths: Sequence[tuple[int, int]], value: float) -> Array:
+    return library_for(array).pad(array, widths, constant_values=value)
+
+
 def log_constant(value: Array) -> Array:
     return library_for(value).log(value)
 

@@ -23,6 +23,7 @@ from .._distributions.core import Core
 from .._distributions.inheritance import made_from, origins
 from .._jax.batching import over_axes
 from .._jax.control import grown_until, sizes_to_try
+from .._jax.reuse import Reusing
 from .._jax.tracing import frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO
 from .._tables.panels import CAPACITY, DEPTH
@@ -30,7 +31,6 @@ from .._tables.recipes import Reach
 from .._tables.tabulation import GROWN_CAPACITY
 from .compound import Count
 from .options import Options, build, require_distributions
-from .reuse import Reusing
 
 # The values of a count that are mixed: the fewest, the most in eager code, and those under `jit`.
 FEWEST_COUNTS, MOST_COUNTS, TRACED_COUNTS = 64, 2048, 256

@@ -16,11 +16,11 @@ from .._expsums.terms import MAX_TERMS
 from .._jax.batching import each
 from .._jax.deferral import unless_waiting
 from .._jax.pytrees import is_concrete
+from .._jax.reuse import made_once
 from .._jax.tracing import constant, is_constant, least, on_host
 from .._tables.panels import CAPACITY
 from .._tables.recipes import Reach
 from .._tables.tabulation import GROWN_CAPACITY, MOST_PANELS
-from .reuse import made_once
 
 # The tables are good to about 1e-13 of the peak, and no sum can be checked more finely.
 MIN_TOL = 1e-13

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from .._jax.tracing import is_staged, is_traced
+from .tracing import is_staged, is_traced
 
 T = TypeVar("T")
 
