@@ -13,6 +13,8 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial.legendre import legder, legval
 
 from .._jax import loops
+from .._jax.derivatives import implicit_root
+from .._jax.fusion import stored
 from .._jax.joining import stack
 from .._jax.polynomials import derivative, horner
 from .._jax.tracing import frozen
@@ -36,7 +38,7 @@ DIP = 1e-2
 # A cut nearer to an end than this share would only follow the rounding there.
 INTERIOR = 1e-6
 # The steps that find a root to rounding: by halving, and by Newton's method in logarithms.
-BISECTIONS, NEWTON_STEPS = 52, 12
+BISECTIONS, NEWTON_STEPS = 52, 15
 # The logarithm of the least share of a segment that an inverse can give.
 LEAST_LOG_SHARE = -650.0
 # A function may be as flat as this power at the end of a segment.
@@ -98,27 +100,35 @@ class Graph(NamedTuple):
         shifted = jnp.minimum(_DEGREES + power[:, None].astype(int) - 1, _DEGREES[-1])
         rest = jnp.take_along_axis(rises, shifted, axis=1) * (_DEGREES + power[:, None] <= 16)
         sign = jnp.where(frozen(lead) < 0, -1.0, 1.0)
-        args = rest * sign[:, None], jnp.log(jnp.where(lead == 0, 1e-300, sign * lead))
+        args = rest * sign[:, None], power, jnp.log(jnp.where(lead == 0, 1e-300, sign * lead))
+        still = frozen(args)
 
-        def newton(log_share: Array, rest: Array, goal: Array) -> tuple[Array, Array]:
-            share = jnp.exp(log_share)
-            value = horner(rest, share)
-            value = jnp.where(value > 0, value, 1.0)
-            slope = power + share * horner(derivative(rest), share) / value
-            slope = jnp.where(slope > DIP, slope, DIP)
-            new = log_share - (power * log_share + jnp.log(value) - goal) / slope
+        def newton(_: Array, log_share: Array) -> Array:
+            new = log_share - _excess(still, log_share) / _steepness(still, log_share)
             new = jnp.where(new < 0, new, log_share / 2)
-            log_slope = (power - 1) * log_share + jnp.log(value * slope)
-            return jnp.where(new > LEAST_LOG_SHARE, new, LEAST_LOG_SHARE), log_slope
+            return jnp.where(new > LEAST_LOG_SHARE, new, LEAST_LOG_SHARE)
 
-        still, first = frozen(args), jnp.full(lead.shape, -1.0)
-        log_share = loops.repeat(
-            NEWTON_STEPS * is_needed, lambda _, own: newton(own, *still)[0], first
-        )
-        # Each further step makes one more order of derivative right.
-        for _ in range(3):
-            log_share, log_slope = newton(log_share, *args)
-        return right, jnp.exp(log_share), log_slope
+        found = loops.repeat(NEWTON_STEPS * is_needed, newton, jnp.full(lead.shape, -1.0))
+        log_share = stored(implicit_root(_excess, _steepness, args, found))
+        value, slope = _rest(args[0], log_share), _steepness(args, log_share)
+        return right, jnp.exp(log_share), (power - 1) * log_share + jnp.log(value * slope)
+
+
+def _rest(series: Array, log_share: Array) -> Array:
+    value = horner(series, jnp.exp(log_share))
+    return jnp.where(value > 0, value, 1.0)
+
+
+def _excess(args: tuple, log_share: Array) -> Array:
+    """The logarithm of share**power times a series, less a goal."""
+    series, power, goal = args
+    return power * log_share + jnp.log(_rest(series, log_share)) - goal
+
+
+def _steepness(args: tuple, log_share: Array) -> Array:
+    (series, power, _), share = args, jnp.exp(log_share)
+    slope = power + share * horner(derivative(series), share) / _rest(series, log_share)
+    return jnp.where(slope > DIP, slope, DIP)
 
 
 def _graph(samples: Array, rises: Array) -> Graph:

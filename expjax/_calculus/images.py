@@ -13,6 +13,7 @@ from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
@@ -99,7 +100,7 @@ def _crossing(rank: Array, args: tuple) -> Array:
         lambda field: rows_at(field.reshape(-1, *field.shape[2:]), index),
         (tracks.graph, tracks.log_weights),
     )
-    leads = jnp.where(exists[:, None], graph.leads(z, tracks.nudge), 1.0)
+    leads = stored(jnp.where(exists[:, None], graph.leads(z, tracks.nudge), 1.0))
     right, share, log_slope = graph.solve(leads)
     value = stage.log_density(index // count, right, share) - log_slope
     if log_weights is not None:

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax import loops
+from .._jax.control import batch_max
+from .._jax.fusion import stored
 from .._jax.indexing import entry, rows_at
 from .._jax.joining import stack
 from .._jax.polynomials import horner, monomials
@@ -64,16 +66,16 @@ class _Passage(NamedTuple):
     log_lead: Float[Array, " n"]
 
 
-def _passage(graph: Graph, z: Places, nudge: Scalar, side: float, binds: Array) -> tuple:
+def _passage(graph: Graph, z: Places, nudge: Scalar, side: Array, binds: Array) -> tuple:
     """Also the start and the stop of the part where z lies on this `side` of the knot, whether
     there is any, and whether the knot comes near."""
-    leads = graph.leads(z, nudge)
+    leads = stored(graph.leads(z, nudge))
     holds = (side * frozen(leads) > 0) | ~binds
     passes = holds[:, 0] != holds[:, 1]
     right = frozen(jnp.abs(leads[:, 1]) < jnp.abs(leads[:, 0]))
     share = jnp.where(
         passes,
-        graph.solve(jnp.where(passes[:, None], leads, 1.0), passes.any().astype(int))[1],
+        graph.solve(jnp.where(passes[:, None], leads, 1.0), batch_max(passes))[1],
         0.0,
     )
     rises = jnp.pad(graph.from_end(right)[1], ((0, 0), (0, legendre.ORDER)))
@@ -101,7 +103,8 @@ class _Region(NamedTuple):
     interval: Array
     start: Share
     stop: Share
-    passages: tuple[_Passage, _Passage]
+    # Of the knot below and of the one above.
+    passages: _Passage
     is_opened: Bool[Array, " n"]
     log_unit: Float[Array, " n"]
     floor: Float[Array, " n"]
@@ -125,10 +128,10 @@ class _Region(NamedTuple):
             quotient = horner(own.quotient[:, None], jnp.where(turned, right, left))
             return own.lead[:, None] - jnp.where(turned, -way, way) * quotient
 
-        knots, leads = self.sheet.middle, stack(list(map(lead, self.passages)))
+        knots, leads = self.sheet.middle, stored(jax.vmap(lead)(self.passages))
         signs, interval = jnp.where(frozen(leads) < 0, -1.0, 1.0), self.interval.reshape(1, 1)
         spreads = horner(rows_at(self.sheet.spreads, knots.beside(interval)), left[None])
-        known = stack([own.log_lead for own in self.passages])[..., None]
+        known = self.passages.log_lead[..., None]
         logs = jnp.where(jnp.isnan(known), safe_log(signs * leads), known)
         places, stretch = knots.carried(interval, signs, logs, spreads)
         inner, log_stretch, panel = self.sheet.log_density(places, left)
@@ -163,18 +166,23 @@ def _over_region(rank: Array, args: tuple) -> Array:
     knots = sheet.middle._replace(count=sheet.cuts)
     sheet = sheet._replace(middle=knots)
     interval = rank + knots.is_bounded[0]
-    lower, upper = (
-        _passage(entry(sheet.knots, jnp.clip(interval - k, 0, KNOTS - 1)), z, nudge, side, binds)
-        for k, side, binds in ((1, 1.0, interval > 0), (0, -1.0, interval < knots.count))
+    graphs = jax.tree.map(
+        lambda field: rows_at(field, jnp.clip(interval - np.array([1, 0]), 0, KNOTS - 1)),
+        sheet.knots,
     )
-    start = jnp.where(frozen(_minus(lower[1], upper[1])) > 0, lower[1], upper[1])
-    stop = jnp.where(frozen(_minus(lower[2], upper[2])) < 0, lower[2], upper[2])
-    exists = lower[3] & upper[3] & (_minus(stop, start) > 0) & (unit == unit) & stage.used[segment]
+    binds = stack([interval > 0, interval < knots.count])
+    passages, starts, stops, holds, is_near = jax.vmap(_passage, (0, None, None, 0, 0))(
+        graphs, z, nudge, np.array([1.0, -1.0]), binds
+    )
+    start = jnp.where(frozen(_minus(*starts)) > 0, *starts)
+    stop = jnp.where(frozen(_minus(*stops)) < 0, *stops)
+    exists = holds.all(axis=0) & (_minus(stop, start) > 0) & (unit == unit) & stage.used[segment]
     exists &= interval + knots.is_bounded[1] <= knots.count
     is_singular = stage.x.breaks_at(stack(entry(stage.segments, segment)))[2].any()
-    passages, is_opened = (lower[0], upper[0]), lower[4] | upper[4] | is_singular
+    is_opened = is_near.any(axis=0) | is_singular
     start, stop = (
-        jnp.where(exists, own, np.eye(2)[:, 1 - k, None]) for k, own in enumerate((start, stop))
+        stored(jnp.where(exists, own, np.eye(2)[:, 1 - k, None]))
+        for k, own in enumerate((start, stop))
     )
     region = _Region(stage, segment, sheet, interval, start, stop, passages, is_opened, unit, floor)
     zeros = jnp.zeros(exists.shape)

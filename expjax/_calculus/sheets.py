@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.fusion import stored
 from .._jax.indexing import entry, rows_at
 from .._jax.joining import append, concatenate, stack
 from .._jax.polynomials import horner
@@ -90,7 +91,7 @@ class Knots(NamedTuple):
         ratios += jnp.expm1(log_power) * jnp.where(
             is_log_zero(log_leads), 0.0, log_leads - log_spreads[:2]
         )
-        scaled, is_between = log_leads + ratios, has_lower & has_upper
+        scaled, is_between = stored(log_leads + ratios), has_lower & has_upper
         length = safe_log(gap(high, low))
         shrinking = jnp.where(is_between, length - jnp.logaddexp(*scaled), 0.0)
         is_lower = has_lower & (~has_upper | (scaled[0] < scaled[1]))
