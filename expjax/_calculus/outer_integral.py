@@ -27,7 +27,7 @@ from .._tables.finishing import Samples
 from .._tables.panels import LogFunction
 from .._tables.recipes import Operands, Start
 from .._tables.support import Scalar, Spot
-from .._tables.table import log_unit
+from .._tables.table import OUTWARD, log_unit
 from .graphs import Graph
 from .images import Stage, Tracks, mass_on_tracks
 from .partition import SHARES, misfit
@@ -172,10 +172,10 @@ def _over_region(rank: Array, args: tuple) -> Array:
     )
     binds = stack([interval > 0, interval < knots.count])
     passages, starts, stops, holds, is_near = jax.vmap(_passage, (0, None, None, 0, 0))(
-        graphs, z, nudge, np.array([1.0, -1.0]), binds
+        graphs, z, nudge, -OUTWARD, binds
     )
-    start = jnp.where(frozen(_minus(*starts)) > 0, *starts)
-    stop = jnp.where(frozen(_minus(*stops)) < 0, *stops)
+    start = jnp.where(frozen(_minus(*starts)) > 0, starts[0], starts[1])
+    stop = jnp.where(frozen(_minus(*stops)) < 0, stops[0], stops[1])
     exists = holds.all(axis=0) & (_minus(stop, start) > 0) & (unit == unit) & stage.used[segment]
     exists &= interval + knots.is_bounded[1] <= knots.count
     is_singular = stage.x.breaks_at(stack(entry(stage.segments, segment)))[2].any()
