@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 import expjax as ej
 
@@ -33,6 +33,24 @@ def test_a_narrow_product_keeps_its_digits():
     # To first order in 1e-6, a normal variable plus a uniform one.
     exact = (4 * stats.norm.cdf(4) + stats.norm.pdf(4) - stats.norm.pdf(0)) / 4
     assert_allclose(Z.cdf(1e5 + 0.1), exact, atol=1e-9)
+
+
+def test_the_tail_of_a_narrow_law_towards_a_far_break_point():
+    Z = ej.Normal(133.0, 2.0) * ej.Normal(-963.0, 1.0) + ej.Uniform(0.0, 1e-6)
+
+    def above(y):
+        return stats.norm.pdf(y, 963, 1) * stats.norm.cdf(108000 / y, 133, 2)
+
+    exact = integrate.quad(above, 950, 976, epsabs=0, epsrel=1e-12)[0]
+    assert_allclose(Z.sf(-108000.0), exact, rtol=1e-6)
+
+
+def test_a_density_that_falls_to_zero_at_a_gap():
+    trapezoid = ej.Uniform(210.0, 212.0) + ej.Uniform(11396.0, 11403.0)
+    Z = ej.Mixture([0.3, 0.7], [trapezoid, ej.Beta(1.2, 1.9) - ej.Exponential(1.0)]) + 0.5
+    rise = np.array([1e-3, 1.0])
+    assert_allclose(Z.pdf(11606.5 + rise), 0.3 * rise / 14, rtol=1e-8)
+    assert_allclose(Z.cdf(11606.5 + rise), 0.7 + 0.3 * rise**2 / 28, atol=1e-10, rtol=0)
 
 
 def test_negligible_mass_on_the_wrong_side():

@@ -33,7 +33,10 @@ ANCHORS = PIECES // 2 - 1
 # A feature this many times narrower than its distance from an anchor would lose three digits.
 TOO_NARROW = 256.0
 # One that is this many times narrower may fall between the nodes of a first panel.
-NARROW, _FLANKS = 16.0, np.array([[-3.0], [3.0]])
+NARROW = 16.0
+# Its edges, in widths. Past the outer ones even an exponential flank is under the depth, so a wide
+# panel there misses nothing.
+_FLANKS = np.array([[-128.0], [-3.0], [3.0], [128.0]])
 # A break point this many times nearer to an anchor than its scale moves so fast in the coordinate
 # that the rounding of a wide panel beside it would swamp the derivative. It gets flanks too.
 SWIFT = 1e6
@@ -163,7 +166,7 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
     flanks = own + _FLANKS * jnp.exp(jnp.minimum(log_width, 0.0))
     seeds = append(
         jnp.where(append(inside, is_narrow), found.u, jnp.inf),
-        jnp.where(is_narrow | is_swift, flanks, jnp.inf),
+        jnp.where(is_narrow | is_swift & (np.abs(_FLANKS) < NARROW), flanks, jnp.inf),
     )
     # A seed beside a start or a break point could take its place.
     fixed = append(chart.start[1:], jnp.where(marks.are_breaks, own, jnp.inf))

@@ -27,7 +27,7 @@ from .outline import AT_ZERO, INDEX_DECIMALS, Outline, TailKinds
 # The power of the density at an end is measured this far under its peak, where a table still has
 # all its digits, over a step of this length.
 END_LEVEL, END_STEP = 60.0, 0.01
-# A landmark further under the peak than this would only take room in the next table.
+# Of the landmarks further under the peak than this, only those beside a higher one are worth room.
 LOWEST_LANDMARK = 110.0
 # Between two landmarks, the density is probed at these shares.
 _BETWEEN = np.arange(8) / 8
@@ -152,7 +152,8 @@ def sketch_of(whole: Whole) -> Sketch:
         marks_at(spot(centre), SMOOTH, log_width),
     )
     marks = together([*own, whole.outline.marks])
-    landmarks = jnp.where(density(u) > values.max() - LOWEST_LANDMARK, chart.point(u), jnp.inf)
+    is_high = jnp.pad(density(u) > values.max() - LOWEST_LANDMARK, 1)
+    landmarks = jnp.where(is_high[:-2] | is_high[1:-1] | is_high[2:], chart.point(u), jnp.inf)
     return Sketch(whole.outline.chart.ends, marks, landmarks, centre, log_width)
 
 

@@ -80,6 +80,7 @@ def finish(
     log_mass = jnp.log(widths @ means)
     series = legendre.series_of_changes(layout.values)
     rough = legendre.roughness(series)
+    rounding = panels.roughness_of_rounding(series, layout.edges[:-1], layout.edges[1:])
     first = jnp.where(rough > UNRESOLVED, jnp.log(means), series[:, 0] + layout.values[:, 0] - unit)
     first = jnp.maximum(first, depth - unit - panels.BELOW_DEPTH)
     series = jnp.where(rough[:, None] > UNRESOLVED, 0.0, series)
@@ -88,7 +89,8 @@ def finish(
     )
 
     log_mass, top = log_mass + unit, jnp.max(layout.values, axis=1)
-    in_tail = (top > depth + PROMISED_HEIGHT) & (rough > panels.allowed_roughness(top, depth))
+    allowed = panels.allowed_roughness(top, depth) + rounding
+    in_tail = (top > depth + PROMISED_HEIGHT) & (rough > allowed)
     heights = jnp.exp(top - unit)
     misses = rough * jnp.where(widths < SINGULAR_WIDTH, widths * means, heights)
     misses_in_tail = jnp.where(in_tail & (widths >= SINGULAR_WIDTH), TAIL_WEIGHT * rough, 0.0)

@@ -35,6 +35,8 @@ TOLERANCE = 2e-13
 DEPTH_UNIT = 4.0
 # Roughness under this many tolerances that a split does not quarter is noise in the samples.
 NOISE_BAND = 2e3
+# Rounding its nodes makes a panel rough by under this many roundings of its slope.
+NODE_ROUNDINGS = 4.0
 # With these bounds on the first two Legendre coefficients, the Gauss rule integrates the
 # exponential of one panel, or of the sum of two, to about 1e-14.
 MAX_TILT, MAX_BEND = 12.0, 1.5
@@ -96,6 +98,12 @@ def allowed_roughness(top: Array, depth: ArrayLike) -> Array:
     return _tolerance_at(top) + jnp.exp(depth - top)
 
 
+def roughness_of_rounding(series: Array, left: Array, right: Array) -> Array:
+    """No split cures this. It matters where a density falls to 0 at the edge of a gap."""
+    slope = 2 * jnp.abs(series[:, 1]) / jnp.maximum(right - left, MIN_WIDTH)
+    return NODE_ROUNDINGS * np.finfo(float).eps * (1 + jnp.abs(left)) * slope
+
+
 def _bounded(values: Array, depth: ArrayLike) -> Array:
     floor = depth - BELOW_DEPTH
     return jnp.where(values > floor, jnp.minimum(values, CEILING), floor)
@@ -151,7 +159,8 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     (panels, real), (head, tail, room) = _next_panels(queue, len(values)), queue.marks
     left, right, parent_roughness = panels.T
     series, top = legendre.series_of_changes(values), jnp.max(values, axis=1)
-    rough, allowed = legendre.roughness(series), allowed_roughness(top, depth)
+    rough = legendre.roughness(series)
+    allowed = allowed_roughness(top, depth) + roughness_of_rounding(series, left, right)
     noise = (rough < NOISE_BAND * _tolerance_at(top)) & (4 * rough > parent_roughness)
     tilt = jnp.clip(MAX_TILT - TILT_PER_DEPTH * top, MAX_TILT, MAX_TILT_IN_TAIL)
     steep = (jnp.abs(series[:, 1]) > tilt) | (jnp.abs(series[:, 2]) > MAX_BEND)
