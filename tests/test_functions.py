@@ -58,6 +58,19 @@ def test_flat_parts_become_atoms():
     assert_allclose(Z.cdf([20.0, 125.0]), wind.cdf([3, 5]), rtol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("X", "f", "exact"),
+    [
+        (ej.Normal(0, 12), lambda x: jnp.log2(1 + 10 ** (x / 10)), stats.norm(0, 12).ppf),
+        (ej.Lomax(2, 1), lambda x: jnp.log(1 + 1 / x), stats.lomax(2).isf),
+    ],
+)
+def test_a_function_whose_values_cancel_on_the_way_to_zero(X, f, exact):
+    Z, p = ej.transform(X, f), np.array([1e-6, 0.01, 0.7])
+    assert Z.support()[0] == 0
+    assert_allclose(Z.cdf(f(exact(p))), p, rtol=1e-8)
+
+
 def test_moments_exist_as_they_should():
     assert_allclose(ej.transform(ej.Lomax(3, 1), jnp.square).moment([1, 2]), [1, np.inf], rtol=1e-8)
     X, Y = ej.LogNormal(0, 0.5), ej.LogNormal(0, 1)

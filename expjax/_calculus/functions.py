@@ -10,9 +10,8 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._jax.control import if_moving, while_loop
-from .._jax.joining import append
+from .._jax.joining import append, concatenate
 from .._jax.kernels import glue, kernel
-from .._jax.polynomials import horner
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.chart import Places
@@ -20,7 +19,7 @@ from .._tables.panels import allowed_roughness
 from .._tables.recipes import Reach
 from .._tables.support import Scalar, Spot, finite_part, is_tied, nudged
 from .._tables.table import log_unit
-from . import graphs, images, partition
+from . import cancellation, graphs, images, partition
 from .atoms import MAX_ATOMS, ROOMS, Atoms, gathered
 from .images import Stage, Tracks, stage_of
 from .law import CROWDED_ERROR, Law, finished, tabulated
@@ -37,6 +36,8 @@ MOST_TURNS = 100
 ROUGH = 1e-6
 # Where rounding alone makes a function flat, the atom weighs less than exp(this).
 LEAST_ATOM = -37.0
+# Segments may run out where f is mere rounding. If they miss more mass than this, f is refused.
+MOST_MISSED = 1e-4
 # So many kinks that `points` does not name are looked for, and rounded to so many decimals.
 FOUND_KINKS, DECIMALS = 16, 9
 _NUDGE_SHARE = 0.4343
@@ -74,13 +75,14 @@ def _graph(segments: Segments, samples: Samples) -> tuple[graphs.Graph, Array]:
     return graphs.graph_of_slopes(samples.values, slopes), slopes
 
 
-def _roughness(x: Variable, segments: Segments, samples: Samples) -> tuple[Array, Array, Array]:
+def _roughness(
+    x: Variable, segments: Segments, samples: Samples, floor: Scalar
+) -> tuple[Array, Array, Array]:
     """Relative to the slopes; what is allowed of it; and the log masses."""
     (graph, slopes), values = _graph(segments, samples), samples.values
     size, scale = (jnp.abs(own).max(axis=1) for own in (slopes, values))
-    predicted = graph.values[:, :1] + SHARES * horner(graph.rises[:, :1], SHARES)
-    jump = jnp.abs(predicted - values).max(axis=1) - NOISE * scale - 2 * graphs.LEVEL * size
-    rough = jnp.maximum(partition.misfit(slopes), jump)
+    jump = cancellation.straying(graph, values, slopes)
+    rough = jnp.maximum(partition.misfit(slopes), jnp.where(jump <= floor, 0.0, jump))
     rough = jnp.where(jnp.isfinite(samples.values).all(axis=1) & (rough < np.inf), rough, np.inf)
     log_masses = x.log_masses(segments)[0]
     allowed = allowed_roughness(log_masses, x.table.depth) + segments.noise
@@ -90,8 +92,10 @@ def _roughness(x: Variable, segments: Segments, samples: Samples) -> tuple[Array
 
 
 @kernel()
-def _verdicts(x: Variable, segments: Segments, samples: Samples) -> tuple[Array, Array]:
-    rough, allowed, log_masses = _roughness(x, segments, samples)
+def _verdicts(
+    x: Variable, segments: Segments, samples: Samples, floor: Scalar
+) -> tuple[Array, Array]:
+    rough, allowed, log_masses = _roughness(x, segments, samples, floor)
     share = jnp.where(rough < ROUGH, graphs.turning_share(_graph(segments, samples)[0]), np.nan)
     share = jnp.where(rough <= allowed, share, 0.5)
     is_lost = ~jnp.isfinite(samples.values).any(axis=1)
@@ -114,10 +118,15 @@ def _found_kinks(x: Variable, search: partition.Search) -> Float[Array, " kinks"
 
 @glue()
 def _staged(
-    x: Variable, segments: Segments, samples: Samples, atoms: Atoms, images_of_atoms: Array
+    x: Variable,
+    segments: Segments,
+    samples: Samples,
+    floor: Scalar,
+    atoms: Atoms,
+    images_of_atoms: Array,
 ) -> tuple[Stage, Findings, Scalar]:
     """The last is the error of the polynomials."""
-    rough, allowed, log_masses = _roughness(x, segments, samples)
+    rough, allowed, log_masses = _roughness(x, segments, samples, floor)
     is_real, is_resolved = segments.right > segments.left, rough <= allowed
     used = is_real & (rough < jnp.clip(allowed, ROUGH, 1e3 * ROUGH)) & ~segments.is_sliver
     is_finite = jnp.isfinite(samples.values)
@@ -126,24 +135,28 @@ def _staged(
     signs = jnp.where(used[:, None], jnp.sign(samples.slopes[:, RISING[1:-1]]), 0.0).ravel()
     on_atom = atoms.present & ~jnp.isfinite(images_of_atoms)
     at = segments.nodes()[worst, jnp.argmin(is_finite[worst])]
+    misses = jnp.where(used, jnp.where(is_resolved, 0.0, rough), 1.0) * jnp.exp(log_masses)
     findings = Findings(
         images.total_of(
             append(log_masses + atoms.log_rest, atoms.log_masses), append(is_undefined, on_atom)
         ),
         jnp.where(on_atom.any(), atoms.at[jnp.argmax(on_atom)], at),
         jnp.sum(signs[1:] * signs[:-1] < 0),
-        is_real.all() & jnp.any(~is_resolved & ~segments.is_sliver & (log_masses > x.table.depth)),
+        is_real.all() & (misses.sum() > MOST_MISSED),
     )
-    misses = jnp.where(used, jnp.where(is_resolved, 0.0, rough), 1.0) * jnp.exp(log_masses)
     is_rough = is_real & ~used & (log_masses > x.table.depth)
     return stage_of(x, segments, used, log_masses, is_rough), findings, misses.sum()
 
 
 @glue(shared=True)
-def _tracks(stage: Stage, samples: Samples, nudge: Scalar, *, follows: object) -> tuple:
+def _tracks(
+    stage: Stage, samples: Samples, floor: Scalar, nudge: Scalar, *, follows: object
+) -> tuple:
     """With `follows`, segments follow their turning points in a derivative."""
     segments, used = stage.segments, stage.used[:, None]
     samples = Samples(*(jnp.where(used, own, 0.0) for own in samples))
+    graph, slopes = _graph(segments, samples)
+    samples = samples._replace(values=cancellation.mended(graph, samples.values, slopes, floor))
     if follows is not None:
         graph, slopes = _graph(segments, samples)
         turns = (graph.powers == 2) & (stage.breaks()[0] >= SMOOTH)
@@ -157,7 +170,7 @@ def _tracks(stage: Stage, samples: Samples, nudge: Scalar, *, follows: object) -
 
 @glue(shared=True)
 def _sketch(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Sketch, Scalar]:
-    return images.sketch_of_tracks(stage, tracks, probed)
+    return images.sketch_of_tracks(stage, tracks, probed[:8].reshape(4, 2))
 
 
 @glue("room", shared=True)
@@ -179,8 +192,14 @@ def _density(stage: Stage, tracks: Tracks, log_total: Scalar, z: Places) -> Arra
 
 @glue(shared=True)
 def _arguments(x: Variable, atoms: Atoms) -> Array:
-    """The probes, then the atoms, with an ordinary point in place of those that are absent."""
-    return append(partition.probes(frozen(x)), jnp.where(atoms.present, atoms.at, x.sketch.centre))
+    """The probes, three points of the bulk, and the atoms with one of those for the absent."""
+    own = frozen(x.sketch)
+    bulk = jnp.clip(own.centre + np.arange(-1.0, 2.0) * jnp.exp(own.log_width), *own.ends.at)
+    at = jnp.where(atoms.present, atoms.at, own.centre)
+    return concatenate([partition.probes(frozen(x)).ravel(), bulk, at])
+
+
+_floor = glue()(lambda probed: cancellation.floor_of(probed[8:]))
 
 
 @glue(shared=True)
@@ -203,11 +222,13 @@ def _with_kinks(x: Variable, found: Array) -> Variable:
     )
 
 
-def _searched(x: Variable, function: Function, widest: Array) -> tuple[partition.Search, Array]:
+def _searched(
+    x: Variable, function: Function, widest: Array, floor: Scalar
+) -> tuple[partition.Search, Array]:
     """If it closes in on kinks that were not named, it starts again with those."""
 
     def judge(segments: Segments) -> tuple:
-        return _verdicts(x, segments, frozen(_sampled(function, _nodes(segments))))
+        return _verdicts(x, segments, frozen(_sampled(function, _nodes(segments))), floor)
 
     def first(found: Array) -> partition.Search:
         return partition.first_search(
@@ -232,28 +253,30 @@ def transformed(
     """`function` takes a vector. `check` says whether to go on, and raises if it can."""
     x, old = partition.variable(law.outline, law.table, law.sketch(), kinks), law.outline.atoms
     arguments = _arguments(x, old)
-    probed, at = frozen(function(arguments[:8])), function(arguments[8:])
-    widest = partition.widest_at_zero(at, x.sketch.log_width)
-    search, found = _searched(frozen(x), function, widest)
+    probed, at = frozen(function(arguments[:11])), function(arguments[11:])
+    widest, floor = partition.widest_at_zero(at, x.sketch.log_width), _floor(probed)
+    search, found = _searched(frozen(x), function, widest, floor)
     x = _with_kinks(x, found)
     segments = partition.moving_segments(search, x.breaks)
     nodes = _nodes(segments)
     seen = _sampled(function, frozen(nodes))
-    stage, findings, error = _staged(*frozen((x, segments, seen, old, at)))
+    stage, findings, error = _staged(*frozen((x, segments, seen, floor, old, at)))
     is_valid = check(findings)
 
     samples = _sampled(function, _usable(stage.used, nodes))
     width = jnp.ptp(frozen(samples.values)[jnp.argmax(stage.log_masses)])
     nudge = nudged(samples.values[0, 0], width, _NUDGE_SHARE).nudge
     follows = if_moving(samples, lambda: constant(0.0), None)
-    stage, tracks = _tracks(stage._replace(x=x, segments=segments), samples, nudge, follows=follows)
+    stage, tracks = _tracks(
+        stage._replace(x=x, segments=segments), samples, floor, nudge, follows=follows
+    )
     # The place of a jump that was not named has no derivative.
     error += if_moving(
         samples,
         lambda: CROWDED_ERROR * (nudge != 0) * _has_jump(*frozen((stage, tracks, found))),
         constant(0.0),
     )
-    sketch, unseen = _sketch(stage, tracks, probed.reshape(4, 2))
+    sketch, unseen = _sketch(stage, tracks, probed)
     is_hidden = is_constant([on_host(error) < 0], [False]) is None
     atoms, lost = _atoms(
         stage, tracks, old, at, room=max(ROOMS[1], old.room) if is_hidden else MAX_ATOMS

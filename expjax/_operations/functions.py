@@ -40,8 +40,9 @@ def _is_usable(reach: Reach, one: Core, found: functions.Findings) -> Array:
     is_tame = (turns <= functions.MOST_TURNS) & ~is_full
     require(
         is_tame | is_excused,
-        f"f has more than {functions.MOST_TURNS} turning points where X has mass, or too many "
-        "kinks and jumps that points does not name. Name those, or truncate X",
+        f"f has more than {functions.MOST_TURNS} turning points where X has mass, too many "
+        "kinks and jumps that points does not name, or slopes that cancel to mere rounding. Name "
+        "those kinks, rewrite f, or truncate X",
     )
     return is_defined & is_tame
 
