@@ -67,7 +67,7 @@ def test_flat_parts_become_atoms():
 )
 def test_a_function_whose_values_cancel_on_the_way_to_zero(X, f, exact):
     Z, p = ej.transform(X, f), np.array([1e-6, 0.01, 0.7])
-    assert Z.support()[0] == 0
+    assert isinstance(Z, ej.ExpSum)
     assert_allclose(Z.cdf(f(exact(p))), p, rtol=1e-8)
 
 

@@ -38,6 +38,9 @@ ROUGH = 1e-6
 LEAST_ATOM = -37.0
 # Segments may run out where f is mere rounding. If they miss more mass than this, f is refused.
 MOST_MISSED = 1e-4
+# An inverse passes on the whole error of a segment's derivative, where an integral averages it. So
+# on an end at 0 a segment gets this much narrower than elsewhere, while f changes by this share.
+FINER_ON_END, LEAST_RISE = 1e-7, 1e-9
 # So many kinks that `points` does not name are looked for, and rounded to so many decimals.
 FOUND_KINKS, DECIMALS = 16, 9
 _NUDGE_SHARE = 0.4343
@@ -91,12 +94,22 @@ def _roughness(
     return jnp.where(rough > 0, rough / size, 0.0), jnp.nan_to_num(allowed), log_masses
 
 
+def _towards_zero(x: Variable, segments: Segments, samples: Samples, widest: Array) -> Array:
+    """Where to cut a segment on an end of X at 0, if it is too wide for a derivative."""
+    (left, right), (low, high) = segments, x.sketch.ends.at
+    is_on_end = ((left == 0) & (low == 0)) | ((right == 0) & (high == 0))
+    has_digits = jnp.ptp(samples.values, axis=1) > LEAST_RISE * jnp.abs(samples.values).max(axis=1)
+    is_wide = is_on_end & has_digits & (right - left > FINER_ON_END * widest)
+    return jnp.where(is_wide, jnp.where(left == 0, 1 / 16, 15 / 16), np.nan)
+
+
 @kernel()
 def _verdicts(
-    x: Variable, segments: Segments, samples: Samples, floor: Scalar
+    x: Variable, segments: Segments, samples: Samples, floor: Scalar, widest: Array
 ) -> tuple[Array, Array]:
     rough, allowed, log_masses = _roughness(x, segments, samples, floor)
     share = jnp.where(rough < ROUGH, graphs.turning_share(_graph(segments, samples)[0]), np.nan)
+    share = jnp.where(jnp.isnan(share), _towards_zero(x, segments, samples, widest), share)
     share = jnp.where(rough <= allowed, share, 0.5)
     is_lost = ~jnp.isfinite(samples.values).any(axis=1)
     matters = (log_masses > x.table.depth) & ~is_lost
@@ -228,7 +241,7 @@ def _searched(
     """If it closes in on kinks that were not named, it starts again with those."""
 
     def judge(segments: Segments) -> tuple:
-        return _verdicts(x, segments, frozen(_sampled(function, _nodes(segments))), floor)
+        return _verdicts(x, segments, frozen(_sampled(function, _nodes(segments))), floor, widest)
 
     def first(found: Array) -> partition.Search:
         return partition.first_search(
