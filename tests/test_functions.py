@@ -127,3 +127,19 @@ def test_a_function_of_two_variables():
 def test_clear_errors(source, message):
     with pytest.raises(ValueError, match=message):
         eval(source, NAMES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("source", "exact"),
+    [
+        ("transform(Uniform(0, 1), lambda x: jnp.cos(x + t)).cdf(0.9)", 1),
+        ("transform(Uniform(0, 1), lambda x: x * x + t * x).cdf(0.09)", -0.5),
+        ("transform(Uniform(0, 1), lambda x: (x + t) ** 3).cdf(0.09)", -1),
+        ("transform(Uniform(0, 1), lambda x: (x + t - 0.3) ** 3).cdf(0.008)", -1),
+        ("transform(Uniform(0, 1), lambda x: (x + t - 0.3) ** 4).cdf(0.0625)", -1),
+    ],
+)
+def test_a_derivative_that_slides_a_level_point(source, exact):
+    slope = jax.jvp(lambda t: eval(source, {**NAMES, "t": t}), (0.0,), (1.0,))[1]
+    assert_allclose(slope, exact, rtol=1e-7)

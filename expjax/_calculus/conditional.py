@@ -241,7 +241,8 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
     depth = jnp.maximum(depth, unseen)
     layout = lay_out(sketch, depth, USUAL_MARKS)
     outline, first = outline_of(layout, tails), Start(layout.seeds, EXACT, depth)
-    moving = tracks if has_atoms[0] else None
+    moving = tracks._replace(graph=graphs.for_derivative(tracks.graph)) if has_atoms[0] else None
+    made = made._replace(knots=graphs.for_derivative(made.knots))
     recipe = OverSheets(stage, made, nudge, moving, atoms.log_rest, layout.chart, first)
     job = Job(recipe, Plan(reach.capacity), outline.pins(always=True))
     result = finished(

@@ -1,7 +1,7 @@
 """The law of any function of a variable."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ LEAST_ATOM = -37.0
 MOST_MISSED = 1e-4
 # An inverse passes on the whole error of a segment's derivative, where an integral averages it. So
 # on an end at 0 a segment gets this much narrower than elsewhere, while f changes by this share.
-FINER_ON_END, LEAST_RISE = 1e-7, 1e-9
+FINER_ON_END, LEAST_RISE = 1e-6, 1e-9
 # So many kinks that `points` does not name are looked for, and rounded to so many decimals.
 FOUND_KINKS, DECIMALS = 16, 9
 _NUDGE_SHARE = 0.4343
@@ -73,9 +73,9 @@ def _sampled(function: Function, x: Array) -> Samples:
 _nodes = glue(shared=True)(Segments.nodes)
 
 
-def _graph(segments: Segments, samples: Samples) -> tuple[graphs.Graph, Array]:
+def _graph(segments: Segments, samples: Samples, slides: Any = False) -> tuple[graphs.Graph, Array]:
     slopes = samples.slopes * segments.column().step(np.False_, SHARES)[2]
-    return graphs.graph_of_slopes(samples.values, slopes), slopes
+    return graphs.graph_of_slopes(samples.values, slopes, slides), slopes
 
 
 def _roughness(
@@ -170,13 +170,12 @@ def _tracks(
     samples = Samples(*(jnp.where(used, own, 0.0) for own in samples))
     graph, slopes = _graph(segments, samples)
     samples = samples._replace(values=cancellation.mended(graph, samples.values, slopes, floor))
+    turns = (graph.powers == 2) & (stage.breaks()[0] >= SMOOTH)
     if follows is not None:
-        graph, slopes = _graph(segments, samples)
-        turns = (graph.powers == 2) & (stage.breaks()[0] >= SMOOTH)
         motion = graphs.turning_motion(graphs.interpolant(slopes), turns)
         samples = Samples(*(graphs.resampled(own, motion) for own in samples))
         segments = graphs.moved_segments(segments, motion)
-    graph = jax.tree.map(lambda field: field[:, None], _graph(segments, samples)[0])
+    graph = jax.tree.map(lambda field: field[:, None], _graph(segments, samples, ~turns)[0])
     stage = stage._replace(segments=segments, log_masses=stage.x.log_masses(segments)[0])
     return stage, Tracks(graph, used, nudge)
 
@@ -296,7 +295,12 @@ def transformed(
     )
     depth, inherited = frozen((law.table.depth, law.table.error))
     reach = reach._replace(depth=jnp.maximum(jnp.maximum(reach.depth, depth), unseen))
-    density = Partial(_density, stage, tracks, atoms.log_rest - old.log_rest)
+    density = Partial(
+        _density,
+        stage,
+        tracks._replace(graph=graphs.for_derivative(tracks.graph)),
+        atoms.log_rest - old.log_rest,
+    )
     layout, tails = lay_out(sketch, reach.depth, room_for_marks(1)), constant(images.ANY_TAILS)
     new = tabulated(density, layout, tails, reach, constant(0.0), has_unit_mass=False)
     new = new.with_error(jnp.minimum(abs(frozen(new.table.log_mass)), 1.0))

@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial.legendre import legder, legval
 
 from .._jax import loops
+from .._jax.control import if_moving
 from .._jax.derivatives import implicit_root
 from .._jax.fusion import stored
 from .._jax.joining import stack
+from .._jax.kernels import glue
 from .._jax.polynomials import derivative, horner
 from .._jax.tracing import frozen
 from .._math import legendre
@@ -42,7 +44,10 @@ BISECTIONS, NEWTON_STEPS = 52, 15
 # The logarithm of the least share of a segment that an inverse can give.
 LEAST_LOG_SHARE = -650.0
 # A function may be as flat as this power at the end of a segment.
-FLATTEST = 3
+FLATTEST = 4
+# A derivative tilts a level end by this share: too little for any value, and within a table's
+# depth.
+TILT = 1e-24
 
 
 def taylor(values: Float[Array, "... 18"]) -> Float[Array, "... 2 order"]:
@@ -131,28 +136,49 @@ def _steepness(args: tuple, log_share: Array) -> Array:
     return jnp.where(slope > DIP, slope, DIP)
 
 
-def _graph(samples: Array, rises: Array) -> Graph:
+def _graph(samples: Array, rises: Array, slides: Any) -> Graph:
+    """Where a level point `slides` past an end, the last term that vanishes has a derivative."""
     size = jnp.abs(frozen(rises)[..., :FLATTEST]).max(axis=(-1, -2))
     scale = jnp.abs(frozen(samples)).max(axis=-1)
     is_flat = jnp.ptp(frozen(samples), axis=-1) + size <= NOISE / 4 * scale
     small = jnp.abs(frozen(rises)) < LEVEL * size[..., None, None]
     vanishes = (jnp.cumsum(~small, axis=-1) == 0) & (_DEGREES < FLATTEST - 1)
-    rises = jnp.where(vanishes | is_flat[..., None, None], 0.0, rises)
+    moves = jnp.asarray(slides)[..., None] & ~jnp.roll(vanishes, -1, axis=-1)
+    rises = jnp.where(vanishes, jnp.where(moves, rises - frozen(rises), 0.0), rises)
+    rises = jnp.where(is_flat[..., None, None], 0.0, rises)
     values = samples[..., -2:] - SHARES[-2] * rises[..., 0]
     is_zero = jnp.abs(frozen(values)) < 4 * ROUNDING * scale[..., None]
     return Graph(values - frozen(jnp.where(is_zero, values, 0.0)), rises)
 
 
-def graph_of_values(values: Float[Array, "... 18"]) -> Graph:
+def graph_of_values(values: Float[Array, "... 18"], slides: Any = False) -> Graph:
     is_constant = jnp.ptp(frozen(values), axis=-1) <= NOISE / 4 * jnp.abs(frozen(values[..., 0]))
     rises = jnp.roll(taylor(values), -1, axis=-1) * (_DEGREES[-1] > _DEGREES)
-    return _graph(values, jnp.where(is_constant[..., None, None], 0.0, rises))
+    return _graph(values, jnp.where(is_constant[..., None, None], 0.0, rises), slides)
 
 
-def graph_of_slopes(values: Float[Array, "... 18"], slopes: Float[Array, "... 18"]) -> Graph:
+def graph_of_slopes(
+    values: Float[Array, "... 18"], slopes: Float[Array, "... 18"], slides: Any = False
+) -> Graph:
     """Slopes in the share, which keep their digits where the values hardly change."""
     series = taylor(slopes) + slopes[..., None, :1] * (_DEGREES == 0)
-    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1))
+    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1), slides)
+
+
+@glue(shared=True)
+def _tilted(graph: Graph) -> Graph:
+    following = jnp.roll(frozen(graph.rises), -1, axis=-1)
+    is_last_zero = graph.powers[..., None] == _DEGREES + 2.0
+    return graph._replace(rises=graph.rises + jnp.where(is_last_zero, TILT * following, 0.0))
+
+
+def for_derivative(graph: Graph) -> Graph:
+    """Under a derivative, no longer quite level at its ends.
+
+    If a level point slides past an end, mass crosses its image although that stands still. A table
+    shows this only where the density is finite.
+    """
+    return if_moving(graph, lambda: _tilted(graph), graph)
 
 
 def slope_series(graph: Graph) -> Float[Array, "... order"]:
@@ -172,22 +198,29 @@ def _root_between(series: Array, chosen: Array) -> Array:
     return loops.repeat(BISECTIONS, halve, (shares[chosen], shares[chosen + 1]))[0]
 
 
+def _padded_derivative(series: Array) -> Array:
+    return jnp.pad(derivative(series), [(0, 0)] * (series.ndim - 1) + [(0, 1)])
+
+
 def turning_share(graph: Graph) -> Array:
     """Where a segment must be cut so that its slope keeps its sign: NaN for nowhere, and 0.5 if
     it is flatter at an end than a series can tell."""
     series = slope_series(graph)
-    bends = jnp.pad(derivative(series), [(0, 0)] * (series.ndim - 1) + [(0, 1)])
-    both = stack([series, bends])
-    sampled = horner(both[..., None, :], SHARES[RISING])
+    bends = _padded_derivative(series)
+    orders = stack([series, bends, _padded_derivative(bends)])
+    sampled = horner(orders[..., None, :], SHARES[RISING])
     size = jnp.abs(sampled[0]).max(axis=-1, keepdims=True)
     signs = jnp.where(jnp.abs(sampled) > LEVEL * size / 100, jnp.sign(sampled), 0.0)
     # A node that lies on a root has no sign, so that of the node before it stands in.
     signs = jnp.where(signs == 0, jnp.roll(signs, 1, axis=-1) * (np.arange(SHARES.size) > 0), signs)
     turns = signs[..., 1:] * signs[..., :-1] < 0
     chosen = jnp.argmin(jnp.where(turns, jnp.abs(sampled[0, ..., 1:]), np.inf), axis=-1)
-    root, dip = jnp.where(turns.any(axis=-1), _root_between(both, chosen), np.nan)
+    root, dip, twist = jnp.where(turns.any(axis=-1), _root_between(orders, chosen), np.nan)
     is_dip = (jnp.abs(horner(series, dip)) < DIP * size[..., 0]) & (dip > INTERIOR)
     share = jnp.where(jnp.isnan(root) & is_dip & (dip < 1 - INTERIOR), dip, root)
+    # A triple root of the slope is lost in rounding, but its second derivative has a simple one.
+    is_triple = jnp.abs(horner(orders[:2], twist)).max(axis=0) < LEVEL * size[..., 0]
+    share = jnp.where(is_triple & (twist > INTERIOR) & (twist < 1 - INTERIOR), twist, share)
     is_too_flat = jnp.abs(graph.rises[..., :FLATTEST]).max(axis=-1).min(axis=-1) < 1e-6 * graph.size
     share = jnp.where(share == 0.5, np.nextafter(0.5, 1), share)
     return jnp.where(is_too_flat, 0.5, share)
@@ -204,7 +237,7 @@ def turning_motion(slopes: Float[Array, "... order"], turns: Bool[Array, "... 2"
 
 
 def resampled(values: Float[Array, "... 18"], motion: Float[Array, "... 2"]) -> Array:
-    """The samples at nodes that follow the `motion` of both ends, to second order."""
+    """The samples at nodes that follow the `motion` of orders ends, to second order."""
     shift, inner = motion[..., :1] * (1 - SHARES) + motion[..., 1:] * SHARES, values
     for order in (1, 2):
         inner = (inner - inner[..., :1])[..., : legendre.ORDER] @ _SLOPES

@@ -345,7 +345,7 @@ def sheet_of(
     cells = jnp.swapaxes(_to_powers(jnp.swapaxes(_to_powers(values), 1, 2)), 1, 2)
     is_live = (rough < UNRESOLVED) & (panel < middle.table.count)
     nothing = (depth - BELOW_DEPTH) * np.outer(*[np.arange(legendre.ORDER) == 0] * 2)
-    graph = graphs.graph_of_values(paths)
+    graph = graphs.graph_of_values(paths, ~turns)
     sheet = Sheet(
         middle.chart,
         middle.table.edges,
