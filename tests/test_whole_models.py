@@ -53,6 +53,28 @@ def test_a_density_that_falls_to_zero_at_a_gap():
     assert_allclose(Z.cdf(11606.5 + rise), 0.7 + 0.3 * rise**2 / 28, atol=1e-10, rtol=0)
 
 
+def test_a_power_makes_a_regular_end_singular():
+    Z = ej.Normal(3, 0.5) * ej.Exponential(1) ** 2
+    exact = integrate.quad(lambda y: stats.norm.pdf(y, 3, 0.5) * np.exp(-((0.01 / y) ** 0.5)), 0, 8)
+    assert_allclose(Z.sf(0.01), exact[0], atol=1e-10)
+
+
+def test_a_narrow_factor_blurs_a_jump_on_a_peak():
+    M = ej.maximum(ej.Uniform(2, 3), ej.Normal(0, 2))
+
+    def below(y):
+        return stats.norm.pdf(y, 1600, 1) * min(4801 / y - 2, 1) * stats.norm.cdf(4801 / y, 0, 2)
+
+    exact = integrate.quad(below, 1590, 1610, points=[4801 / 3], epsabs=1e-13)[0]
+    assert_allclose((ej.Normal(1600, 1) * M).cdf(4801.0), exact, atol=1e-10)
+
+
+def test_a_reciprocal_that_ends_at_a_gap():
+    Z = ej.LogNormal(0, 0.4) / ej.truncate(ej.Uniform(38, 39) / ej.Uniform(-0.4, 0.4), low=-480)
+    negative = 0.4 - 38.5 / 480
+    assert_allclose(Z.cdf(0.0), negative / (negative + 0.4), atol=1e-10)
+
+
 def test_negligible_mass_on_the_wrong_side():
     X = ej.Normal(100, 1)
     assert_allclose(

@@ -23,7 +23,7 @@ from . import moments
 from .atoms import atom_at_zero, gathered
 from .layout import Layout
 from .moments import UNKNOWN, Moments
-from .outline import Outline, TailKinds, tails_of_plain_power
+from .outline import Outline, TailKinds, plain_power
 from .sketch import Sketch, Whole, measured_tails, sketch_of, whole_of_table
 
 # The error of a table that has missed a moving jump.
@@ -197,7 +197,7 @@ def scaled(law: Law, scale: Array) -> Law:
 
 def raised(law: Law, exponent: Array) -> Law:
     """So is its power. The moments are left to the caller, who may know them exactly."""
-    outline = law.outline._replace(tails=tails_of_plain_power(law.outline.tails, frozen(exponent)))
+    outline = plain_power(law.outline, exponent)
     known: Any = UNKNOWN
     if is_constant([exponent], [-1.0]):
         known = Deferred(moments.mirrored, law.later_moments)

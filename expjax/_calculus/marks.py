@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._jax import loops
 from .._jax.fusion import stored
 from .._jax.indexing import entry, with_entry
-from .._jax.joining import concatenate
+from .._jax.joining import concatenate, stack
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import safe_log
 from .._tables.support import Spot, finite_part, gap, is_tied
@@ -25,8 +25,9 @@ FAINT = 12.0
 # Above this order, a break point is worth less room than a narrow feature, and does not make
 # a sharper one at its place singular.
 MILD = 4.0
-# Of two smooth marks within this share of the wider one, the narrower serves for both.
-OVERLAP = 0.25
+# A smooth mark serves for another that is within this share of its own width from it, unless that
+# is narrower by this factor.
+OVERLAP, MUCH_NARROWER = 0.25, 4.0
 
 
 class Marks(NamedTuple):
@@ -149,12 +150,18 @@ def sharpest(marks: Marks, room: int) -> tuple[Marks, Bool[Array, " candidates"]
         best = entry(still, index)
         same = (gap(best.spots, still.spots) == 0) & still.are_breaks
         covered = jnp.abs(still.at - best.at) <= OVERLAP * jnp.exp(still.log_scale)
+        covered &= still.log_scale > best.log_scale - np.log(MUCH_NARROWER)
         joins = jnp.where(best.are_breaks, same, covered & ~still.are_breaks)
-        row = 2 * index + jnp.any(joins & waiting & counts).astype(int)
-        return waiting & ~joins, count + 1, with_entry(rows, row, count)
+        # A singular point is as strong as the strongest there, whatever its order.
+        log_scale = jnp.min(jnp.where(joins & waiting & counts, still.log_scale, ABSENT))
+        row = stack([index.astype(float), log_scale])
+        return waiting & ~joins, count + 1, with_entry(rows, row[None], count)
 
-    first = still.present, 0, jnp.zeros(room, int)
+    first = still.present, 0, jnp.zeros((room, 2))
     left, count, rows = loops.while_loop(lambda s: s[0].any() & (s[1] < room), take, first)
-    indices, found, is_singular = rows >> 1, np.arange(room) < count, rows & 1 == 1
-    taken = jax.tree.map(lambda field: field[indices], marks)
-    return taken._replace(is_singular=is_singular | taken.is_singular).only(found), left
+    taken, log_scale = jax.tree.map(lambda f: f[rows[:, 0].astype(int)], marks), rows[:, 1]
+    taken = taken._replace(
+        log_scale=jnp.minimum(taken.log_scale, log_scale),
+        is_singular=taken.is_singular | (log_scale < ABSENT),
+    )
+    return taken.only(np.arange(room) < count), left

@@ -174,8 +174,13 @@ def tail_kinds(
 
 
 @glue()
-def tails_of_plain_power(tails: TailKinds, exponent: Array) -> TailKinds:
+def _tails_of_power(tails: TailKinds, exponent: Array) -> TailKinds:
     return jnp.where(exponent > 0, tails, tails[:, [ABOVE, AT_ZERO, BELOW]]) / jnp.abs(exponent)
+
+
+def plain_power(outline: Outline, exponent: Array) -> Outline:
+    """Its end at 0 is singular, even if that of the base is not."""
+    return Outline(_tails_of_power(outline.tails, frozen(exponent)), atoms=outline.atoms)
 
 
 def same_index(a: Array, b: ArrayLike) -> Bool[Array, "..."]:

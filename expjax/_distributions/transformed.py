@@ -13,7 +13,7 @@ from .._calculus import maps, moments
 from .._calculus.gamma_sums import GammaTerms
 from .._calculus.layout import spanning_seeds
 from .._calculus.moments import Moments
-from .._calculus.outline import Outline, tails_of_plain_power
+from .._calculus.outline import Outline, plain_power
 from .._calculus.sketch import measured_tails
 from .._checks import NON_ZERO, POSITIVE, REAL, require
 from .._expsums.terms import Terms
@@ -194,8 +194,7 @@ class Power(Wrapper):
     def _outline(self) -> Outline:
         if not self._is_plain():
             return self._memoised("outline", lambda: self._image().outline())
-        base = self.base._outline()
-        return base._replace(tails=tails_of_plain_power(base.tails, frozen(self.exponent)))
+        return plain_power(self.base._outline(), self.exponent)
 
     def _density(self, lift: float | None = 0.0) -> Partial:
         if self._is_plain():

@@ -89,7 +89,7 @@ def finish(
     )
 
     log_mass, top = log_mass + unit, jnp.max(layout.values, axis=1)
-    allowed = panels.allowed_roughness(top, depth) + rounding
+    allowed = panels.allowed_roughness(top, depth) + sum(rounding)
     in_tail = (top > depth + PROMISED_HEIGHT) & (rough > allowed)
     heights = jnp.exp(top - unit)
     misses = rough * jnp.where(widths < SINGULAR_WIDTH, widths * means, heights)

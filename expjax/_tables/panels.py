@@ -98,10 +98,14 @@ def allowed_roughness(top: Array, depth: ArrayLike) -> Array:
     return _tolerance_at(top) + jnp.exp(depth - top)
 
 
-def roughness_of_rounding(series: Array, left: Array, right: Array) -> Array:
-    """No split cures this. It matters where a density falls to 0 at the edge of a gap."""
+def roughness_of_rounding(series: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """That which the nodes bring, and the most that the operands' rounding adds.
+
+    No split cures these. They matter where a density falls to 0 at the edge of a gap.
+    """
     slope = 2 * jnp.abs(series[:, 1]) / jnp.maximum(right - left, MIN_WIDTH)
-    return NODE_ROUNDINGS * np.finfo(float).eps * (1 + jnp.abs(left)) * slope
+    unit = NODE_ROUNDINGS * np.finfo(float).eps * slope
+    return unit * (1 + jnp.abs(left)), unit * NOISE_BAND
 
 
 def _bounded(values: Array, depth: ArrayLike) -> Array:
@@ -160,8 +164,9 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     left, right, parent_roughness = panels.T
     series, top = legendre.series_of_changes(values), jnp.max(values, axis=1)
     rough = legendre.roughness(series)
-    allowed = allowed_roughness(top, depth) + roughness_of_rounding(series, left, right)
-    noise = (rough < NOISE_BAND * _tolerance_at(top)) & (4 * rough > parent_roughness)
+    rounding, jitter = roughness_of_rounding(series, left, right)
+    allowed = allowed_roughness(top, depth) + rounding
+    noise = (rough < NOISE_BAND * _tolerance_at(top) + jitter) & (4 * rough > parent_roughness)
     tilt = jnp.clip(MAX_TILT - TILT_PER_DEPTH * top, MAX_TILT, MAX_TILT_IN_TAIL)
     steep = (jnp.abs(series[:, 1]) > tilt) | (jnp.abs(series[:, 2]) > MAX_BEND)
     split = (top > depth) & (steep | ((rough > allowed) & ~noise))
@@ -198,7 +203,9 @@ def collect(queue: Queue, depth: ArrayLike) -> Layout:
     values, kept, place = rows[:, :-2], rows[:, -2] < jnp.inf, np.arange(capacity)
     matters = kept & (jnp.max(values, axis=1) > depth)
     # Past a cliff one negligible panel stays, or the function would be continued from its top.
-    cliffs = matters[:, None] & (values[:, :: legendre.ORDER - 1] > depth + CLIFF)
+    outer = values[:, :: legendre.ORDER - 1]
+    outer = jnp.where(outer > depth - BELOW_DEPTH, outer, outer[:, ::-1])  # It may lie inside.
+    cliffs = matters[:, None] & (outer > depth + CLIFF)
     stays = kept & (matters | append(cliffs[1:, 0], False) | append(False, cliffs[:-1, 1]))
     ends = maxima(*(jnp.where(stays, sign * place, -capacity) for sign in (-1.0, 1.0)))
     first, last = (end.astype(int) for end in ends)
