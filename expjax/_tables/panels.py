@@ -204,7 +204,7 @@ def collect(queue: Queue, depth: ArrayLike) -> Layout:
     matters = kept & (jnp.max(values, axis=1) > depth)
     # Past a cliff one negligible panel stays, or the function would be continued from its top.
     outer = values[:, :: legendre.ORDER - 1]
-    outer = jnp.where(outer > depth - BELOW_DEPTH, outer, outer[:, ::-1])  # It may lie inside.
+    outer = jnp.where(outer > depth - BELOW_DEPTH / 2, outer, outer[:, ::-1])  # One may lie inside.
     cliffs = matters[:, None] & (outer > depth + CLIFF)
     stays = kept & (matters | append(cliffs[1:, 0], False) | append(False, cliffs[:-1, 1]))
     ends = maxima(*(jnp.where(stays, sign * place, -capacity) for sign in (-1.0, 1.0)))
