@@ -143,3 +143,9 @@ def test_clear_errors(source, message):
 def test_a_derivative_that_slides_a_level_point(source, exact):
     slope = jax.jvp(lambda t: eval(source, {**NAMES, "t": t}), (0.0,), (1.0,))[1]
     assert_allclose(slope, exact, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_edge_that_leaves_a_singular_point_says_so():
+    with pytest.warns(ej.AccuracyWarning, match="derivatives may not be"):
+        jax.jvp(lambda t: ej.transform(ej.Uniform(t, 1), jnp.sqrt).cdf(0.3), (0.0,), (1.0,))

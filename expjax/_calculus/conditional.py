@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._jax.batching import over_axes
 from .._jax.blocks import InBlocks
+from .._jax.control import if_moving
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
 from .._jax.polynomials import horner
@@ -237,6 +238,7 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
     sketch, (tails, error, unseen) = _sketch(
         stage, made._replace(cells=None), course, tracks, probed
     )
+    error += if_moving(x, lambda: images.error_of_motion(frozen(stage)), EXACT)
     atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
     depth = jnp.maximum(depth, unseen)
     layout = lay_out(sketch, depth, USUAL_MARKS)

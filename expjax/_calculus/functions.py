@@ -288,6 +288,7 @@ def transformed(
         lambda: CROWDED_ERROR * (nudge != 0) * _has_jump(*frozen((stage, tracks, found))),
         constant(0.0),
     )
+    error += if_moving(x, lambda: images.error_of_motion(frozen(stage)), constant(0.0))
     sketch, unseen = _sketch(stage, tracks, probed)
     is_hidden = is_constant([on_host(error) < 0], [False]) is None
     atoms, lost = _atoms(

@@ -26,7 +26,7 @@ from .._tables.support import Scalar, Spot, finite_part, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS, Atoms, room_for
 from .graphs import Graph
-from .law import Law
+from .law import CROWDED_ERROR, Law
 from .marks import SMOOTH, USUAL_MARKS, Marks, marks_at, sharpest, together
 from .outline import AT_ZERO, TailKinds
 from .partition import Segments, Variable
@@ -71,6 +71,16 @@ class Stage(NamedTuple):
 
 def stage_of(x: Variable, segments: Segments, *facts: Array) -> Stage:
     return Stage(x, segments, x.breaks_at(stack(segments, axis=1))[1], *facts)
+
+
+@glue()
+def error_of_motion(stage: Stage) -> Scalar:
+    """Segments stop short of a singular point at 0, and so miss an edge of the variable that moves
+    away from there."""
+    ends = stack(stage.segments, axis=1)
+    order, nudges, _ = stage.x.breaks_at(ends)
+    is_missed = ~stage.used & (ends[:, 1] > ends[:, 0])
+    return CROWDED_ERROR * jnp.any(is_missed[:, None] & (ends == 0) & (nudges != 0) & (order <= 1))
 
 
 def _beside(values: Array, otherwise: float) -> Array:
