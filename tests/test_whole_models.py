@@ -75,6 +75,12 @@ def test_a_reciprocal_that_ends_at_a_gap():
     assert_allclose(Z.cdf(0.0), negative / (negative + 0.4), atol=1e-10)
 
 
+@pytest.mark.parametrize("p", [0.9, 0.98, 0.9999, 1 - 1e-11])
+def test_a_quantile_before_a_cliff_with_a_thin_tail_beyond(p):
+    Z = ej.maximum(ej.Uniform(0, 10), ej.LogNormal(0, 0.2))
+    assert_allclose(Z.ppf(p), 10 * p, rtol=1e-11)
+
+
 def test_negligible_mass_on_the_wrong_side():
     X = ej.Normal(100, 1)
     assert_allclose(

@@ -24,6 +24,8 @@ LAST_STEP = 1e-8
 # The same for the residual in the log of the mass, beyond the table.
 LAST_RESIDUAL = 1e-7
 MAX_NEWTON_STEPS = 60
+# Its exponential is still finite.
+LARGEST_LOG = 700.0
 # A mass this close to that before a gap, relative to its size, is reached where the gap begins.
 MASS_ROUNDING = 2e-13
 # Where the density is under this share of the mass, rounding moves a quantile by over 1e-6.
@@ -65,7 +67,10 @@ def _solve_in_table(
             mass = log_mass_at(table, outer, index, w, upper)
             residual, run = sign * (mass - log_p), jnp.exp(mass - table.on_panel(index, w))
             low, high = jnp.where(residual < 0, w, low), jnp.where(residual > 0, w, high)
-            new = jnp.clip(w - residual * run, low, high)
+            # At a cliff the log of the mass is so steep that its steps stall, however far the root.
+            stalls = (mass < log_p - 1) & (jnp.abs(residual) * run <= LAST_STEP * width)
+            lack = jnp.exp(jnp.minimum(log_p - mass, LARGEST_LOG)) - 1
+            new = jnp.clip(w + jnp.where(stalls, sign * lack, -residual) * run, low, high)
             # Every fourth step of a slow search halves the bracket, so that it cannot cycle.
             unsettled = jnp.abs(new - w) > LAST_STEP * width
             new = jnp.where(unsettled & (steps > 4) & (steps % 4 == 0), (low + high) / 2, new)
