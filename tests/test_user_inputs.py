@@ -24,6 +24,8 @@ NAMES = {**vars(ej), "np": np, "stats": stats}
         ),
         ("from_scipy(stats.skewnorm(4, 1, 2))", stats.skewnorm(4, 1, 2)),
         ("from_scipy(stats.beta(0.5, 2, loc=3))", stats.beta(0.5, 2, loc=3)),
+        ("from_scipy(stats.gumbel_r())", stats.gumbel_r()),
+        ("from_scipy(stats.genextreme(-0.1))", stats.genextreme(-0.1)),
         ("from_scipy(stats.Normal(mu=1e4, sigma=3))", stats.norm(1e4, 3)),
     ],
 )

@@ -128,6 +128,7 @@ def _last_signs_of_life(support: Support, values: Array, depth: Array) -> tuple[
     last, matters = outermost(alive), outermost(values > depth)
     margin = EDGE_MARGIN * (last[1] - last[0]).astype(float)
     is_edge = (jnp.abs(last - matters).astype(float) <= margin) & (last > 0) & (last < place[-1])
+    is_edge &= values[last] > MEANINGLESS  # Otherwise the function merely overflows there.
     pairs = scan[stack([last, last + np.array([-1, 1])], axis=1)]
     return interval_chart(support).point(pairs), is_edge & (values > depth).any()
 
@@ -180,7 +181,7 @@ def _beside_edges(support: Support) -> tuple[Float[Array, "2 2"], Array]:
 
 @glue()
 def _powers(support: Support, x: Array, values: Array, is_edge: Array) -> Float[Array, "2"]:
-    usable = is_edge & jnp.isfinite(values).all(axis=1)
+    usable = is_edge & (jnp.isfinite(values) & (values > MEANINGLESS)).all(axis=1)
     distances = jnp.where(usable[:, None], jnp.abs(x - stack(support)[:, None]), _ZOOM[None, 1:3])
     powers = jnp.diff(jnp.where(usable[:, None], values, 0.0)) / frozen(
         jnp.diff(jnp.log(distances))
