@@ -21,6 +21,13 @@ def value(source, t=None):
         ("(Beta(0.5, 0.5) + Beta(0.5, 0.5)).pdf(0.5)", 2 * special.ellipk(0.75) / np.pi**2),
         ("(1 + Normal(0, 1) * Normal(0, 1)).pdf(1 + 2**-40)", special.k0(2.0**-40) / np.pi),
         ("(Uniform(-1, 1) * Uniform(-1, 1)).pdf(1e-20)", 20 * np.log(10) / 2),
+        ("(Laplace(0, 1) * Uniform(1, 2)).pdf(0.0)", np.log(2) / 2),
+        ("(Normal(-1e5, 1) * Laplace(0, 1)).pdf(1e-20)", 0.5e-5),
+        ("(Exponential(1) * Laplace(0, 1)).pdf(-1e-20)", special.k0(2e-10)),
+        (
+            "(Mixture([0.5, 0.5], [Exponential(1), Normal(1, 0.5)]) * Uniform(1, 2)).pdf(1e-14)",
+            np.log(2) * (1 + stats.norm.pdf(0, 1, 0.5)) / 2,
+        ),
         ("truncate(Gamma(2, 1) - 0, low=300).sf(301.0)", 302 / 301 / np.e),
         (
             "maximum(maximum(Exponential(1), Normal(0, 1)), Gamma(2, 1)).cdf(1.0)",

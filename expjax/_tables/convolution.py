@@ -35,6 +35,9 @@ from .table import Table, locate
 
 # What ends a stretch: an edge of the table with this number, or neither.
 _TABLES, _NEITHER = np.array([[0.0], [1.0]]), -1.0
+# A walk looks for its first panels this far back. It passes an edge that lies behind it at no cost,
+# but could not return to one that rounding had put there.
+RUN_UP = 1e-12
 
 
 @jax.custom_jvp
@@ -235,7 +238,8 @@ def convolve_pieces(
     begin_source = jnp.where(begin == earliest, _NEITHER, 1.0 * (entries[1] > entries[0]))
     is_left = exits[1] < exits[0]
     counts = (pair.lasts - pair.firsts + 1).astype(int)[:, 0]
-    panels = jax.vmap(locate)(pair.edges, counts, by_operand(*still.at(begin)[:2])) + pair.firsts
+    behind = by_operand(*still.at(begin)[:2]) - jnp.where(forward, RUN_UP, -RUN_UP)
+    panels = jax.vmap(locate)(pair.edges, counts, behind) + pair.firsts
     panels = stored(
         jnp.where(
             begin_source[None] == _TABLES,

@@ -65,9 +65,10 @@ class Hyperbola(NamedTuple):
         top, bottom = _log_excess(
             jnp.where(is_past, below, above), jnp.where(is_past, above, below)
         )
-        return jnp.where(
-            is_log_zero(top), -NEVER, jnp.where(is_log_zero(bottom), NEVER, top - bottom)
-        )
+        # Near a product of 0, an edge at 0 is within rounding of both ends. It is the one at which
+        # the other factor is infinite.
+        is_last = is_log_zero(bottom) & (~is_log_zero(top) | is_log_zero(fractions[1, 1, ::-1]))
+        return jnp.where(is_last, NEVER, jnp.where(is_log_zero(top), -NEVER, top - bottom))
 
     def turns(self) -> tuple:
         return tuple(self.logs[:4] - self.logs[4:8])
