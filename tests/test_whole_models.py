@@ -53,6 +53,17 @@ def test_a_density_that_falls_to_zero_at_a_gap():
     assert_allclose(Z.cdf(11606.5 + rise), 0.7 + 0.3 * rise**2 / 28, atol=1e-10, rtol=0)
 
 
+@pytest.mark.parametrize(("low", "high"), [(1, 2), (3279.057, 3280.943)])
+def test_a_quotient_with_a_gap(low, high):
+    Z = ej.Uniform(low, high) / ej.Uniform(-4.04, 0.18)
+    assert_allclose(Z.sf(10 * high), (low + high) / 2 / (10 * high) / 4.22, atol=1e-10, rtol=0)
+
+
+def test_a_sum_across_a_gap():
+    Z = ej.Uniform(4.236, 5.944) / (0.613 - ej.Exponential(1.87)) - ej.Uniform(13.428, 14.772)
+    assert_allclose(Z.cdf(-10.0), np.exp(-1.87 * 0.613), atol=1e-10, rtol=0)
+
+
 def test_a_power_makes_a_regular_end_singular():
     Z = ej.Normal(3, 0.5) * ej.Exponential(1) ** 2
     exact = integrate.quad(lambda y: stats.norm.pdf(y, 3, 0.5) * np.exp(-((0.01 / y) ** 0.5)), 0, 8)

@@ -28,6 +28,8 @@ ERROR_PER_ROUGHNESS = 0.5
 PROMISED_HEIGHT, TAIL_WEIGHT = 50.0, 1e-4
 # A narrower panel lies on a singularity. Its error counts by the mass that it misplaces.
 SINGULAR_WIDTH = 1e-9
+# Rounding may read a panel this narrow from well outside it, where higher degrees would explode.
+SLIVER, SLIVER_DEGREE = 1e-10, 3
 # The table of a very rare part is mostly noise. It claims this depth, so that it has tails at all.
 SHALLOWEST = -20.0
 
@@ -80,15 +82,16 @@ def finish(
     log_mass = jnp.log(widths @ means)
     series = legendre.series_of_changes(layout.values)
     rough = legendre.roughness(series)
-    rounding = panels.roughness_of_rounding(series, layout.edges[:-1], layout.edges[1:])
     first = jnp.where(rough > UNRESOLVED, jnp.log(means), series[:, 0] + layout.values[:, 0] - unit)
     first = jnp.maximum(first, depth - unit - panels.BELOW_DEPTH)
-    series = jnp.where(rough[:, None] > UNRESOLVED, 0.0, series)
+    degrees = jnp.where(rough > UNRESOLVED, 0, jnp.where(widths < SLIVER, SLIVER_DEGREE, np.inf))
+    series = jnp.where(_DEGREES[None] > degrees[:, None], 0.0, series)
     powers = legendre.power_series(
         jnp.where(_DEGREES[None] == 0, first[:, None] - log_mass, series)
     )
 
     log_mass, top = log_mass + unit, jnp.max(layout.values, axis=1)
+    rounding = panels.roughness_of_rounding(series, top, layout.edges[:-1], layout.edges[1:])
     allowed = panels.allowed_roughness(top, depth) + sum(rounding)
     in_tail = (top > depth + PROMISED_HEIGHT) & (rough > allowed)
     heights = jnp.exp(top - unit)

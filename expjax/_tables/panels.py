@@ -37,6 +37,11 @@ DEPTH_UNIT = 4.0
 NOISE_BAND = 2e3
 # Rounding its nodes makes a panel rough by under this many roundings of its slope.
 NODE_ROUNDINGS = 4.0
+# Rounding in the operands jitters the coordinate, by this much at most for a law 1e-6 of its place
+# wide. Roughness is put down to that as long as it misplaces no more than this mass.
+MOST_JITTER, JITTERED_MASS = 5e-10, 2e-12
+# A rougher panel may hold the edge of a gap itself, so only the least jitter excuses it.
+FAINT_NOISE = 1e-3
 # With these bounds on the first two Legendre coefficients, the Gauss rule integrates the
 # exponential of one panel, or of the sum of two, to about 1e-14.
 MAX_TILT, MAX_BEND = 12.0, 1.5
@@ -98,14 +103,17 @@ def allowed_roughness(top: Array, depth: ArrayLike) -> Array:
     return _tolerance_at(top) + jnp.exp(depth - top)
 
 
-def roughness_of_rounding(series: Array, left: Array, right: Array) -> tuple[Array, Array]:
+def roughness_of_rounding(
+    series: Array, top: Array, left: Array, right: Array
+) -> tuple[Array, Array]:
     """That which the nodes bring, and the most that the operands' rounding adds.
 
     No split cures these. They matter where a density falls to 0 at the edge of a gap.
     """
     slope = 2 * jnp.abs(series[:, 1]) / jnp.maximum(right - left, MIN_WIDTH)
-    unit = NODE_ROUNDINGS * np.finfo(float).eps * slope
-    return unit * (1 + jnp.abs(left)), unit * NOISE_BAND
+    jitter = jnp.minimum(JITTERED_MASS * jnp.exp(-jnp.minimum(top, 0)), MOST_JITTER)
+    of_operands = jnp.maximum(jnp.minimum(slope * jitter, FAINT_NOISE), slope * JITTERED_MASS)
+    return slope * NODE_ROUNDINGS * np.finfo(float).eps * (1 + jnp.abs(left)), of_operands
 
 
 def _bounded(values: Array, depth: ArrayLike) -> Array:
@@ -164,7 +172,7 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     left, right, parent_roughness = panels.T
     series, top = legendre.series_of_changes(values), jnp.max(values, axis=1)
     rough = legendre.roughness(series)
-    rounding, jitter = roughness_of_rounding(series, left, right)
+    rounding, jitter = roughness_of_rounding(series, top, left, right)
     allowed = allowed_roughness(top, depth) + rounding
     noise = (rough < NOISE_BAND * _tolerance_at(top) + jitter) & (4 * rough > parent_roughness)
     tilt = jnp.clip(MAX_TILT - TILT_PER_DEPTH * top, MAX_TILT, MAX_TILT_IN_TAIL)
