@@ -49,6 +49,12 @@ def test_a_closed_form(source, exact):
     assert_allclose(Z.pdf(x), exact.pdf(x), rtol=1e-7)
 
 
+def test_a_correlated_sum_of_bounded_laws():
+    Z = ej.add(ej.Uniform(0, 1), ej.Uniform(0, 2), correlation=0.5)
+    # The covariance of two uniform variables follows from Spearman's rank correlation.
+    assert_allclose(Z.var(), 5 / 12 + 2 / np.pi * np.arcsin(0.25), rtol=1e-9)
+
+
 def test_flat_parts_become_atoms():
     def power(v):
         return jnp.where(v < 3, 0, jnp.minimum(v, 12) ** 3)

@@ -53,7 +53,11 @@ def scores_of(
     scores = score_at(*source, back(outline.chart.places(nodes.ravel()))).reshape(nodes.shape)
     series, widths = scores @ legendre.TO_LEGENDRE, jnp.diff(table.edges)
     heights = jnp.where(widths > SINGULAR_WIDTH, jnp.exp(values.max(axis=1) - values.max()), 0.0)
-    error = ERROR_PER_ROUGHNESS * jnp.max(legendre.roughness(series) * heights)
+    # The panels were not cut to suit the scores, so their series have not yet reached rounding.
+    # They are continued at their last rate to the first omitted pair of terms.
+    last, before = legendre.roughness(series), legendre.roughness(series[:, :-2])
+    omitted = last * jnp.where(before > last, last / before, 1.0)
+    error = ERROR_PER_ROUGHNESS * jnp.max(omitted * heights)
     ranges = ranges_of(*source, back(Places.on(outline.atoms.spots)))
     return Scores(legendre.power_series(series), ranges), frozen(error)
 
