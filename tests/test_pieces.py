@@ -28,6 +28,7 @@ def value(source, t=None):
             "(Mixture([0.5, 0.5], [Exponential(1), Normal(1, 0.5)]) * Uniform(1, 2)).pdf(1e-14)",
             np.log(2) * (1 + stats.norm.pdf(0, 1, 0.5)) / 2,
         ),
+        ("abs(Histogram([-1, 0, 1, 2], [1, 2, 4])).pdf(0.0)", 3 / 7),
         ("truncate(Gamma(2, 1) - 0, low=300).sf(301.0)", 302 / 301 / np.e),
         (
             "maximum(maximum(Exponential(1), Normal(0, 1)), Gamma(2, 1)).cdf(1.0)",

@@ -238,7 +238,11 @@ class Chart(NamedTuple):
         )
         u = own.offset + own.sign * log_distance
         slack = INSIDE * (1 + jnp.abs(frozen(u)))
-        u += frozen(jnp.clip(u, start + slack, stop - slack) - u)
+        # A point beside a jump stays on its side of it, however near it lies.
+        step = jnp.exp(jnp.minimum(frozen(places.log_distance - log_distance), 0.0))
+        is_close = (step < slack) & (places.log_distance > LOG_ZERO / 2)
+        aside = u + jnp.where(is_close, places.sign * slack, 0.0)
+        u += frozen(jnp.clip(aside, start + slack, stop - slack) - u)
         return Located(u, -log_distance, inside, jnp.where(moved, frozen(own.sign), 0.0))
 
     def on_ends(self, x: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
