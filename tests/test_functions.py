@@ -152,6 +152,7 @@ def test_a_derivative_that_slides_a_level_point(source, exact):
 
 
 @pytest.mark.slow
-def test_an_edge_that_leaves_a_singular_point_says_so():
+@pytest.mark.parametrize("apply", [lambda X: ej.transform(X, jnp.sqrt), ej.log, np.sqrt])
+def test_an_edge_that_leaves_a_singular_point_says_so(apply):
     with pytest.warns(ej.AccuracyWarning, match="derivatives may not be"):
-        jax.jvp(lambda t: ej.transform(ej.Uniform(t, 1), jnp.sqrt).cdf(0.3), (0.0,), (1.0,))
+        jax.jvp(lambda t: apply(ej.Uniform(t, 1)).cdf(0.3), (0.0,), (1.0,))

@@ -38,6 +38,10 @@ _NEAR = np.log(0.5)
 _POSITIVE = Spot(constant([0.0, np.inf]), constant([0.0, 0.0]))
 
 
+# At this share of a law's size from 0, the logarithm of an edge leaves a derivative six digits.
+BESIDE_ZERO = 1e-15
+
+
 def _bent(function: Callable[[Array], Array], sign: Array, log_size: Array) -> Array:
     """log |function(v)| for the small v of this sign and size, where function(v) starts as v."""
     is_tiny = log_size < _TINY_LOG
@@ -317,13 +321,26 @@ def power(exponent: Array) -> Power:
     return Power(exponent, where_constant(parity == 0, 1.0, where_constant(parity == 1, -1.0, 0.0)))
 
 
+@glue()
+def _races(function: Map, sketch: Sketch) -> Bool[Array, ""]:
+    """Whether a root or a logarithm moves a jump beside 0 so fast that rounding swamps its
+    derivative."""
+    marks, exponent = sketch.marks, getattr(function, "exponent", 0.0)
+    is_beside = (marks.at > 0) & (marks.at < BESIDE_ZERO * jnp.exp(sketch.log_size))
+    return (exponent >= 0) & (exponent < 1) & jnp.any(is_beside & (marks.order <= 1))
+
+
 def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
     if not isinstance(function, Exponential):
         whole = whole._replace(outline=whole.outline.off_zero())
-    outline = whole.outline
-    sketch, tails = _sketch(function, sketch_of(whole), outline)
+    outline, before = whole.outline, sketch_of(whole)
+    sketch, tails = _sketch(function, before, outline)
+    layout = lay_out(sketch, depth, outline.marks.room)
+    if not isinstance(function, Exponential):
+        races = if_moving(before.marks, lambda: _races(*frozen((function, before))), False)
+        layout = layout._replace(is_crowded=layout.is_crowded | races)
     atoms = NO_ATOMS if outline.atoms.are_absent() else _atoms(function, outline.atoms)
-    return Image(function, whole, lay_out(sketch, depth, outline.marks.room), tails, atoms)
+    return Image(function, whole, layout, tails, atoms)
 
 
 def mapped(function: Map, law: Law) -> Law:
