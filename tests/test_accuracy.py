@@ -159,6 +159,7 @@ def test_from_terms():
     assert_allclose(again.cdf(t), stats.betaprime(2, 3).cdf(t), rtol=0, atol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [0, 2, 10, 13, 21, 24])
 def test_the_start_of_the_sweep_of_all_methods(seed):
     checks = sweep_methods.run(seed, with_derivatives=seed == 2)

@@ -26,7 +26,7 @@ def compiled_after(steps, name):
     return list(map(int, done.stdout.split()))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_reuses_the_searches_of_plain_code():
     steps = ["model(2.0)", "ej.fit(model, 1.0, np.arange(1.0, 9.0), positive=True)"]
     # One for both families, and one for the product.

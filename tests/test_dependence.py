@@ -35,7 +35,11 @@ def slow(*case):
         ("given(Gamma(2, 1), lambda x: Uniform(0, x))", stats.expon()),
         slow("given(Gamma(2, 1), lambda x: x / (x + Gamma(3.5, 1)))", stats.beta(2, 3.5)),
         slow("given(Gamma(0.7, 1), lambda x: x + Gamma(0.5, 1))", stats.gamma(1.2)),
-        slow("given(Exponential(1), lambda x: minimum(Exponential(2), x))", stats.expon(0, 1 / 3)),
+        pytest.param(
+            "given(Exponential(1), lambda x: minimum(Exponential(2), x))",
+            stats.expon(0, 1 / 3),
+            marks=pytest.mark.exhaustive,
+        ),
         slow("given(Normal(0, 1), lambda x: x**2 + ChiSquared(1))", stats.chi2(2)),
         slow(
             "given(Normal(0, 1), lambda z: LogNormal(0.3 * z, 0.4) * LogNormal(0.3 * z, 0.4))",
@@ -126,7 +130,7 @@ def test_a_fit_recovers_a_random_parameter():
     assert_allclose(found.params, [shape, scale], rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_jit_of_vmap_with_one_bad_element():
     def below(t):
         return ej.given(ej.Gamma(2, 1), lambda x: ej.Uniform(0, t * x)).cdf(1.0)

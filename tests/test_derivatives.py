@@ -58,7 +58,7 @@ def test_round_parameters(source, t, reference):
     assert_allclose(got, difference(exact, t), rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_scaled_and_inverted_families_in_a_jitted_batch():
     def own(t):
         divisor = t * ej.LogNormal(0.3, t / 2) ** (1 + t)
@@ -86,7 +86,7 @@ def everything(law):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_method_in_reverse_mode():
     def exact(t):
         law, above = stats.gamma(t + 1), stats.gamma(t + 2)
@@ -122,7 +122,7 @@ def test_the_hessian_of_a_squared_residual_of_zero():
     assert_allclose(forward(jax.grad(loss), 2), 2 * ((5 / 2 - X) ** 2).sum(), rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::expjax.AccuracyWarning")
 def test_a_point_far_beyond_the_table_spoils_no_other_second_derivative():
     def near(rate):
@@ -194,6 +194,7 @@ def test_the_likelihood_is_smooth_and_copes_with_an_outlier():
     assert_allclose(slope, change, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "t", "exact"),
     [

@@ -49,7 +49,7 @@ def test_shard_map_over_data():
     assert_allclose(gradient, slope(1.5, POINTS).sum(), rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_shard_map_over_parameters_with_the_fit():
     def density(shape):
         return ej.terms_pdf(ej.Gamma(shape, 1) + ej.Gamma(2, 1), 3.0)
@@ -102,7 +102,9 @@ def test_eigenvalues_on_the_device():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chosen", ["large_batch", "not large_batch"])
+@pytest.mark.parametrize(
+    "chosen", ["large_batch", pytest.param("not large_batch", marks=pytest.mark.exhaustive)]
+)
 def test_the_path_for_an_accelerator(chosen):
     environment = {**os.environ, "EXPJAX_ACCELERATOR_PATH": "1"}
     checks = Path(__file__).with_name("accelerator_checks.py")

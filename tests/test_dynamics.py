@@ -36,13 +36,13 @@ def test_the_derivative_in_a_shape(shape):
     assert_allclose(jax.grad(transform)(shape), -np.log(1.7) * 1.7**-shape, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_derivative_without_room_says_so():
     with pytest.warns(ej.AccuracyWarning, match="lacks digits"):
         jax.grad(lambda a: ej.state_space(ej.Gamma(a, 1), max_terms=20).c[0])(2.5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_padding_is_not_stiff():
     build = jax.jit(jax.vmap(lambda rate: ej.state_space(ej.Exponential(rate), max_terms=8)))
     system = build(np.array([1.0, 2.0, -1.0]))
@@ -53,14 +53,14 @@ def test_padding_is_not_stiff():
 @pytest.mark.parametrize(
     ("X", "cause"), [(lambda: ej.Uniform(0, 1), "edge"), (lambda: ej.Tweedie(1, 1, 1.5), "atom")]
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_miss_names_its_cause(X, cause):
     with pytest.warns(ej.AccuracyWarning, match=cause):
         assert not ej.state_space(X(), tol=1e-4).ok
 
 
 @pytest.mark.parametrize("shape", [0.6, 2.0, 30.0])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_renewal_function_and_its_derivative(shape):
     def exact(shape):
         return special.gammainc(shape * np.arange(1, 400)[:, None], 10 * T).sum(axis=0)
@@ -91,6 +91,7 @@ def test_a_queue_with_exponential_service(load):
     assert_allclose(slope, (exact(rate + 1e-6) - exact(rate - 1e-6)) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_queue_with_heavy_tailed_service():
     # By Pollaczek and Khinchine, the wait is a geometric sum of Lomax(0.6, 0.6) variables.
     W, s = ej.waiting_time(ej.Exponential(0.9), ej.Lomax(1.6, 0.6)), np.array([1e-3, 0.1, 2.0])

@@ -121,6 +121,7 @@ SLOPES = [
 ]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("source", "slope"), SLOPES)
 def test_derivative_in_a_lower_edge(source, slope):
     gradient = jax.grad(lambda c: eval(source, {**vars(ej), "c": c}).cdf(X))
@@ -128,7 +129,7 @@ def test_derivative_in_a_lower_edge(source, slope):
         assert_allclose(gradient(c), slope(c), rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_expectation_follows_a_moving_jump():
     def mean(c):
         return ej.minimum(ej.Uniform(c, 2), ej.Uniform(0, 2)).expect(lambda x: x)

@@ -56,7 +56,7 @@ def test_estimates_and_standard_errors_of_a_gamma(capsys):
     assert_allclose(ej.fit(gamma, (20, 0.01), DATA).params, [shape, 1 / scale], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_twenty_random_starts_reach_the_optimum_of_quadrature():
     rng = np.random.default_rng(1)
     data = rng.gamma(3, 1, 5000) * rng.lognormal(0.5, 0.6, 5000)
@@ -207,6 +207,7 @@ def test_a_bad_start():
         ej.fit(exponential, -1, DATA)
 
 
+@pytest.mark.exhaustive
 def test_tweedie_for_seattle_rainfall():
     from vega_datasets import local_data
 

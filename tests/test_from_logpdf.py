@@ -65,6 +65,7 @@ def test_a_second_peak_is_not_lost(centre, width, weight):
     assert_allclose((law.sf if centre > 0 else law.cdf)(np.exp(centre / 2)), weight, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_parameter_and_in_the_support():
     def survival(rate):
         return ej.from_logpdf(lambda x: jnp.log(rate) - rate * x).sf(2.0)

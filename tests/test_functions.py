@@ -88,7 +88,7 @@ def test_arrays_still_multiply_from_the_left():
     assert_allclose((np.float64(3) - ej.Gamma(2, 1)).mean(), 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_derivative_that_moves_a_turning_point():
     def below(t):
         return ej.transform(ej.Normal(0, 1), lambda x: (x - t) ** 2 + t).cdf(2.0)
@@ -115,7 +115,7 @@ def test_a_derivative_in_the_correlation():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_function_of_two_variables():
     Z = ej.given(ej.Normal(0, 1), lambda x: ej.transform(ej.Normal(0, 1), lambda y: x + 2 * y))
     assert_allclose(Z.cdf([-3.0, 1.0]), stats.norm.cdf([-3, 1], 0, 5**0.5), atol=1e-9)
@@ -135,7 +135,7 @@ def test_clear_errors(source, message):
         eval(source, NAMES)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("source", "exact"),
     [

@@ -53,7 +53,7 @@ def test_a_compound_sum_of_limited_claims():
     assert_allclose(Z.log_prob(6.0), stats.poisson.logpmf(2, 2) - 6, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_many_peaks():
     x, n = np.array([395.0, 1000.0, 2010.0, 4000.0]), np.arange(1, 60)[:, None]
     exact = np.exp(-5) + (stats.poisson.pmf(n, 5) * special.gammainc(400 * n, x)).sum(axis=0)
@@ -75,7 +75,7 @@ def test_order_statistics(k, n):
     assert_allclose(Z.sf(-np.log(stats.beta.ppf(p, n + 1 - k, k))), p, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_daily_counts_that_were_seen_only_up_to_day_10():
     rng = np.random.default_rng(0)
     delays = rng.lognormal(1.8, 0.6, 2000) + rng.uniform(size=2000)

@@ -43,6 +43,7 @@ def test_repr_is_plain_about_the_sum_and_the_table():
     assert " ok=False" in text and "table_ok=True" in text
 
 
+@pytest.mark.exhaustive
 def test_tree_at_with_an_array_or_a_number():
     rates, gamma = np.array([1.0, 2.0, 4.0]), ej.Gamma(2, 1)
     exact = stats.gamma(2, scale=1 / rates)

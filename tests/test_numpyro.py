@@ -74,6 +74,7 @@ def test_the_support_follows_a_traced_bound(source, middle):
     assert_allclose(np.log(slopes), log_slopes, atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_nuts_under_a_bound_that_is_sampled():
     import numpyro
     from numpyro.infer import MCMC, NUTS

@@ -90,7 +90,9 @@ def test_the_tame_exponential_is_exact_up_to_its_cap_and_then_a_line():
     assert_allclose(tame_expm1(jnp.asarray(x), 600.0), want, rtol=2e-15)
 
 
-@pytest.mark.parametrize("transform", [jax.grad, jax.jit])
+@pytest.mark.parametrize(
+    "transform", [pytest.param(jax.grad, marks=pytest.mark.exhaustive), jax.jit]
+)
 def test_no_tracer_leaks_from_an_inner_loop(transform):
     """This relies on a tracer knowing the trace that made it."""
 

@@ -53,6 +53,6 @@ def test_the_cache_is_cut_down_to_its_size(tmp_path):
     assert [path.name for path in (tmp_path / "expjax").iterdir()] == ["new-cache"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_of_an_installation():
     assert run("-m", "expjax") == 0

@@ -122,6 +122,7 @@ def test_atoms():
     assert_allclose(ej.maximum(ej.Normal(0, 1), 0).mean(), stats.norm.pdf(0), rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("source", "exact"),
     [
@@ -145,7 +146,7 @@ def test_derivatives_at_zero_and_through_a_change_of_sign(source, exact):
         assert_allclose(got, jax.grad(lambda t: exact(t, x).sum())(t), rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_second_derivatives_on_the_centre():
     def answers(p):
         Z = ej.Normal(p[0], p[1]) + ej.Normal(0, 4)
@@ -217,7 +218,7 @@ def test_clear_errors(source, message):
         law(source)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fit_takes_negative_data():
     data = stats.exponnorm.rvs(2, -1, 0.5, size=300, random_state=0)
     K, loc, scale = stats.exponnorm.fit(data)

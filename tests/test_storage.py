@@ -124,6 +124,7 @@ def test_signed_variables_of_format_2(read):
     assert_holds_signs(read())
 
 
+@pytest.mark.slow
 def test_a_file_of_format_3():
     found = ej.load(STORED / "format3.expjax")
     assert_holds_signs(found)

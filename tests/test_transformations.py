@@ -29,6 +29,7 @@ def test_array_parameters_broadcast_as_in_scipy():
     assert ej.Gamma(b, 1).sample(jax.random.key(0), 5).shape == (5, 3)
 
 
+@pytest.mark.slow
 def test_different_results_stack_and_pass_through_scan():
     parts = [ej.Gamma(1, 1) + ej.Gamma(2, 1), ej.Beta(2, 3) * ej.Gamma(5, 1), ej.Gamma(4, 1)]
     stacked = ej.stack(parts)
@@ -112,7 +113,7 @@ def shape_score(shape):
     return jax.grad(lambda a: ej.Gamma(a, 1).logpdf(2.0))(shape)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_chunks_on_several_devices(capsys):
     shapes = np.linspace(1, 4, 11)
 
@@ -144,7 +145,7 @@ np.save(path, ej.map_in_chunks(work, np.linspace(1, 4, 15), chunk_size=2))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_chunks_on_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
