@@ -337,7 +337,9 @@ def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
     sketch, tails = _sketch(function, before, outline)
     layout = lay_out(sketch, depth, outline.marks.room)
     if not isinstance(function, Exponential):
-        races = if_moving(before.marks, lambda: _races(*frozen((function, before))), False)
+        races = if_moving(
+            before.marks, lambda: _races(*frozen((function, before))), constant(False, bool)
+        )
         layout = layout._replace(is_crowded=layout.is_crowded | races)
     atoms = NO_ATOMS if outline.atoms.are_absent() else _atoms(function, outline.atoms)
     return Image(function, whole, layout, tails, atoms)
