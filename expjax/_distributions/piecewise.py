@@ -142,7 +142,7 @@ def _checked(edges: Any, weights: Any) -> tuple[Array, Array]:
 class Histogram(Family):
     """A density that is constant within each bin. SciPy's `rv_histogram` with `density=False`.
 
-    Args:
+    Attributes:
         edges: Rising numbers, one more than the bins, of which there may be 1024. Or else the pair
             that `np.histogram` returns, without `density=True`.
         weights: The masses or counts of the bins, which may be 0. They are normalised.

@@ -103,16 +103,16 @@ def approximate(X: Distribution, **options: Unpack[Options]) -> Any:
     Every operation takes these options.
 
     Other Parameters:
-        tol: The bound on `x * abs(error of the sum)`, relative to the peak of `x * pdf(x)`.
+        tol (float): The bound on `x * abs(error of the sum)`, relative to the peak of `x * pdf(x)`.
             It is 1e-10 unless an operand has its own, and at least 1e-13.
-        max_terms: The most terms to keep, up to 1024.
-        interval: `(lo, hi)`. With it, `tol` bounds the plain error of the sum on that interval.
+        max_terms (int): The most terms to keep, up to 1024.
+        interval (tuple): `(lo, hi)`. With it, `tol` bounds the plain error of the sum there.
             With `interval` or `max_terms`, the sum is also reduced as by `reduce_terms`.
-        tail: The tail probability down to which the promises hold: 1e-20 unless an operand has
-            a smaller one, and at least 1e-300. An operand that is a result must have been given
+        tail (float): The tail probability down to which the promises hold: 1e-20 unless an operand
+            has a smaller one, and at least 1e-300. An operand that is a result must have been given
             it too, since its table is not made again.
-        panels: The room in the table, up to 8192. It is 128 unless an operand has more. Eager code
-            takes 1024 when it needs them, but `jit` must be told.
+        panels (int): The room in the table, up to 8192. It is 128 unless an operand has more. Eager
+            code takes 1024 when it needs them, but `jit` must be told.
 
     Example:
         >>> Z = ej.approximate(ej.Rayleigh(1), tol=1e-6)
