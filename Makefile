@@ -2,6 +2,7 @@
 PYTHON ?= python3
 # PaCAL needs NumPy 1.23, which stops at Python 3.11.
 PACAL_PYTHON ?= python3.11
+NOTEBOOKS ?= notebooks/*.ipynb
 BIN := .venv/bin
 export OPENBLAS_NUM_THREADS := 1
 
@@ -26,7 +27,7 @@ lint: .venv/has-dev
 
 # Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 notebooks: .venv/has-dev
-	ls -r notebooks/*.ipynb | PATH="$(CURDIR)/$(BIN):$$PATH" \
+	ls -r $(NOTEBOOKS) | PATH="$(CURDIR)/$(BIN):$$PATH" \
 		xargs -n 1 -P 2 jupyter execute --timeout=900 $(NOTEBOOK_FLAGS)
 
 docs: .venv/has-dev

@@ -33,7 +33,7 @@ def test_a_fit_reuses_the_searches_of_plain_code():
     assert compiled_after(steps, "sample") == [2, 2]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_only_a_query_beyond_the_table_compiles_its_tails():
     steps = ["model(2.0).sf(50.0), model(2.0).ppf(1e-12)", "model(2.0).logcdf(1e12)"]
     assert compiled_after(steps, "_fit_tails") == [0, 1]

@@ -34,7 +34,7 @@ def test_the_thick_side_and_formulas_do_not_warn():
     assert_allclose((2 * ej.Gamma(3, 1)).logsf([1300.0]), log_gamma_sf(3, [650]), rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_covers_works_under_jit_and_in_a_valley():
     peaks = ej.Mixture([0.5, 0.5], [ej.LogNormal(0, 0.1), ej.LogNormal(5, 0.1)])
     x = np.array([-1, 0, 0.1, 1, 12, 150, 1e4, np.nan])

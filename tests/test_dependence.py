@@ -114,7 +114,7 @@ def test_a_count():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_fit_recovers_a_random_parameter():
     rng = np.random.default_rng(0)
     data = rng.exponential(1 / rng.gamma(3, 1 / 2, 3000))
@@ -139,7 +139,7 @@ def test_jit_of_vmap_with_one_bad_element():
     assert_allclose(found, [*-np.expm1([-1, -0.5]), np.nan], rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_derivative_of_a_posterior_in_its_data():
     def mean(total, shape):
         return ej.posterior(ej.Gamma(2, 1), lambda x: ej.Gamma(shape, 1).logpdf(total - x)).mean()

@@ -194,7 +194,7 @@ def test_the_likelihood_is_smooth_and_copes_with_an_outlier():
     assert_allclose(slope, change, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("source", "t", "exact"),
     [

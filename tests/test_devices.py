@@ -61,7 +61,7 @@ def test_shard_map_over_parameters_with_the_fit():
 
 
 @pytest.mark.quick
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sharded_parameters_and_data_under_a_mesh():
     mesh = mesh_of(AxisType.Explicit)
     shapes, points = sharded(SHAPES, mesh), sharded(POINTS, mesh)

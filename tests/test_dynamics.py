@@ -72,7 +72,7 @@ def test_the_renewal_function_and_its_derivative(shape):
 
 
 @pytest.mark.parametrize("load", [0.2, 0.99])
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_queue_with_exponential_service(load):
     def root(rate):
         return optimize.brentq(

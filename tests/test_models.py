@@ -85,7 +85,7 @@ def test_published_quantiles_of_the_anderson_darling_law():
     assert_allclose(law.ppf([0.9, 0.95, 0.99]), [1.9329578, 2.4923672, 3.8781250], atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_arithmetic_carries_the_atom():
     claims, t = ej.Tweedie(1, 2, 1.5), np.array([0.5, 2.0, 9.0])
     none = np.exp(-1)

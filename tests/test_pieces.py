@@ -100,7 +100,7 @@ def test_a_derivative_changes_no_value():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_second_derivative_at_a_moving_tie_says_that_it_is_lost():
     def slope(t):
         return jax.jvp(lambda t: ej.clip(ej.Exponential(1), t, None).mean(), (t,), (1.0,))[1]

@@ -15,7 +15,7 @@ from scipy import special, stats
 import expjax as ej
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_array_parameters_broadcast_as_in_scipy():
     a, b = np.array([[1.0], [2.5]]), np.array([0.5, 2.0, 7.0])
     law, exact = ej.Gamma(a, 2) + ej.Gamma(b, 2), stats.gamma(a + b, scale=0.5)
