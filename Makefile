@@ -69,5 +69,5 @@ $(BIN)/python:
 
 .venv-gx2/ready .venv-aggregate/ready .venv-openturns/ready: .venv-%/ready:
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/pip install --quiet $*
+	.venv-$*/bin/pip install --quiet numpy $*
 	touch $@
