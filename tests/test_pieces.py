@@ -29,6 +29,10 @@ def value(source, t=None):
             np.log(2) * (1 + stats.norm.pdf(0, 1, 0.5)) / 2,
         ),
         ("abs(Histogram([-1, 0, 1, 2], [1, 2, 4])).pdf(0.0)", 3 / 7),
+        (
+            "Mixture([0.2, 0.8], [Normal(-1, 0.5), Laplace(2, 1)]).laplace(0.1)",
+            0.2 * np.exp(0.10125) + 0.8 * np.exp(-0.2) / 0.99,
+        ),
         ("truncate(Gamma(2, 1) - 0, low=300).sf(301.0)", 302 / 301 / np.e),
         (
             "maximum(maximum(Exponential(1), Normal(0, 1)), Gamma(2, 1)).cdf(1.0)",

@@ -14,7 +14,7 @@ from .._jax.kernels import evaluate, glue, kernel
 from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen
 from .._math import legendre
-from .._math.logspace import clamp
+from .._math.logspace import clamp, is_log_zero
 from .._math.quadrature import ACCEPT, integrate
 from .._tables.chart import AnyChart
 from .._tables.table import OUTWARD, Table
@@ -194,7 +194,10 @@ def tilted_mass(
     still, trials = frozen(measure), trial_points(measure)
     nodes, values = (field.ravel() for field in still.table.samples())
     inside = jnp.where((nodes > still.start[0]) & (nodes < still.start[1]), values, -jnp.inf)
-    outside = frozen(still.density(trials.ravel()) + log_u(trials.ravel()).real).reshape(2, -1)
+    far = still.density(trials.ravel())
+    # A steep tilt would lift the finite stand-in for zero.
+    outside = jnp.where(is_log_zero(far), -jnp.inf, far + log_u(trials.ravel()).real)
+    outside = frozen(outside).reshape(2, -1)
     in_range = jnp.abs(still.chart.log_point(trials)) < 2 * DEEP_LOG_X
     outside = jnp.where(in_range, outside, -jnp.inf)
     top = jnp.maximum(jnp.max(inside + frozen(log_u(nodes).real)), jnp.max(outside))
@@ -205,7 +208,7 @@ def tilted_mass(
     )
 
     def integrand(w: Array, log_density: Array) -> Array:
-        logs = log_u(w)
+        logs = jnp.where(is_log_zero(log_density), 0.0, log_u(w))
         return sign(w) * jnp.exp(logs + (log_density - top).astype(logs.dtype))
 
     return top, *_against(measure, integrand, mesh, 0.0)

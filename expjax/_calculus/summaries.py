@@ -182,6 +182,7 @@ def laplace(measure: Measure, s: Array) -> Converged:
         top, value, converged = tilted_mass(measure, exponent)
         value *= jnp.exp(top + outline.atoms.log_rest - s * origin)
         diverges = jnp.where(s.real < 0, is_heavy[ABOVE], (s.real > 0) & is_heavy[BELOW])
+        diverges |= jnp.isnan(value) & ~jnp.isnan(s)
         return value + outline.atoms.transform(s[None])[0], converged & ~diverges
 
     return lax.map(one, s)
