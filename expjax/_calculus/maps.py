@@ -36,9 +36,8 @@ _TINY_LOG = -40.0
 # A point within this share of an anchor's image is taken back from there.
 _NEAR = np.log(0.5)
 _POSITIVE = Spot(constant([0.0, np.inf]), constant([0.0, 0.0]))
-
-
-# At this share of a law's size from 0, the logarithm of an edge leaves a derivative six digits.
+# The derivative in an edge under a logarithm has eight digits at 1e-14 of a law's size from 0, and
+# two at 1e-20. Nearer than this it is flagged.
 BESIDE_ZERO = 1e-15
 
 

@@ -37,8 +37,8 @@ DEPTH_UNIT = 4.0
 NOISE_BAND = 2e3
 # Rounding its nodes makes a panel rough by under this many roundings of its slope.
 NODE_ROUNDINGS = 4.0
-# Rounding in the operands jitters the coordinate, by this much at most for a law 1e-6 of its place
-# wide. Roughness is put down to that as long as it misplaces no more than this mass.
+# Rounding in narrow operands jitters the coordinate. Roughness is put down to a jitter of up to
+# this, half the promise for a pdf, as long as that misplaces no more than this mass.
 MOST_JITTER, JITTERED_MASS = 5e-10, 2e-12
 # A rougher panel may hold the edge of a gap itself, so only the least jitter excuses it.
 FAINT_NOISE = 1e-3
