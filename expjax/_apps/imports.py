@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import as_numbers, import_extra, require, require_float64
-from .._jax.tracing import at_once, constant, is_constant, on_device, on_host
+from .._jax.tracing import constant, is_constant, on_device, on_host
+from .._jax.unstable import at_once
 from .._operations.binary import approximate
 from .._operations.densities import law_of_density
 from .._operations.options import Options, build

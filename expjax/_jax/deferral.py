@@ -1,41 +1,20 @@
 """Work that waits until something reads it, and answers that are kept."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend.core import set_current_trace, take_current_trace
 from jaxtyping import PyTree
 
 from .kernels import is_one_program
 from .tracing import is_traced, is_transformed
+from .unstable import Scope, at_once
 
 T = TypeVar("T")
 
 # Deferred work that waits for more than this much would overflow Python's stack when it is read.
 LONGEST_CHAIN = 32
-
-
-class Scope:
-    """The transformation in which this object was made.
-
-    Work that was put off is recorded there, so a loop that first reads it does not repeat it.
-    """
-
-    def __init__(self) -> None:
-        with take_current_trace() as trace:
-            self._trace = trace
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Scope) and self._trace is other._trace
-
-    def has_made(self, tracers: list) -> bool:
-        return any(tracer._trace is self._trace for tracer in tracers)
-
-    def entered(self) -> AbstractContextManager:
-        # Constants may outlive an eager transformation, in a cache of the user's.
-        return set_current_trace(self._trace) if self._trace.is_valid() else jax.core.eval_context()
 
 
 def can_wait() -> bool:
@@ -88,6 +67,6 @@ def memoised(notes: dict[str, Any], key: str, inputs: PyTree, compute: Callable[
     if tracers and not Scope().has_made(tracers):
         return notes[key] if key in notes else compute()
     if key not in notes:
-        with nullcontext() if tracers else jax.core.eval_context():
+        with nullcontext() if tracers else at_once():
             notes.setdefault(key, compute())
     return notes[key]

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import subjaxprs
 from jaxtyping import Array
 
 from .meshes import has_explicit_axes, is_one_of_many, replicated, rows_alike
 from .platform import on_accelerator
+from .unstable import largest_array
 
 # A group has this many rows, which fill a device, unless its largest array would then take more
 # bytes than the second. A program holds several arrays of that size at once.
@@ -24,12 +23,6 @@ def works_in_groups() -> bool:
     return on_accelerator() or has_explicit_axes() or is_one_of_many()
 
 
-def _largest_array(jaxpr: Any) -> int:
-    kinds = [result.aval for step in jaxpr.eqns for result in step.outvars]
-    own = [kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype")]
-    return max([1, *own, *map(_largest_array, subjaxprs(jaxpr))])
-
-
 def _singly(function: Callable, *rows: Array) -> Sequence[Array]:
     return lax.map(lambda row: function(*row), rows)
 
@@ -39,7 +32,7 @@ def in_groups(function: Callable, *rows: Array) -> Sequence[Array]:
     if not on_accelerator():
         return _singly(function, *rows)
     size, one = len(rows[0]), jax.make_jaxpr(lambda: function(*(a[0] for a in rows)))
-    fitting = LARGEST_ARRAY // _largest_array(one().jaxpr) if size else 1
+    fitting = LARGEST_ARRAY // largest_array(one().jaxpr) if size else 1
     count = -(-size // max(min(fitting, MOST_ROWS), 1))
     if count <= 1:
         return jax.vmap(function)(*rows)

@@ -9,8 +9,6 @@ from typing import Any, TypeVar, cast
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import get_abstract_mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
@@ -20,6 +18,7 @@ from .meshes import has_explicit_axes, naming_the_mesh, on_mesh
 from .opaque import Holding, Program
 from .platform import on_accelerator
 from .tracing import is_staged, is_traced, library_for, mixing_dtypes, on_device
+from .unstable import at_once, needed_steps
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -81,7 +80,7 @@ def _outermost(level: int, function: Callable, **settings: Any) -> Callable:
 
     def call(*args: Any, **kwargs: Any) -> Any:
         # Inside an eager `grad`, JAX would take its slow path even for these plain arrays.
-        with jax.core.eval_context(), naming_the_mesh():
+        with at_once(), naming_the_mesh():
             return compiled()(*args, **kwargs)
 
     return call
@@ -253,8 +252,7 @@ def _traced(function: Callable, fixed: tuple, structure: Any, shapes: tuple, mes
 
     with _tracing_stepwise(True), naming_the_mesh():
         traced, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-    needed = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
-    return jaxpr_as_fun(ClosedJaxpr(needed, traced.consts)), jax.tree.structure(results)
+    return needed_steps(traced), jax.tree.structure(results)
 
 
 def stepwise(function: F) -> F:

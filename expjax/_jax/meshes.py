@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jax.sharding import NamedSharding, PartitionSpec, get_abstract_mesh, reshard, use_abstract_mesh
 from jaxtyping import Array, PyTree
+
+from .unstable import Tracer
 
 T = TypeVar("T")
 Axes = frozenset

@@ -16,14 +16,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import get_abstract_mesh
 from jaxtyping import Array
 
 from .groups import in_groups, on_own_devices, with_rows_first, works_in_groups
 from .meshes import axes_of, naming_the_mesh, type_on_mesh, varying, varying_alike
-from .primitives import define, is_linear, is_zero, primitive, zero_tangent
+from .unstable import ShapedArray, Tracer, define, is_linear, is_zero, primitive, zero_tangent
 
 Flags = tuple[bool, ...]
 FlatFunction = Callable[..., Sequence[Array]]
@@ -92,7 +91,7 @@ class Program:
     def __repr__(self) -> str:
         return self.function.__name__
 
-    def types(self, *args: jax.core.ShapedArray) -> list:
+    def types(self, *args: ShapedArray) -> list:
         return _shapes(get_abstract_mesh(), *args, program=self)
 
     def _derive(self, function: FlatFunction, *key: Any) -> "Program":
@@ -215,7 +214,7 @@ class Holding:
     def _held_types(self) -> list:
         return list(map(jax.typeof, self.held))
 
-    def types(self, *args: jax.core.ShapedArray) -> list:
+    def types(self, *args: ShapedArray) -> list:
         return self.program.types(*self._all(args, self._held_types))
 
     def tangent(self, moving: Flags) -> "Holding":
@@ -232,7 +231,7 @@ class Holding:
 
 
 @lru_cache(KEPT_SHAPES)
-def _shapes(mesh: Any, *args: jax.core.ShapedArray, program: Program) -> list:
+def _shapes(mesh: Any, *args: ShapedArray, program: Program) -> list:
     """They name the `mesh` in whose context they were found."""
     with naming_the_mesh():
         return list(map(type_on_mesh, program.nested.trace(*args).jaxpr.out_avals))

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from .groups import with_rows_first
 from .joining import stack
 from .meshes import axes_of, varying, varying_alike
-from .primitives import define, instantiated, is_zero, primitive
+from .unstable import define, instantiated, is_zero, primitive
 
 _values_p, _sums_p = primitive("expjax_polynomial_values"), primitive("expjax_power_sums")
 

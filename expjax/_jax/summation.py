@@ -19,8 +19,8 @@ from .indexing import entry, with_entry
 from .joining import stack
 from .meshes import axes_of, varying, varying_alike, with_axes_of
 from .platform import on_accelerator
-from .primitives import define, instantiated, is_linear, is_zero, primitive
 from .tracing import mixing_dtypes
+from .unstable import ShapedArray, define, instantiated, is_linear, is_zero, primitive
 
 # From an index and the arguments, to the parts of a term and the next values of the cursor.
 FlatTerm = Callable[..., tuple[Sequence[Array], Sequence[Array]]]
@@ -50,8 +50,8 @@ def _ranks(chosen: Sequence[int], places: Sequence[int], first: int = 0) -> tupl
     return tuple(rank for rank, place in enumerate(places, first) if place in chosen)
 
 
-def _like(value: Any) -> jax.core.ShapedArray:
-    return jax.core.ShapedArray(value.shape, value.dtype)
+def _like(value: Any) -> ShapedArray:
+    return ShapedArray(value.shape, value.dtype)
 
 
 def _bind(

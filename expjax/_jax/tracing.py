@@ -1,7 +1,6 @@
 """What is known now, and what only the running program will know."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from functools import reduce, wraps
 from typing import Any, TypeVar, cast
 
@@ -9,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, PyTree
+
+from .unstable import Tracer, at_once, trace_state, under_batches
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-with jax.core.eval_context():
-    _UNTRANSFORMED = get_opaque_trace_state()
+with at_once():
+    _UNTRANSFORMED = trace_state()
 # The last state that was probed, and the answer: a probe costs as much as a small kernel.
 _last_probe: tuple[Any, bool] = (_UNTRANSFORMED, False)
 
@@ -27,9 +26,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def _may_move(leaf: Any) -> bool:
-    while hasattr(type(leaf), "batch_dim"):
-        leaf = leaf.val
-    return isinstance(leaf, Tracer)
+    return isinstance(under_batches(leaf), Tracer)
 
 
 def may_move(tree: PyTree) -> bool:
@@ -39,13 +36,13 @@ def may_move(tree: PyTree) -> bool:
 
 
 def is_transformed() -> bool:
-    return get_opaque_trace_state() != _UNTRANSFORMED
+    return trace_state() != _UNTRANSFORMED
 
 
 def is_staged() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run at once."""
     global _last_probe
-    state = get_opaque_trace_state()
+    state = trace_state()
     if state == _UNTRANSFORMED:
         return False
     probed, staged = _last_probe
@@ -53,11 +50,6 @@ def is_staged() -> bool:
         staged = isinstance(lax.bitwise_not(np.False_), Tracer)
         _last_probe = state, staged
     return staged
-
-
-def at_once() -> AbstractContextManager:
-    """Within it, work on constants runs now, even under `jit`."""
-    return jax.core.eval_context()
 
 
 def mixing_dtypes(function: F) -> F:
