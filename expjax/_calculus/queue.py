@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 from .._expsums.survival import Modes
 from .._expsums.weights import ridge_solve
 from .._jax import loops
-from .._jax.control import one_by_one
+from .._jax.control import undifferentiated
 from .._jax.derivatives import has_tangent
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
@@ -64,6 +64,7 @@ def _ladder_heights(arrivals: Modes, service: Modes) -> Modes:
     )
 
 
+@undifferentiated
 def _roots(ladder: Modes) -> tuple[Array, Array]:
     """The rates at which 1 - H vanishes, by Aberth's iteration, and which entries are real ones."""
     used = np.arange(ladder.rates.size) < ladder.count
@@ -89,9 +90,6 @@ def _roots(ladder: Modes) -> tuple[Array, Array]:
     return loops.while_loop(unsettled, step, (poles * _TURN, jnp.ones(()), 0))[0], live
 
 
-_roots_of_each = one_by_one(_roots)
-
-
 @kernel()
 def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, Float[Array, ""]]:
     """The survival function of the wait, and the error of this step.
@@ -99,7 +97,7 @@ def waiting_modes(arrivals: Modes, service: Modes, own: Array) -> tuple[Modes, F
     `own` counts the terms of `service` that are not spare ones for a derivative.
     """
     ladder = _ladder_heights(arrivals, service)
-    roots, live = _roots_of_each(frozen(ladder._replace(count=own)))
+    roots, live = _roots(ladder._replace(count=own))
     roots = lax.complex(
         jnp.abs(roots.real), jnp.where(jnp.abs(roots.imag) < 1e-7 * jnp.abs(roots), 0.0, roots.imag)
     )

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 from . import loops
 from .groups import with_rows_first
 from .joining import concatenate
-from .kernels import grouped, is_one_program, kernel
+from .kernels import grouped, is_one_program
 from .platform import on_accelerator
 from .tracing import constant, frozen, is_staged, is_traced, known_true, may_move
 
@@ -93,25 +93,6 @@ def while_loop(
     return loops.while_loop(unfinished, step, state)
 
 
-def one_by_one(function: Callable[..., State]) -> Callable[..., State]:
-    """Batch an adaptive, undifferentiated function without making each element wait for all.
-
-    A CPU gains nothing from lockstep and loses its cache, so there the batch is a plain loop.
-    """
-    function = jax.jit(function)  # So that it is traced once.
-    looped = custom_vmap(function)
-
-    @looped.def_vmap
-    def _(_: int, batched: list[PyTree], *args: PyTree) -> tuple[State, PyTree]:
-        rows = with_rows_first(args, jax.tree.map(lambda b: 0 if b else None, batched))
-        result = lax.map(lambda row: looped(*row), rows)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return grouped()(
-        wraps(function)(lambda *args: (function if on_accelerator() else looped)(*args))
-    )
-
-
 def if_moving(tree: PyTree, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()`, which only adds derivatives to `otherwise`, unless `tree` can have none."""
     return compute() if may_move(tree) else otherwise
@@ -159,21 +140,28 @@ def switch(index: Int[ArrayLike, ""], branches: Sequence[Callable[[], State]]) -
 
 
 def undifferentiated(function: Callable[..., State]) -> Callable[..., State]:
-    """Run an adaptive function step by step on concrete values, or compiled whole on tracers."""
-    compiled = jax.jit(one_by_one(function))
+    """For an adaptive search: step by step on concrete values, and compiled whole on tracers.
 
+    In a batch, a CPU gains nothing from lockstep and loses its cache, so there it is a plain loop.
+    """
+    once = jax.jit(function)  # So that it is traced once.
+    looped = custom_vmap(once)
+
+    @looped.def_vmap
+    def _(_: int, batched: list[PyTree], *args: PyTree) -> tuple[State, PyTree]:
+        rows = with_rows_first(args, jax.tree.map(lambda b: 0 if b else None, batched))
+        result = lax.map(lambda row: looped(*row), rows)
+        return result, jax.tree.map(lambda _: True, result)
+
+    batched = wraps(function)(lambda *args: (once if on_accelerator() else looped)(*args))
+    compiled = jax.jit(grouped()(batched))
+
+    @wraps(function)
     def run(*args: PyTree) -> State:
         args = frozen(args)
         return compiled(*args) if is_traced(args) or is_staged() else function(*args)
 
     return run
-
-
-def search_kernel(function: Callable[..., State]) -> Callable[..., State]:
-    """As `undifferentiated`, but always compiled whole, and shared among models."""
-    batched = one_by_one(function)
-    compiled = kernel(shared=True)(wraps(function)(lambda *args: batched(*args)))
-    return lambda *args: compiled(*frozen(args))
 
 
 def _chunked(function: Callable[..., State], points: Sequence[Array], cpu_width: int) -> State:

@@ -13,7 +13,7 @@ from jax.sharding import get_abstract_mesh
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .groups import in_groups, singly_on_a_cpu, works_in_groups
+from .groups import works_in_groups
 from .meshes import has_explicit_axes, naming_the_mesh, on_mesh
 from .opaque import Holding, Program
 from .platform import on_accelerator
@@ -166,28 +166,22 @@ def glue(*static: str, shared: bool = False) -> Callable[[F], F]:
     return partial(_jit, 0, static=static, shared=shared)
 
 
-def grouped(*static: str, on_a_cpu_too: bool = False) -> Callable[[F], F]:
+def grouped(*static: str, map_rows: Callable | None = None) -> Callable[[F], F]:
     """Make a function the unit in which an accelerator takes a batch, group by group.
 
-    With `on_a_cpu_too`, a CPU takes the batch and its derivatives element by element.
+    With `map_rows`, every device takes the batch and its derivatives through that.
     """
 
     def decorate(function: F) -> F:
-        map_rows = in_groups if on_a_cpu_too else None
         unit = _opaque_call(1, mixing_dtypes(function), static, map_rows)
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return (unit if on_a_cpu_too or works_in_groups() else function)(*args, **kwargs)
+            return (unit if map_rows or works_in_groups() else function)(*args, **kwargs)
 
         return cast(F, call)
 
     return decorate
-
-
-def calling_lapack(function: F, *static: str) -> F:
-    """`function`, whose batches a CPU takes row by row."""
-    return cast(F, _opaque_call(1, mixing_dtypes(function), static, singly_on_a_cpu))
 
 
 def by_points(*static: str, shared: bool = True) -> Callable[[F], F]:

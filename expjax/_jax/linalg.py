@@ -7,10 +7,13 @@ as two fits under one `vmap` can on two cores, they wait for ever.
 import jax.numpy as jnp
 import jax.scipy.linalg
 
-from .kernels import calling_lapack
+from .groups import singly_on_a_cpu
+from .kernels import grouped
 
-qr = calling_lapack(jnp.linalg.qr, "mode")
-svd = calling_lapack(jnp.linalg.svd)
-eigh = calling_lapack(jnp.linalg.eigh)
-eigvals = calling_lapack(jnp.linalg.eigvals)
-solve_triangular = calling_lapack(jax.scipy.linalg.solve_triangular, "lower")
+_row_by_row = grouped("mode", "lower", map_rows=singly_on_a_cpu)
+
+qr = _row_by_row(jnp.linalg.qr)
+svd = _row_by_row(jnp.linalg.svd)
+eigh = _row_by_row(jnp.linalg.eigh)
+eigvals = _row_by_row(jnp.linalg.eigvals)
+solve_triangular = _row_by_row(jax.scipy.linalg.solve_triangular)

@@ -17,13 +17,13 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._jax import loops
-from .._jax.control import one_by_one
+from .._jax.control import undifferentiated
 from .._jax.derivatives import without_zeros
+from .._jax.groups import in_groups
 from .._jax.indexing import entry, with_entry
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import grouped
 from .._jax.platform import on_accelerator
-from .._jax.tracing import frozen
 from .._math import legendre
 from . import recipes
 from .finishing import Samples, samples_of
@@ -45,6 +45,7 @@ def _after(given: PyTree, rows: PyTree) -> PyTree:
     return rows if given is None else jax.tree.map(lambda *both: concatenate(both), given, rows)
 
 
+@undifferentiated
 def _search(inputs: Inputs) -> Packed:
     """All tables: those given, then those of the rows."""
     schedule, plan = inputs.schedule, inputs.schedule.plan
@@ -73,9 +74,6 @@ def _search(inputs: Inputs) -> Packed:
         return with_entry(tables, new, first_row + done + row)
 
     return tables if done == size else loops.repeat(size - done, add_row, tables)
-
-
-_search_each = one_by_one(_search)
 
 
 @jax.custom_jvp
@@ -143,14 +141,14 @@ def _moving_jvp(primals: tuple, tangents: tuple) -> tuple[Packed, Packed]:
 _moving.defjvp(_moving_jvp, symbolic_zeros=True)
 
 
-@grouped(on_a_cpu_too=True)
+@grouped(map_rows=in_groups)
 def _with_derivatives(inputs: Inputs, found: Packed) -> Packed:
     return _moving(inputs, found)
 
 
 @jax.jit
 def _tables(inputs: Inputs) -> Packed:
-    found = _search_each(frozen(inputs))
+    found = _search(inputs)
     return _with_derivatives(inputs, found)._replace(rest=found.rest)
 
 

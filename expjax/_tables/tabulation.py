@@ -7,7 +7,7 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from .._jax.control import grown_until, if_moving, search_kernel
+from .._jax.control import grown_until, if_moving, undifferentiated
 from .._jax.deferral import Scope, can_wait
 from .._jax.derivatives import without_zeros
 from .._jax.kernels import kernel
@@ -28,7 +28,7 @@ MOST_ROWS = 64
 
 EXACT = constant(0.0)
 
-_sample = search_kernel(recipes.sample)
+_sample = kernel(shared=True)(undifferentiated(recipes.sample))
 _conclude = kernel(shared=True)(recipes.conclude)
 
 
@@ -54,7 +54,7 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
 
 def _run_alone(job: Job, operands: Operands) -> Table:
     def attempt(capacity: int) -> tuple[Table, Array]:
-        sampled = _sample(job._replace(plan=Plan(capacity)), operands)
+        sampled = _sample(*frozen((job._replace(plan=Plan(capacity)), operands)))
         table, crowding = _conclude(*sampled, constant(job.plan.has_unit_mass, bool))
         return table, on_host(crowding) > WORTH_GROWING
 
