@@ -18,7 +18,7 @@ from .._tables.chart import HALF_LINE, Chart
 from .._tables.recipes import Reach
 from .._tables.support import FULL, Scalar, Spot, Support
 from .._tables.table import Table
-from .._tables.tabulation import Source, table_of, tabulate_formula
+from .._tables.tabulation import Source, tabulate_formula
 from . import moments
 from .atoms import atom_at_zero, gathered
 from .layout import Layout
@@ -64,7 +64,7 @@ class Law:
 
     @property
     def table(self) -> Table:
-        return table_of(self.source)
+        return value_of(self.source)
 
     @property
     def moments(self) -> Moments:
@@ -159,7 +159,7 @@ def _ends(chart: Chart) -> tuple[Array, Array]:
 
 def finished(outline: Outline, source: Source, layout: Layout, inherited: Array) -> Law:
     """The law of a new table, which has only its own error so far."""
-    table = table_of(source)
+    table = value_of(source)
     error = _errors(*frozen((table, outline.chart, inherited, layout.is_crowded)))
     return Law(outline, table._replace(error=error))
 

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .._jax import loops
+from .._jax.deferral import value_of
 from .._jax.joining import append, stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import frozen
@@ -18,7 +19,7 @@ from .._tables.integrals import SEEDS
 from .._tables.recipes import LADDER, Reach
 from .._tables.support import Scalar, gap
 from .._tables.table import Table
-from .._tables.tabulation import table_of, tabulate_formula
+from .._tables.tabulation import tabulate_formula
 from .law import Law
 from .marks import Marks, marks_at, sharpest, together
 from .moments import UNKNOWN
@@ -128,8 +129,8 @@ def ranked(law: Law, rank: Rank, reach: Reach) -> Law:
     atoms = old.atoms
     if not atomless:
         seeds = jnp.log(rank.a / rank.b) + jnp.sqrt(1 / rank.a + 1 / rank.b) * LADDER
-        log_odds = table_of(tabulate_formula(Partial(_density_of_log_odds, rank), seeds, reach))
-        table = table_of(source)
+        log_odds = value_of(tabulate_formula(Partial(_density_of_log_odds, rank), seeds, reach))
+        table = value_of(source)
         atoms = atoms._replace(
             log_masses=_log_masses_of_atoms(old, law.table, log_odds), log_rest=table.log_mass
         )

@@ -17,14 +17,14 @@ from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline, TailKinds, interval_outline
 from .._checks import POSITIVE, Domain
 from .._jax.batching import Shape, common_shape, spread, with_fields
-from .._jax.deferral import Deferred
+from .._jax.deferral import Deferred, value_of
 from .._jax.kernels import glue
 from .._jax.pytrees import Value, show
 from .._jax.tracing import constant, frozen, is_constant, on_host, values_at_hand, where_constant
 from .._tables.chart import MEETING, Chart, interval_chart
 from .._tables.recipes import LADDER, Reach
 from .._tables.support import FULL, Scalar, Support
-from .._tables.tabulation import moving_as, table_of, tabulate_formula
+from .._tables.tabulation import moving_as, tabulate_formula
 from .base import Distribution
 
 # Whatever converts to an array goes in, and a float64 array is stored.
@@ -209,7 +209,7 @@ class Family(Parametric, Distribution):
             density, seeds, reach, self._outline().pins() if self._has_pins else None
         )
         if still is not self:
-            source = moving_as(Partial(_own_density, self), table_of(source))
+            source = moving_as(Partial(_own_density, self), value_of(source))
         outline = (
             still._outline()._replace(atoms=self._atoms()) if self._is_plain() else self._outline()
         )

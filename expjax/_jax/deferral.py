@@ -31,25 +31,37 @@ def unless_waiting(check: Callable[[], object]) -> None:
 class Deferred(Generic[T]):
     """`function(*args)`, which under a transformation waits until `value` is first read.
 
-    An argument that is itself deferred stands for its value.
+    An argument that is itself deferred stands for its value. This is the only record of how
+    something is made, and it is dropped once the value is known.
     """
 
     def __init__(self, function: Callable[..., T], *args: Any) -> None:
-        self._waiting: tuple | None = function, args, Scope()
+        self._call: tuple | None = function, args
         self._chain: int = 1 + max((a._chain for a in args if isinstance(a, Deferred)), default=0)
+        self.scope = Scope()
         if not is_transformed() or self._chain > LONGEST_CHAIN:
-            self._compute()
+            self.settle(self._compute(function, args))
 
-    def _compute(self) -> None:
-        if self._waiting is not None:
-            function, args, scope = self._waiting
-            with scope.entered():
-                self._value = function(*map(value_of, args))
-            self._waiting, self._chain = None, 0
+    @property
+    def waits(self) -> bool:
+        return self._call is not None
+
+    @property
+    def args(self) -> tuple:
+        return self._call[1] if self._call else ()
+
+    def settle(self, value: T) -> None:
+        self._value = value
+        self._call, self._chain = None, 0
+
+    def _compute(self, function: Callable[..., T], args: tuple) -> T:
+        return function(*map(value_of, args))
 
     @property
     def value(self) -> T:
-        self._compute()
+        if call := self._call:
+            with self.scope.entered():
+                self.settle(self._compute(*call))
         return self._value
 
 

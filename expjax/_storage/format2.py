@@ -21,12 +21,13 @@ from .._distributions.line_families import Gumbel, Logistic, StudentT
 from .._distributions.mixture import Mixture
 from .._distributions.transformed import Affine
 from .._jax.batching import stack_leaves
+from .._jax.deferral import value_of
 from .._jax.pytrees import Sealed, checksum_on_host
 from .._tables.chart import HALF_LINE, interval_chart
 from .._tables.recipes import Reach
 from .._tables.support import Support
 from .._tables.table import Table
-from .._tables.tabulation import table_of, tabulate_formula
+from .._tables.tabulation import tabulate_formula
 from . import schema
 from .schema import Fields
 
@@ -105,7 +106,7 @@ def _in_two_pieces(result: ExpSum) -> ExpSum:
     outline, offset = law.outline._replace(chart=chart.padded()), jnp.log(high / (high - low))
     density = Partial(on_interval, Partial(_shifted, old, offset), chart)
     seeds = chart.seeds(from_log_odds(chart, old.seeds(old.capacity // 4) - offset))
-    table = table_of(
+    table = value_of(
         tabulate_formula(density, seeds, Reach(old.depth, old.capacity), outline.pins())
     )
     table = table._replace(error=jnp.maximum(table.error, old.error))

@@ -1,14 +1,14 @@
 """Making a table: at once in eager code, and under `jit` together with those that it needs."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .._jax.control import grown_until, if_moving, undifferentiated
-from .._jax.deferral import Scope, can_wait
+from .._jax.deferral import Deferred, can_wait, value_of
 from .._jax.derivatives import without_zeros
 from .._jax.kernels import kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host
@@ -52,7 +52,7 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
     return _fields(inputs, table)
 
 
-def _run_alone(job: Job, operands: Operands) -> Table:
+def _run_alone(job: Job, *operands: Table) -> Table:
     def attempt(capacity: int) -> tuple[Table, Array]:
         sampled = _sample(*frozen((job._replace(plan=Plan(capacity)), operands)))
         table, crowding = _conclude(*sampled, constant(job.plan.has_unit_mass, bool))
@@ -65,13 +65,15 @@ def _run_alone(job: Job, operands: Operands) -> Table:
     return if_moving(inputs, lambda: table._replace(**_moving(inputs, table)), table)
 
 
-class Pending:
-    """A table that nothing has read yet."""
+class Pending(Deferred[Table]):
+    """The table of a job. It is made in one loop with those of its operands that still wait."""
 
-    def __init__(self, job: Job, operands: tuple["Source", ...]) -> None:
-        self.job, self.operands, self.scope = job, operands, Scope()
-        self.capacity = job.plan.capacity
-        self.table: Table | None = None
+    def __init__(self, job: Job, *operands: "Source") -> None:
+        self.job, self.capacity = job, job.plan.capacity
+        super().__init__(partial(_run_alone, job), *operands)
+
+    def _compute(self, function: Callable, args: tuple) -> Table:
+        return _run_together(self)
 
     def affine(self, factor: Array, offset: Array) -> "Source":
         recipe = self.job.recipe
@@ -79,34 +81,37 @@ class Pending:
         # A location-scale formula takes any map into its numbers, unless its table is made already.
         if isinstance(recipe, Formula) and (
             is_constant([offset], [0.0]) is None
-            or (isinstance(recipe.function.func, LocationScale) and self.table is None)
+            or (isinstance(recipe.function.func, LocationScale) and self.waits)
         ):
-            return Pending(self.job._replace(recipe=recipe.affine(factor, offset)), ())
+            return Pending(self.job._replace(recipe=recipe.affine(factor, offset)))
         return Mapped(self, factor, offset)
 
 
-class Mapped(NamedTuple):
+class Mapped(Deferred[Table]):
     """The table of factor * w + offset, for a pending table of w."""
 
-    base: Pending
-    factor: Array
-    offset: Array
+    def __init__(self, base: Pending, factor: Array, offset: Array) -> None:
+        self.capacity = base.capacity
+        super().__init__(Table.affine, base, factor, offset)
 
-    @property
-    def capacity(self) -> int:
-        return self.base.capacity
-
-    def affine(self, factor: Array, offset: Array) -> "Mapped":
-        return Mapped(self.base, factor * self.factor, factor * self.offset + offset)
+    def affine(self, factor: Array, offset: Array) -> "Source":
+        if not self.waits:
+            return self.value.affine(factor, offset)
+        base, own_factor, own_offset = self.args
+        return Mapped(base, factor * own_factor, factor * own_offset + offset)
 
 
 Source = Table | Pending | Mapped
 
 
+def _base(source: Source) -> Source:
+    return source.args[0] if isinstance(source, Mapped) and source.waits else source
+
+
 def _waiting_in(source: Source, root: Pending) -> Pending | None:
     """The pending table behind `source`, if it can be a row of the loop that makes `root`."""
-    base = source.base if isinstance(source, Mapped) else source
-    if not isinstance(base, Pending) or base.table is not None:
+    base = _base(source)
+    if not isinstance(base, Pending) or not base.waits:
         return None
     return base if base.scope == root.scope and base.capacity == root.capacity else None
 
@@ -117,71 +122,56 @@ def _rows_for(root: Pending, *others: Source) -> list[Pending]:
 
     def visit(node: Pending | None) -> None:
         if node is not None and node not in rows:
-            for operand in node.operands:
+            for operand in node.args:
                 visit(_waiting_in(operand, root))
             rows.append(node)
 
     for source in (root, *others):
         visit(_waiting_in(source, root))
-    kinds = [one_loop.kind_of(node.job, 0) for node in rows if not node.operands]
+    kinds = [one_loop.kind_of(node.job, 0) for node in rows if not node.args]
     return sorted(
-        rows, key=lambda n: len(kinds) if n.operands else kinds.index(one_loop.kind_of(n.job, 0))
+        rows, key=lambda n: len(kinds) if n.args else kinds.index(one_loop.kind_of(n.job, 0))
     )
 
 
-def _run_together(root: Pending, *others: Source) -> None:
+def _run_together(root: Pending, *others: Source) -> Table:
+    """The table of `root`. The others that can share its loop are settled too."""
     for node in _rows_for(root, *others):
-        for operand in node.operands:
+        for operand in node.args:
             if _waiting_in(operand, root) is None:
-                table_of(operand.base if isinstance(operand, Mapped) else operand)
+                value_of(_base(operand))
     rows = _rows_for(root, *others)
     if len(rows) == 1:
-        root.table = _run_alone(root.job, tuple(map(table_of, root.operands)))
-        return
-    ready = {id(s): s for node in rows for s in node.operands if _waiting_in(s, root) is None}
+        return _run_alone(root.job, *map(value_of, root.args))
+    ready = {id(s): s for node in rows for s in node.args if _waiting_in(s, root) is None}
     places = {key: place for place, key in enumerate([*ready, *map(id, rows)])}
 
     def step(node: Pending) -> one_loop.Step:
-        bases = [_waiting_in(source, root) or source for source in node.operands]
-        maps = [
-            source[1:] if isinstance(source, Mapped) and source is not base else None
-            for source, base in zip(node.operands, bases, strict=True)
-        ]
-        return one_loop.Step(node.job, tuple(places[id(base)] for base in bases), tuple(maps))
+        pairs = [(source, _waiting_in(source, root) or source) for source in node.args]
+        maps = tuple(None if source is base else source.args[1:] for source, base in pairs)
+        return one_loop.Step(node.job, tuple(places[id(base)] for _, base in pairs), maps)
 
-    tables = one_loop.run(list(map(step, rows)), list(map(table_of, ready.values())))
+    tables = one_loop.run(list(map(step, rows)), list(map(value_of, ready.values())))
     for node, table in zip(rows, tables, strict=True):
-        node.table, node.operands = table, ()
-
-
-def table_of(source: Source) -> Table:
-    if isinstance(source, Mapped):
-        return table_of(source.base).affine(source.factor, source.offset)
-    if not isinstance(source, Pending):
-        return source
-    if source.table is None:
-        with source.scope.entered():
-            _run_together(source)
-    assert source.table is not None
-    return source.table
+        node.settle(table)
+    return root.value
 
 
 def make_together(sources: Sequence[Source]) -> None:
     """Make tables that will all be read, in one loop."""
-    bases = [source.base if isinstance(source, Mapped) else source for source in sources]
-    waiting = [base for base in bases if isinstance(base, Pending) and base.table is None]
+    waiting = [base for base in map(_base, sources) if isinstance(base, Pending) and base.waits]
     if waiting:
         with waiting[0].scope.entered():
-            _run_together(*waiting)
+            waiting[0].settle(_run_together(*waiting))
 
 
 def tabulate(job: Job, *operands: Source, has_few_seeds: bool) -> Source:
     """The table of a job, which may wait to share a loop with those that come after it."""
     fits_a_row = has_few_seeds and job.pins is None and job.plan.has_unit_mass
     if not (can_wait() and fits_a_row):
-        return _run_alone(job, tuple(map(table_of, operands)))
-    pending = Pending(job, operands)
-    return pending if len(_rows_for(pending)) < MOST_ROWS else table_of(pending)
+        return _run_alone(job, *map(value_of, operands))
+    pending = Pending(job, *operands)
+    return pending if len(_rows_for(pending)) < MOST_ROWS else pending.value
 
 
 def moving_as(function: Partial, table: Table) -> Table:
