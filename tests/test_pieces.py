@@ -1,18 +1,11 @@
-"""Break points anywhere: singular ones, ties between them, and atoms within rounding."""
+"""Break points anywhere: singular ones, and atoms within rounding."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import expjax as ej
-
-NORMAL_PEAK = stats.norm.pdf(0)
-
-
-def value(source, t=None):
-    return eval(source, {**vars(ej), "t": t})
 
 
 @pytest.mark.parametrize(
@@ -46,7 +39,7 @@ def value(source, t=None):
     ],
 )
 def test_a_closed_form(source, exact):
-    assert_allclose(value(source), exact, rtol=1e-8)
+    assert_allclose(eval(source, vars(ej).copy()), exact, rtol=1e-8)
 
 
 def test_a_factor_that_is_infinite_inside_its_support():
@@ -63,53 +56,3 @@ def test_a_factor_that_is_infinite_inside_its_support():
 def test_a_quantile_on_an_atom_has_its_mass():
     Z, p = ej.clip(ej.Exponential(1), 0.7, 3) / 10 + 0.1, np.linspace(0.01, 0.99, 50)
     assert np.all(Z.cdf(Z.ppf(p)) >= p - 1e-12)
-
-
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
-@pytest.mark.parametrize(
-    ("source", "t", "slope"),
-    [
-        ("clip(Exponential(1), t, None).mean()", 0.0, 0),
-        slow("clip(Normal(0, 1), t, None).mean()", 0.0, 0.5),
-        slow("(Uniform(0, t) - Uniform(0, 1)).mean()", 1.0, 0.5),
-        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, 5 / 12),
-        slow("truncate(Normal(t, 1), -1, 2).mode()", 0.0, 1),
-        slow("Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]).cdf(1.0)", 0.0, 0.5 / np.e),
-        # Twice the slope of an exponentially modified normal density at 0.
-        slow(
-            "abs(Normal(0, 1) - Exponential(1) + t).pdf(0.0)",
-            0.0,
-            2 * (NORMAL_PEAK - np.exp(0.5) * stats.norm.sf(1)),
-        ),
-    ],
-)
-def test_a_derivative_at_a_tie(source, t, slope):
-    found, gradient = jax.value_and_grad(lambda t: value(source, t))(t)
-    assert_allclose(gradient, slope, atol=1e-7)
-    assert_allclose(found, value(source, t), atol=1e-12)
-
-
-@pytest.mark.slow
-def test_a_second_derivative_in_a_bound_at_zero():
-    second = jax.jacfwd(jax.grad(lambda t: ej.clip(ej.Normal(0, 1), t, None).mean()))
-    assert_allclose(second(0.0), NORMAL_PEAK, rtol=1e-6)
-
-
-def test_a_derivative_changes_no_value():
-    assert_allclose(
-        jax.value_and_grad(lambda t: ej.Uniform(t, 1).logpdf(0.0))(0.0), [0, 1], atol=1e-9
-    )
-
-
-@pytest.mark.exhaustive
-def test_a_second_derivative_at_a_moving_tie_says_that_it_is_lost():
-    def slope(t):
-        return jax.jvp(lambda t: ej.clip(ej.Exponential(1), t, None).mean(), (t,), (1.0,))[1]
-
-    with pytest.warns(ej.AccuracyWarning) as said:
-        jax.jvp(slope, (0.0,), (1.0,))
-    assert "second derivative" in str(said[0].message)
-    assert_allclose(jax.jvp(slope, (1e-5,), (1.0,))[1], np.exp(-1e-5), rtol=1e-6)

@@ -10,6 +10,7 @@ from jax.scipy.special import logsumexp
 from jax.tree_util import register_static
 from jaxtyping import Array
 
+from .._jax.derivatives import order_of_derivative
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, is_one_program
 from .._jax.tracing import constant, frozen, is_constant
@@ -21,7 +22,7 @@ from .._tables.support import FULL, LINE, Spot, Support, spot
 from .._tables.table import Table
 from .._tables.tabulation import EXACT, make_together, tabulate
 from . import moments
-from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered, room_for_pairs
+from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, Masses, gathered, room_for_pairs
 from .correlation import joint_masses
 from .law import Law, finished, outline_of
 from .layout import lay_out, plain_layout
@@ -29,6 +30,7 @@ from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
 from .sketch import NUDGE_RATIO, Sketch, hull
+from .ties import leaves_zero, loses_a_slope, may_leave_zero, off_zero, two_points
 
 NO = constant(False, bool)
 # Of two large histograms, refinement is left to find the kinks past this many pairs of marks.
@@ -60,15 +62,39 @@ def operation(is_sum: bool, *outlines: Outline) -> Operation:
     atoms = not all(outline.atoms.are_absent() for outline in outlines)
     smooths = not is_sum and any(plain) and not all(plain)
     smooths = smooths and all(is_constant([own.lowest() >= 0], [True]) for own in outlines)
+    smooths = smooths and not any(may_leave_zero(own.atoms) for own in outlines)
     return Operation(is_sum, all(plain), atoms, smooths)
+
+
+def _at_zero(y: Atoms, x: Atoms, log_masses: Array, typical: Array | None) -> Masses:
+    """An atom at 0 times a density is an atom at 0. As it moves it spreads, which two atoms follow
+    to second order."""
+    at, nudge = map(append, y.spots, x.spots)
+    log_masses = jnp.where(at == 0, log_masses, LOG_ZERO)
+    if typical is None:
+        return logsumexp(log_masses), spot(0.0)
+    factors = jnp.repeat(typical, np.array([y.room, x.room]), axis=0)
+    shares = jnp.where(frozen(factors) == frozen(factors)[:, :1], 1.0, NUDGE_RATIO)
+    spots = Spot(jnp.where(at == 0, at, 0.0)[:, None] * factors, nudge[:, None] * shares)
+    return log_masses[:, None] + np.log([[0.5, 0.5]]), spots
 
 
 @glue("is_sum", "room", shared=True)
 def _split_by_atoms(
-    x: Atoms, y: Atoms, log_share: Array | None, copula: Copula | None, *, is_sum: bool, room: int
+    x: Atoms,
+    y: Atoms,
+    log_share: Array | None,
+    copula: Copula | None,
+    typical: Array | None = None,
+    *,
+    is_sum: bool,
+    room: int,
 ) -> tuple[Atoms, list[Array], Array]:
     """The result's atoms; the log shares of its density: neither operand on an atom, y on each of
-    its own, and x on each of its own; and the mass of the atoms that were dropped."""
+    its own, and x on each of its own; and the mass of the atoms that were dropped.
+
+    `typical` holds the `two_points` of x and of y, for a product in which an atom at 0 may move.
+    """
     masses = x.log_masses[:, None] + y.log_masses[None, :]
     shares = [x.log_rest + y.log_rest, x.log_rest + y.log_masses, x.log_masses + y.log_rest]
     alone = jnp.hstack(shares[1:])
@@ -81,7 +107,7 @@ def _split_by_atoms(
         masses += log_share + safe_log(x.at[:, None] / jnp.where(spots.at > 0, spots.at, 1.0))
     lists = [(masses, spots)]
     if not is_sum:
-        lists.append((logsumexp(jnp.where(append(y.at, x.at) == 0, alone, LOG_ZERO)), spot(0.0)))
+        lists.append(_at_zero(y, x, alone, typical))
         pairs = zip((y, x), shares[1:], strict=True)
         shares[1:] = [jnp.where(atoms.at != 0, share, LOG_ZERO) for atoms, share in pairs]
     log_rest = logsumexp(jnp.hstack(shares))
@@ -104,6 +130,7 @@ def _sketch_of_sum(x: Sketch, y: Sketch) -> Sketch:
         x.landmarks + y.landmarks,
         x.centre + y.centre,
         jnp.logaddexp(2 * x.log_width, 2 * y.log_width) / 2,
+        x.is_pliable & y.is_pliable,
     )
 
 
@@ -137,6 +164,7 @@ def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
         append(x.landmarks * y.landmarks, x.landmarks[::2] * y.landmarks[::-2]),
         x.centre * y.centre,
         jnp.logaddexp(x.log_width + y.log_size, y.log_width + x.log_size),
+        x.is_pliable & y.is_pliable,
     )
 
 
@@ -155,7 +183,8 @@ def _sketch_of_result(
         return own._replace(marks=own.marks.weighted(log_weight), landmarks=landmarks)
 
     a, b = (
-        jax.vmap(moved, (None, 0, 0))(own, *its) for own, its in zip((x, y), copies, strict=True)
+        jax.vmap(moved, (None, 0, 0))(own, *its[:2])
+        for own, its in zip((x, y), copies, strict=True)
     )
     ends = Spot(
         *(concatenate([w[None], p, q]) for w, p, q in zip(whole.ends, a.ends, b.ends, strict=True))
@@ -214,18 +243,32 @@ def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, dou
     return Law(Outline(_plain_tails(*kinds, is_sum=op.is_sum), atoms=atoms), source)
 
 
+def _as_factor(law: Law, is_correlated: bool) -> tuple[Law, Array]:
+    """With its break points off 0, and whether a derivative of the product is lost."""
+    whole = law.whole()
+    outline, is_lost = off_zero(whole)
+    is_lost = is_lost | loses_a_slope(whole) | (is_correlated and leaves_zero(law.outline.atoms))
+    return law.with_outline(chart=outline.chart, marks=outline.marks), is_lost
+
+
 def _in_pieces(
     op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any, copula: Copula | None
 ) -> Law:
     make_together([x.source, y.source])
+    is_lost = NO
     if not op.is_sum:
-        x, y = (replace(law, outline=law.outline.off_zero()) for law in (x, y))
+        (x, first), (y, second) = (_as_factor(law, copula is not None) for law in (x, y))
+        is_lost = first | second
     (a, b), tables = (x.outline, y.outline), [law.table.padded(plan.capacity) for law in (x, y)]
     atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []
     if op.atoms:
         room = 1 if op.smooths else room_for_pairs(a.atoms, b.atoms)
+        typical = None
+        if not op.is_sum and (may_leave_zero(a.atoms) or may_leave_zero(b.atoms)):
+            order = order_of_derivative(append(a.atoms.at, b.atoms.at))[0]
+            typical = stack([two_points(law.outline.chart, law.table, order) for law in (x, y)])
         atoms, shares, lost = _split_by_atoms(
-            a.atoms, b.atoms, log_share, copula, is_sum=op.is_sum, room=room
+            a.atoms, b.atoms, log_share, copula, typical, is_sum=op.is_sum, room=room
         )
         copies = [Copies(b.atoms.spots, shares[1]), Copies(a.atoms.spots, shares[2])]
     error, depth = _inherited(*frozen((tables[0], tables[1], shares)))
@@ -241,19 +284,19 @@ def _in_pieces(
                 marks=sketch.marks._replace(is_singular=sketch.marks.are_breaks)
             )
         layout = lay_out(sketch, depth, room_for_marks(atoms.room, a, b))
-    outline = outline_of(layout, _tails(a, b, is_sum=op.is_sum))._replace(atoms=atoms)
+    outline = outline_of(layout, _tails(a, b, is_sum=op.is_sum), atoms)
     recipe = InPieces(
         constant(op.is_sum, bool),
-        (a.chart, b.chart, layout.chart),
+        (*layout.widening.of((a.chart, b.chart)), layout.chart),
         Start(layout.seeds, EXACT, depth),
         shares[0],
         NO if doubles is None else doubles,
-        _padded(copies),
+        layout.widening.of(_padded(copies, a, b)),
         log_share,
         copula,
     )
     source = tabulate(Job(recipe, plan, outline.pins(always=True)), *tables, has_few_seeds=False)
-    law = finished(outline, source, layout, error + lost)
+    law = finished(outline, source, layout.crowded_if(is_lost), error + lost)
     law = law.with_outline(support=_known_support(op, a, b, outline.support))
     are_positive = (a.lowest() >= 0) & (b.lowest() >= 0) & (copula is None)
     return law.with_measured_tail(are_positive) if op.is_sum else law
@@ -278,12 +321,18 @@ def _known_support(op: Operation, a: Outline, b: Outline, found: Support) -> Sup
     return Support(low, high)
 
 
-def _padded(copies: list[Copies]) -> tuple[Copies, ...]:
+def _padded(copies: list[Copies], *outlines: Outline) -> tuple[Copies, ...]:
     """To one length, so that all laws share a program. Under `jit` there is none to share."""
     if not copies and not is_one_program():
         copies = [Copies(NO_ATOMS.spots, NO_ATOMS.log_masses)] * 2
     padded = (Atoms(own.log_weights, *own.spots, EXACT).padded(MAX_ATOMS) for own in copies)
-    return tuple(Copies(atoms.spots, atoms.log_masses) for atoms in padded)
+    room = max(outline.marks.room for outline in outlines)
+    jumps = (own.with_room(own.atoms.room, room).jumps() or _no_jumps(room) for own in outlines)
+    return tuple(Copies(own.spots, own.log_masses, next(jumps)) for own in padded)
+
+
+def _no_jumps(room: int) -> Spot:
+    return Spot(constant(np.full(room, np.inf)), constant(np.zeros(room)))
 
 
 def combine(

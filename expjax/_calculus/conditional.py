@@ -35,6 +35,7 @@ from .outline import Outline
 from .partition import Search, Segments, Variable
 from .sheets import KNOTS, Course, Section, Sheet
 from .sketch import Sketch
+from .ties import lost_if_wide
 
 # The segments whose laws are made in one call of the model.
 WIDTH = 2
@@ -241,7 +242,7 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
     error += if_moving(x, lambda: images.error_of_motion(frozen(stage)), EXACT)
     atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
     depth = jnp.maximum(depth, unseen)
-    layout = lay_out(sketch, depth, USUAL_MARKS)
+    layout = lay_out(sketch, depth, USUAL_MARKS).crowded_if(lost_if_wide(x.sketch))
     outline, first = outline_of(layout, tails), Start(layout.seeds, EXACT, depth)
     moving = tracks._replace(graph=graphs.for_derivative(tracks.graph)) if has_atoms[0] else None
     made = made._replace(knots=graphs.for_derivative(made.knots))

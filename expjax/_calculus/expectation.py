@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._jax.derivatives import order_of_derivative
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import evaluate, glue, kernel
 from .._jax.reductions import searchsorted
@@ -122,7 +123,9 @@ def points_at(chart: AnyChart, origin: ArrayLike, w: Array) -> Array:
     """x - origin."""
     places = chart.places(w)
     step = places.sign * jnp.exp(clamp(places.log_distance, *np.log(X_RANGE)))
-    return (places.at - origin) + (places.margin + step)
+    # Only a second derivative has nudges that are wide enough to count.
+    nudge = jnp.where(order_of_derivative(places.at) > 1, places.nudge, 0.0)
+    return (places.at - origin) + (places.margin + nudge + step)
 
 
 @kernel()

@@ -20,12 +20,12 @@ from .._tables.integrals import SEEDS
 from .._tables.recipes import Reach
 from .._tables.support import Scalar, Spot
 from .._tables.table import Table
-from .._tables.tabulation import make_together
+from .._tables.tabulation import EXACT, make_together
 from .atoms import MOST_LOST, NO_ATOMS, Atoms, gathered, room_for_all
 from .correlation import ranges_of, score_at
 from .law import Law, tabulated
 from .layout import lay_out, plain_layout
-from .marks import NO_MARKS, USUAL_MARKS, marks_at, together
+from .marks import marks_at, together
 from .outline import (
     ABOVE,
     AT_ZERO,
@@ -74,7 +74,7 @@ class _Contest(NamedTuple):
 def _density(contest: _Contest, log_rest: Scalar, places: Places) -> Array:
     def read(own: Operand) -> tuple[Array, Array]:
         """Its log-density; and its log-probability of losing, or else its score."""
-        density = log_density_at(own[0].chart, Partial(Table.log_density, own[1]), places)
+        density = log_density_at(own[0], Partial(Table.log_density, own[1]), places)
         if contest.correlation is None:
             standing = jnp.where(contest.is_max, *log_sides(*own, places))
         else:
@@ -118,6 +118,7 @@ def _sketch(is_max: Array, outlines: list[Outline], sketches: list[Sketch], roug
         append(x.landmarks, y.landmarks),
         jnp.where(leads, x.centre, y.centre),
         jnp.where(leads, x.log_width, y.log_width),
+        x.is_pliable & y.is_pliable,
     )
 
 
@@ -153,29 +154,20 @@ def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> 
     a, b, capacity = x.outline, y.outline, max(x.source.capacity, y.source.capacity)
     which, is_tied = constant(is_max, bool), constant(correlation is not None, bool)
     room = max(a.atoms.room, b.atoms.room)
-    operands = [
-        (
-            law.outline._replace(marks=NO_MARKS).with_room(room, USUAL_MARKS),
-            law.table.padded(capacity),
-        )
-        for law in (x, y)
-    ]
-    contest, atoms, lost = (
-        _Contest(operands[0], operands[1], which, correlation),
-        NO_ATOMS,
-        constant(0.0),
-    )
-    if not (a.atoms.are_absent() and b.atoms.are_absent()):
-        atoms, lost = _atoms(contest, room=max(room, room_for_all([a.atoms, b.atoms])))
+    marks = max(a.marks.room, b.marks.room)
+    operands = [(law.outline.with_room(room, marks), law.table.padded(capacity)) for law in (x, y)]
+    contest, atoms, lost = _Contest(operands[0], operands[1], which, correlation), NO_ATOMS, EXACT
+    has_atoms = not (a.atoms.are_absent() and b.atoms.are_absent())
+    room = max(room, room_for_all([a.atoms, b.atoms])) if has_atoms else 1
     reach = Reach(jnp.maximum(x.table.depth, y.table.depth), capacity)
-    if a.is_plain() and b.is_plain():
-        layout, atoms = (
-            plain_layout(_plain_seeds(*frozen((x.table, y.table)))),
-            atoms._replace(at=NO_ATOMS.at, nudge=NO_ATOMS.nudge),
-        )
+    if is_plain := a.is_plain() and b.is_plain():
+        layout = plain_layout(_plain_seeds(*frozen((x.table, y.table))))
     else:
         sketch = _sketch(which, [a, b], [x.sketch(), y.sketch()], is_tied)
-        layout = lay_out(sketch, reach.depth, room_for_marks(atoms.room, a, b))
+        layout = lay_out(sketch, reach.depth, room_for_marks(room, a, b))
+    if has_atoms:
+        atoms, lost = _atoms(layout.widening.of(contest), room=room)
+        atoms = atoms._replace(at=NO_ATOMS.at, nudge=NO_ATOMS.nudge) if is_plain else atoms
     tails = _tails(*frozen((which, a, b, constant(0.0) if correlation is None else correlation)))
     error = jnp.hypot(x.table.error, y.table.error) + lost
     law = tabulated(Partial(_density, contest, atoms.log_rest), layout, tails, reach, error)

@@ -28,6 +28,7 @@ from .marks import SMOOTH
 from .outline import room_for_marks
 from .partition import NOISE, RISING, SHARES, Segments, Variable
 from .sketch import Sketch
+from .ties import lost_if_wide
 
 # A wave takes about two segments, a power of x at 0 a hundred, and a kink that is not named forty.
 CAPACITY, WIDTH = 512, 32
@@ -302,7 +303,8 @@ def transformed(
         tracks._replace(graph=graphs.for_derivative(tracks.graph)),
         atoms.log_rest - old.log_rest,
     )
-    layout, tails = lay_out(sketch, reach.depth, room_for_marks(1)), constant(images.ANY_TAILS)
+    layout = lay_out(sketch, reach.depth, room_for_marks(1)).crowded_if(lost_if_wide(x.sketch))
+    tails = constant(images.ANY_TAILS)
     new = tabulated(density, layout, tails, reach, constant(0.0), has_unit_mass=False)
     new = new.with_error(jnp.minimum(abs(frozen(new.table.log_mass)), 1.0))
     new = finished(new.outline, new.table, layout, inherited).with_error_of_share(atoms.log_rest)

@@ -30,7 +30,7 @@ from .law import CROWDED_ERROR, Law
 from .marks import SMOOTH, USUAL_MARKS, Marks, marks_at, sharpest, together
 from .outline import AT_ZERO, TailKinds
 from .partition import Segments, Variable
-from .sketch import Sketch, hull, log_density_at
+from .sketch import NUDGE_RATIO, Sketch, hull, log_density_at
 
 # Two probes that agree this well have found a limit, and one that has shrunk so much tends to 0.
 SETTLED, VANISHING = 1e-12, 1e-3
@@ -61,12 +61,18 @@ class Stage(NamedTuple):
         order, nudge, is_singular = self.x.breaks_at(stack(self.segments, axis=1))
         return jnp.where(_beside(self.is_rough, False), 1.0, order), nudge, is_singular
 
+    def nudge_shares(self) -> Float[Array, "segments 2"]:
+        """Factors for the nudge of a moving graph, which keep the images of break points apart."""
+        edges = np.arange(self.used.size)[:, None] + np.arange(2)[None]
+        order = self.x.breaks_at(stack(self.segments, axis=1))[0]
+        return 1 + jnp.where(order < SMOOTH, (edges + 1) * NUDGE_RATIO % 1, 0.0)
+
     def log_density(self, index: Array, from_right: Array, share: Array) -> Array:
         """That of the share, in these segments."""
         own, nudges = jax.tree.map(lambda f: rows_at(f, index), (self.segments, self.nudges))
         places, log_slope = own.places(nudges, from_right, share)
         density = Partial(Table.log_density, self.x.table)
-        return log_density_at(self.x.outline.chart, density, places) + log_slope
+        return log_density_at(self.x.outline, density, places) + log_slope
 
 
 def stage_of(x: Variable, segments: Segments, *facts: Array) -> Stage:
@@ -101,16 +107,21 @@ class Tracks(NamedTuple):
     def moves(self) -> Bool[Array, "segments tracks"]:
         return self.present & (self.graph.size > 0)
 
+    def ends(self, stage: Stage) -> Spot:
+        """The values at both ends of each graph."""
+        shares = jnp.where(self.graph.size[..., None] > 0, stage.nudge_shares()[:, None], 1.0)
+        return Spot(self.graph.values, self.nudge * shares)
+
 
 def _crossing(rank: Array, args: tuple) -> Array:
-    stage, tracks, z, ranks, unit = args
+    stage, tracks, nudges, z, ranks, unit = args
     index = jnp.minimum(jnp.sum(ranks <= rank, axis=1), ranks.shape[1] - 1)
     exists, count = ranks[:, -1] > rank, tracks.present.shape[1]
-    graph, log_weights = jax.tree.map(
+    graph, log_weights, nudges = jax.tree.map(
         lambda field: rows_at(field.reshape(-1, *field.shape[2:]), index),
-        (tracks.graph, tracks.log_weights),
+        (tracks.graph, tracks.log_weights, nudges),
     )
-    leads = stored(jnp.where(exists[:, None], graph.leads(z, tracks.nudge), 1.0))
+    leads = stored(jnp.where(exists[:, None], graph.leads(z, nudges), 1.0))
     right, share, log_slope = graph.solve(leads)
     value = stage.log_density(index // count, right, share) - log_slope
     if log_weights is not None:
@@ -121,10 +132,12 @@ def _crossing(rank: Array, args: tuple) -> Array:
 def mass_on_tracks(stage: Stage, tracks: Tracks, z: Places, unit: Scalar) -> Array:
     """The density times exp(`z.log_distance`), in units of exp(`unit`)."""
     z = Places(*jnp.broadcast_arrays(*z))
-    still, ends = frozen((z.column().column(), tracks.graph.values.reshape(-1, 2)))
-    passed = still.minus(Spot(ends, tracks.nudge)) > 0
+    still, ends = frozen((z.column().column(), tracks.ends(stage)))
+    passed = still.minus(Spot(*(field.reshape(-1, 2) for field in ends))) > 0
     ranks = jnp.cumsum(tracks.moves.ravel() & (passed[..., 0] != passed[..., 1]), axis=1)
-    return dynamic_sum(_crossing, ranks.max(), (stage, tracks, z, ranks, unit), z.log_distance)
+    return dynamic_sum(
+        _crossing, ranks.max(), (stage, tracks, ends.nudge, z, ranks, unit), z.log_distance
+    )
 
 
 def marks_of(stage: Stage, tracks: Tracks, order: Array, is_singular: Array) -> Marks:
@@ -141,7 +154,7 @@ def marks_of(stage: Stage, tracks: Tracks, order: Array, is_singular: Array) -> 
     is_singular = is_singular[..., None] | is_wild[:, None] | (powers > 1)
     # Beside a rough segment, the function may be a root of the distance.
     is_singular |= _beside(stage.is_rough, False)[:, None] & ~stage.is_rough[:, None, None]
-    marks = marks_at(Spot(graph.values, tracks.nudge), total, log_scale, is_singular)
+    marks = marks_at(tracks.ends(stage), total, log_scale, is_singular)
     return together([marks.only(counts & (stage.log_masses > stage.x.table.depth)[:, None, None])])
 
 
@@ -180,7 +193,7 @@ def range_of(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Spot, Scalar]
     `probed` values show, or else to infinity.
     """
     values, present = tracks.graph.values, tracks.present[..., None] & np.ones(2, bool)
-    ends = hull(Spot(values, jnp.full(values.shape, tracks.nudge)), present)
+    ends = hull(tracks.ends(stage), present)
     edges, (low, high) = frozen((stack(stage.segments, axis=1), stage.x.sketch.ends.at))
     is_open = ~_beside(stage.used, False) & (edges != low) & (edges != high)
     is_open = is_open[:, None] & tracks.moves[..., None]

@@ -20,7 +20,7 @@ from .._tables.support import FULL, Scalar, Spot, Support
 from .._tables.table import Table
 from .._tables.tabulation import Source, tabulate_formula
 from . import moments
-from .atoms import atom_at_zero, gathered
+from .atoms import NO_ATOMS, Atoms, atom_at_zero, gathered
 from .layout import Layout
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, plain_power
@@ -145,11 +145,10 @@ def _errors(table: Table, chart: Chart, inherited: Array, is_crowded: Array) -> 
     return jnp.hypot(own, inherited) + jnp.where(is_crowded, CROWDED_ERROR, 0.0)
 
 
-def outline_of(layout: Layout, tails: TailKinds) -> Outline:
+def outline_of(layout: Layout, tails: TailKinds, atoms: Atoms = NO_ATOMS) -> Outline:
     support = FULL if layout.chart is HALF_LINE else Support(*_ends(layout.chart))
-    return Outline(
-        tails, support, marks=layout.marks, chart=layout.chart, singular_ends=layout.singular_ends
-    )
+    atoms = atoms if atoms.are_absent() else layout.widening.of(atoms)
+    return Outline(tails, support, atoms, layout.marks, layout.chart, layout.singular_ends)
 
 
 @glue(shared=True)
@@ -169,8 +168,9 @@ def _in_coordinate(density: Partial, chart: Chart, u: Array) -> Array:
     return density(places) + places.log_distance
 
 
-def in_coordinate(density: Partial, chart: Chart) -> Partial:
-    return Partial(_in_coordinate, density, chart)
+def in_coordinate(density: Partial, layout: Layout) -> Partial:
+    density = Partial(density.func, *layout.widening.of(density.args))
+    return Partial(_in_coordinate, density, layout.chart)
 
 
 def tabulated(
@@ -184,7 +184,7 @@ def tabulated(
 ) -> Law:
     """The law with a log-density in x, which takes `Places` and has `error` already."""
     outline = outline_of(layout, tails)
-    function, pins = in_coordinate(density, layout.chart), outline.pins(always=True)
+    function, pins = in_coordinate(density, layout), outline.pins(always=True)
     source = tabulate_formula(function, layout.seeds, reach, pins, has_unit_mass=has_unit_mass)
     return finished(outline, source, layout, error)
 

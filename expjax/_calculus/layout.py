@@ -13,10 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import warn_if
 from .._jax import loops
-from .._jax.control import if_moving
-from .._jax.derivatives import order_of_derivative
 from .._jax.fusion import stored
 from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
@@ -25,9 +22,10 @@ from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import safe_log
 from .._tables.chart import HALF_LINE, LOG_RANGE, MEETING, ON_START, PIECES, READABLE, Chart, Places
 from .._tables.panels import DEPTH
-from .._tables.support import Scalar, Spot, finite_part, gap, is_tied, spot
+from .._tables.support import Scalar, Spot, finite_part, gap, spot
 from .marks import ABSENT, NO_MARKS, SMOOTH, Marks, sharpest
 from .sketch import Sketch
+from .ties import Widening, widening_for
 
 ANCHORS = PIECES // 2 - 1
 # A feature this many times narrower than its distance from an anchor would lose three digits.
@@ -42,6 +40,9 @@ _FLANKS = np.array([[-128.0], [-3.0], [3.0], [128.0]])
 SWIFT = 1e6
 # A panel between two break points keeps its nodes apart if it is this share of its piece's margin.
 THINNEST = 1e-6
+# A landmark keeps this far from a break point, in the coordinate. Nodes much nearer would read an
+# operand so close to its end that rounding would swamp a second derivative.
+CLEARANCE = 0.03
 # A singular term matters until the mass that it holds has fallen this far, in its logarithm.
 FADED = 50.0
 # From this order on, that term's density is under rounding there, so a margin can cover it.
@@ -60,20 +61,23 @@ UNSEEN_JUMP = 25.0
 _OUTER = np.array([1.0, 4.0, 16.0, 64.0, 512.0, 131072.0])
 # Lists are padded to these lengths, so that all operations share one program.
 LEAST_CANDIDATES, LEAST_LANDMARKS = 512, 64
-SECOND_ORDER_TIE = (
-    "Two edges or kinks coincide here and may part, so a second derivative has no digits. Take it "
-    "with a parameter moved by about 1e-5 of the law's width. First derivatives are not affected."
-)
 
 
 class Layout(NamedTuple):
-    """`is_crowded` says that derivatives will be wrong, as where a moving jump found no room."""
+    """`is_crowded` says that derivatives will be wrong, as where a moving jump found no room.
+
+    The operands must be given the `widening`, as the marks here have been.
+    """
 
     chart: Chart
     marks: Marks
     singular_ends: Bool[Array, "2"]
     seeds: Float[Array, " seeds"]
     is_crowded: Bool[Array, ""]
+    widening: Widening = Widening()
+
+    def crowded_if(self, flag: Bool[Array, ""]) -> "Layout":
+        return self._replace(is_crowded=on_host(self.is_crowded) | on_host(flag))
 
 
 def _log_gaps(a: Spot, b: Spot) -> Array:
@@ -168,9 +172,10 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
         jnp.where(append(inside, is_narrow), found.u, jnp.inf),
         jnp.where(is_narrow | is_swift & (np.abs(_FLANKS) < NARROW), flanks, jnp.inf),
     )
+    clearance = np.where(np.arange(seeds.size) < x.size, CLEARANCE, ON_START)[:, None]
     # A seed beside a start or a break point could take its place.
     fixed = append(chart.start[1:], jnp.where(marks.are_breaks, own, jnp.inf))
-    is_beside = jnp.any(jnp.abs(finite_part(seeds)[:, None] - fixed) < ON_START, axis=1)
+    is_beside = jnp.any(jnp.abs(finite_part(seeds)[:, None] - fixed) < clearance, axis=1)
     known = concatenate([seeds, fixed])
     known = jnp.where(jnp.isfinite(known).any(), known, 0.0)
     outer = known.min() - _OUTER, jnp.max(jnp.where(known < jnp.inf, known, -jnp.inf)) + _OUTER
@@ -182,8 +187,12 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     still = frozen(sketch)
     leads = stored(gap(still.marks.spots, still.ends.column()))
     singular_ends = jnp.any((leads == 0) & still.marks.is_singular, axis=1)
-    marks, left = sharpest(sketch.marks.only((leads[0] > 0) & (leads[1] < 0)), room)
     moving = (still.marks.order <= 1) & (still.marks.nudge != 0)
+    # A product can follow a jump through 0 only if pieces start there.
+    marks = sketch.marks._replace(
+        is_singular=still.marks.is_singular | moving & (still.marks.at == 0)
+    )
+    marks, left = sharpest(marks.only((leads[0] > 0) & (leads[1] < 0)), room)
     is_crowded = jnp.any(left & moving & (still.marks.log_scale < still.log_width + UNSEEN_JUMP))
     # The whole line needs one anchor, whatever its marks are.
     spare: tuple = (*spot(still.centre), SMOOTH, still.log_width, False)
@@ -214,29 +223,17 @@ def _with_usual_sizes(sketch: Sketch) -> Sketch:
     )
 
 
-@glue()
-def _has_ties(candidates: Marks, layout: Layout) -> Bool[Array, ""]:
-    """Whether only nudges keep two break points apart."""
-    kept = Spot(*map(append, layout.marks.spots, layout.chart.ends)).column()
-    exist = append(layout.marks.are_breaks, np.ones(2, bool))[:, None] & candidates.are_breaks
-    return jnp.any(exist & is_tied(kept.at, candidates.at) & (gap(kept, candidates.spots) != 0))
-
-
 def lay_out(sketch: Sketch, depth: Scalar, room: int) -> Layout:
-    layout = _lay_out(_with_usual_sizes(sketch), depth, room=room)
-
-    def with_doubt() -> Layout:
-        order = order_of_derivative(append(sketch.ends.at, sketch.marks.at))[0]
-        is_lost = on_host((order > 1) & _has_ties(*frozen((sketch.marks, layout))))
-        warn_if(is_lost, lambda: SECOND_ORDER_TIE)
-        return layout._replace(is_crowded=layout.is_crowded | is_lost)
-
-    return if_moving((sketch.ends, sketch.marks), with_doubt, layout)
+    sketch = _with_usual_sizes(sketch)
+    widening = widening_for(sketch)
+    layout = _lay_out(widening.of(sketch), depth, room=room)
+    return layout._replace(widening=widening).crowded_if(widening.is_lost)
 
 
 def plain_layout(seeds: Array) -> Layout:
     """For a density that is known to be smooth in log x."""
-    return Layout(HALF_LINE, NO_MARKS, constant([True, True], bool), seeds, constant(False, bool))
+    ends, no = constant([True, True], bool), constant(False, bool)
+    return Layout(HALF_LINE, NO_MARKS, ends, seeds, no)
 
 
 @glue()

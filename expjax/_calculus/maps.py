@@ -5,6 +5,7 @@ keeps its digits next to a break point and in a narrow law.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.control import if_moving, select
 from .._jax.derivatives import has_tangent
-from .._jax.joining import concatenate, stack
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, on_host, where_constant
 from .._math.logspace import LOG_ZERO, expm1, safe_log
@@ -30,6 +31,7 @@ from .layout import Layout, lay_out
 from .marks import SMOOTH, Marks, marks_at, together
 from .outline import ABOVE, AT_ZERO, BELOW, INDEX_DECIMALS, Outline, TailKinds, same_index
 from .sketch import Sketch, Whole, hull, log_density_at, overlap, sketch_of
+from .ties import off_zero
 
 # Below exp(this), x, log(1 + x) and exp(x) - 1 are the same number.
 _TINY_LOG = -40.0
@@ -235,11 +237,16 @@ class Logarithm(NamedTuple):
 
 
 def _density(function: Map, whole: Whole, z: Places) -> Array:
-    chart = whole.outline.chart
+    # A point beside the image of a break point is taken back from there, and so keeps its side.
+    chart, marks = whole.outline.chart, whole.outline.marks
+    anchors = Spot(*(
+        append(own, jnp.where(marks.are_breaks, other, own[0]))
+        for own, other in zip(chart.spots, marks.spots, strict=True)
+    ))  # fmt: skip
 
     def on(side: Array) -> Array:
-        x, log_slope = function.preimage(z, chart.spots, side)
-        value = log_density_at(chart, whole.density, x)
+        x, log_slope = function.preimage(z, anchors, side)
+        value = log_density_at(whole.outline, whole.density, x)
         return jnp.where(value > LOG_ZERO / 2, value + log_slope, LOG_ZERO)
 
     return logsumexp(jax.vmap(on)(function.sides()), axis=0)
@@ -273,6 +280,7 @@ def _sketch(function: Map, sketch: Sketch, outline: Outline) -> tuple[Sketch, Ta
         landmarks.ravel(),
         finite_part(centre.at),
         sketch.log_width + log_slope,
+        sketch.is_pliable,
     )
     return image, frozen(function.tails(outline))
 
@@ -303,12 +311,12 @@ class Image(NamedTuple):
         return self._replace(operand=self.operand._replace(density=density))
 
     def outline(self) -> Outline:
-        return outline_of(self.layout, self.tails)._replace(atoms=self.atoms)
+        return outline_of(self.layout, self.tails, self.atoms)
 
     def law(self, reach: Reach) -> Law:
         reach = reach._replace(depth=jnp.maximum(reach.depth, self.operand.depth))
         law = tabulated(self.density, self.layout, self.tails, reach, self.operand.error)
-        return law.with_outline(atoms=self.atoms)
+        return replace(law, outline=self.outline())
 
 
 def power(exponent: Array) -> Power:
@@ -330,8 +338,10 @@ def _races(function: Map, sketch: Sketch) -> Bool[Array, ""]:
 
 
 def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
+    is_lost = constant(False, bool)
     if not isinstance(function, Exponential):
-        whole = whole._replace(outline=whole.outline.off_zero())
+        outline, is_lost = off_zero(whole)
+        whole = whole._replace(outline=outline)
     outline, before = whole.outline, sketch_of(whole)
     sketch, tails = _sketch(function, before, outline)
     layout = lay_out(sketch, depth, outline.marks.room)
@@ -339,7 +349,7 @@ def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
         races = if_moving(
             before.marks, lambda: _races(*frozen((function, before))), constant(False, bool)
         )
-        layout = layout._replace(is_crowded=layout.is_crowded | races)
+        layout = layout.crowded_if(races).crowded_if(is_lost)
     atoms = NO_ATOMS if outline.atoms.are_absent() else _atoms(function, outline.atoms)
     return Image(function, whole, layout, tails, atoms)
 

@@ -17,7 +17,7 @@ from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero, safe_log
-from .._tables.chart import Chart, Places
+from .._tables.chart import Places
 from .._tables.panels import DEPTH
 from .._tables.recipes import Reach
 from .._tables.support import Scalar, Support, is_tied
@@ -47,9 +47,13 @@ def _plain_density(log_weights: list[Array], own: list[Partial], u: Array) -> Ar
     return logsumexp(concatenate(list(map(part, log_weights, own))), axis=0)
 
 
-def _density(log_weights: list[Array], charts: list[Chart], own: list[Partial], x: Places) -> Array:
-    part = jax.vmap(lambda log_weight, chart, own: log_weight + log_density_at(chart, own, x))
-    return logsumexp(concatenate(list(map(part, log_weights, charts, own))), axis=0)
+def _density(
+    log_weights: list[Array], outlines: list[Outline], own: list[Partial], x: Places
+) -> Array:
+    parts = map(
+        jax.vmap(lambda outline, density: log_density_at(outline, density, x)), outlines, own
+    )
+    return logsumexp(concatenate(list(parts)) + concatenate(log_weights)[:, None], axis=0)
 
 
 @glue()
@@ -71,13 +75,13 @@ def _limits(
 class Blend(NamedTuple):
     """`log_weights` are the shares of the density, and `lost` is the mass of dropped atoms.
 
-    `charts` is None if all components are plain.
+    `outlines` is None if all components are plain.
     """
 
     outline: Outline
     layout: Layout
     log_weights: list[Array]
-    charts: list[Chart] | None
+    outlines: list[Outline] | None
     supports: list[Support]
     lost: Scalar
     # Those that the components' tables bring.
@@ -85,11 +89,9 @@ class Blend(NamedTuple):
     depth: Scalar
 
     def density(self, own: list[Partial]) -> Partial:
-        if self.charts is None:
+        if self.outlines is None:
             return Partial(_plain_density, self.log_weights, own)
-        return in_coordinate(
-            Partial(_density, self.log_weights, self.charts, own), self.outline.chart
-        )
+        return in_coordinate(Partial(_density, self.log_weights, self.outlines, own), self.layout)
 
     def log_limits(self, own: list[Array]) -> Float[Array, "2"]:
         return _limits(self.log_weights, self.supports, own, self.outline.support)
@@ -173,13 +175,12 @@ def blend(
         sketches = list(map(_sketches, wholes))
         sketch = _sketch(sketches, log_weights, are_few=are_few)
         layout = lay_out(sketch, constant(DEPTH), room_for_marks(room, *outlines))
-    charts = None if is_plain else [outline.chart for outline in outlines]
-    outline = outline_of(layout, tails)._replace(atoms=atoms)
+    outline = outline_of(layout, tails, atoms)
     return Blend(
         outline,
         layout,
         log_weights,
-        charts,
+        None if is_plain else outlines,
         [o.support for o in outlines],
         on_host(lost),
         *_inherited(*frozen((log_weights, [w.error for w in wholes], [w.depth for w in wholes]))),

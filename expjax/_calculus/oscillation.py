@@ -47,7 +47,7 @@ def transform(chart: AnyChart, table: Table, s: Complex[Array, ""]) -> tuple[Arr
         return jnp.exp(clamp(logs, -LOG_RANGE, np.log(FURTHEST)))
 
     def factor(d: Array) -> Array:
-        exponent = -s * (own.at + (own.margin + own.sign * d))
+        exponent = -s * (own.at + (own.margin + own.nudge + own.sign * d))
         return jnp.exp(jnp.where(exponent.real < LOG_RANGE, exponent, LOG_RANGE))
 
     u = legendre.nodes_between(left, right)

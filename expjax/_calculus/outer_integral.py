@@ -66,7 +66,7 @@ class _Passage(NamedTuple):
     log_lead: Float[Array, " n"]
 
 
-def _passage(graph: Graph, z: Places, nudge: Scalar, side: Array, binds: Array) -> tuple:
+def _passage(graph: Graph, z: Places, nudge: Float[Array, "2"], side: Array, binds: Array) -> tuple:
     """Also the start and the stop of the part where z lies on this `side` of the knot, whether
     there is any, and whether the knot comes near."""
     leads = stored(graph.leads(z, nudge))
@@ -83,7 +83,7 @@ def _passage(graph: Graph, z: Places, nudge: Scalar, side: Array, binds: Array) 
     centre = jnp.where(right == np.array([[False], [True]]), share, 1 - share)
     lead = jnp.where(passes, 0.0, jnp.where(right, leads[:, 1], leads[:, 0]))
     start, stop = (jnp.where(holds[:, k], np.eye(2)[:, 1 - k, None], centre) for k in (0, 1))
-    log_lead = jnp.where(graph.size == 0, z.log_minus(Spot(graph.values[0], nudge))[1], np.nan)
+    log_lead = jnp.where(graph.size == 0, z.log_minus(Spot(graph.values[0], nudge[0]))[1], np.nan)
     is_near = binds & (jnp.abs(frozen(lead)) < graph.size / 16)
     return (
         _Passage(centre, right, lead, quotient, log_lead),
@@ -162,7 +162,7 @@ def _step(cursor: Array, end: Array, region: _Region) -> tuple[Array, Array]:
 
 
 def _over_region(rank: Array, args: tuple) -> Array:
-    stage, nudge, z, unit, floor, segment, sheet = args
+    stage, nudge, shares, z, unit, floor, segment, sheet = args
     knots = sheet.middle._replace(count=sheet.cuts)
     sheet = sheet._replace(middle=knots)
     interval = rank + knots.is_bounded[0]
@@ -171,8 +171,9 @@ def _over_region(rank: Array, args: tuple) -> Array:
         sheet.knots,
     )
     binds = stack([interval > 0, interval < knots.count])
-    passages, starts, stops, holds, is_near = jax.vmap(_passage, (0, None, None, 0, 0))(
-        graphs, z, nudge, -OUTWARD, binds
+    nudges = nudge * jnp.where(graphs.size[:, None] > 0, entry(shares, segment)[None], 1.0)
+    passages, starts, stops, holds, is_near = jax.vmap(_passage, (0, None, 0, 0, 0))(
+        graphs, z, nudges, -OUTWARD, binds
     )
     start = jnp.where(frozen(_minus(*starts)) > 0, starts[0], starts[1])
     stop = jnp.where(frozen(_minus(*stops)) < 0, stops[0], stops[1])
@@ -212,7 +213,7 @@ class OverSheets(NamedTuple):
     def _arguments(self, u: Array, unit: Array) -> tuple[tuple, Array]:
         """For `_over_segment`; and the density of the moving atoms, in units of exp(`unit`)."""
         z, unit = self.chart.places(u), unit + self.log_total
-        args = self.stage, self.nudge, z, unit - z.log_distance
+        args = self.stage, self.nudge, self.stage.nudge_shares(), z, unit - z.log_distance
         if self.atoms is None:
             return args, jnp.zeros(u.shape)
         return args, mass_on_tracks(self.stage, self.atoms, z, unit)

@@ -1,18 +1,20 @@
 """What is known of a distribution without its density: pieces, marks, atoms and kinds of tail."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.joining import append, stack
+from .._jax.derivatives import order_of_derivative
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
+from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen, is_constant, least, on_host, where_constant
 from .._tables.chart import HALF_LINE, ON_START, Chart, Places
-from .._tables.support import FULL, LINE, Spot, Support, nudged, outermost, pair
+from .._tables.support import FULL, LINE, Spot, Support, is_tied, nudged, outermost, pair
 from .atoms import MAX_ATOMS, NO_ATOMS, Atoms
 from .marks import NO_MARKS, USUAL_MARKS, Marks
 
@@ -23,6 +25,9 @@ LOG_FACTOR = 2e-13
 # An index that is measured is rounded, so that a moment on the edge of existing counts as infinite.
 INDEX_DECIMALS = 6
 
+# Nudges that may be wide, and that the table cannot follow, change only by this share of the usual
+# amount. That still shows a tie to `ties.py`.
+LAST_DIGITS = 1e-13
 # The nudges of a lower and an upper end.
 _END_SHARES = 1.0, 0.5772
 
@@ -104,20 +109,44 @@ class Outline(NamedTuple):
         """
         return None if not always and self.marks.are_absent() else _pins(self.chart, self.marks)
 
-    def _with_spots(self, change: Callable[[Spot], Spot]) -> "Outline":
-        parts: dict[str, Any] = {"chart": self.chart, "marks": self.marks, "atoms": self.atoms}
-        if is_constant([part.nudge for part in parts.values()], [0.0] * 3):
-            return self
-        return self._replace(
-            **{name: own._replace(**change(own.spots)._asdict()) for name, own in parts.items()}
-        )
+    def inner_breaks(self) -> Bool[Array, " marks"]:
+        """The break points that only an edge of the table holds, and no anchor."""
+        at, anchors = frozen((self.marks.at, self.chart.at))
+        return self.marks.are_breaks & ~is_tied(at[..., None], anchors[..., None, :]).any(axis=-1)
 
-    def renudged(self, factor: ArrayLike) -> "Outline":
+    def is_pliable(self) -> Bool[Array, ""]:
+        """Whether wider nudges would leave all break points where the table has them."""
+        moves = jnp.any(concatenate([self.chart.nudge, self.marks.nudge], axis=-1) != 0, axis=-1)
+        return ~(moves & self.inner_breaks().any(axis=-1))
+
+    def jumps(self) -> Spot | None:
+        """Those among them, for `Chart.locate`; or None if there provably are none."""
+        return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
+
+    def _has_nudges(self) -> bool:
+        return not is_constant([self.chart.nudge, self.marks.nudge, self.atoms.nudge], [0.0] * 3)
+
+    def _with_spots(self, spots: Iterable[Spot]) -> "Outline":
+        """New places for the chart, the marks and the atoms."""
+        parts = zip((self.chart, self.marks, self.atoms), spots, strict=True)
+        chart, marks, atoms = (cast(Any, own)._replace(**new._asdict()) for own, new in parts)
+        return self._replace(chart=chart, marks=marks, atoms=atoms)
+
+    def spots(self) -> tuple[Spot, Spot, Spot]:
+        return self.chart.spots, self.marks.spots, self.atoms.spots
+
+    def renudged(self, factor: Any) -> "Outline":
         """For one of several operands, whose nudges must differ from those of the others."""
-        return self._with_spots(lambda spots: spots._replace(nudge=spots.nudge * factor))
+        if not self._has_nudges():
+            return self
+        order = order_of_derivative(concatenate([self.chart.at, self.marks.at], axis=-1))
+        nudges = _other_nudges(*frozen((self, order, factor)))
+        return self._with_spots(map(Spot, (own.at for own in self.spots()), nudges))
 
-    def off_zero(self) -> "Outline":
-        return self._with_spots(Spot.off_zero)
+    def off_zero(self, widening: ArrayLike) -> "Outline":
+        if not self._has_nudges():
+            return self
+        return self._with_spots(own.off_zero(widening) for own in self.spots())
 
     def affine(self, scale: Spot, shift: Spot | None) -> "Outline":
         """The tail at 0 is left as it is, which is right only without a shift."""
@@ -137,6 +166,30 @@ class Outline(NamedTuple):
             atoms=NO_ATOMS if self.atoms.are_absent() else moved.atoms,
             marks=self.marks if self.marks.are_absent() else moved.marks,
         )
+
+
+@glue()
+def _other_nudges(outline: Outline, order: Array, factor: Array) -> list[Array]:
+    """Tied break points move as one, since the table holds the mass between them. An atom goes with
+    a break point that it is on. A fixed one at 0 keeps its group there, for the sake of signs."""
+    parts, marks = outline.spots(), outline.marks
+    is_held = (order[..., :1] > 1) & ~outline.is_pliable()[..., None]
+    change = (factor - 1) * jnp.where(is_held, LAST_DIGITS, 1.0)
+    at, nudge = (concatenate(fields, axis=-1) for fields in zip(*parts, strict=True))
+    kinds = jnp.ones(parts[0].at.shape, bool), marks.present, jnp.zeros(parts[2].at.shape, bool)
+    is_break, others = concatenate(kinds, axis=-1), nudge[..., None, :]
+    tied = is_tied(at[..., None], at[..., None, :]) & is_break[..., None, :]
+    seen = others, -others, 1.0 * (others == 0), 1.0 * (others == nudge[..., None])
+    high, low, has_fixed, has_same = maxima(*(jnp.where(tied, own, 0.0) for own in seen))
+    of_group = jnp.where((at == 0) & (has_fixed > 0), 0.0, jnp.where(high >= low, high, -low))
+    nudge += change * jnp.where(is_break | (has_same > 0) & (nudge != 0), of_group, nudge)
+    return jnp.split(nudge, np.cumsum([own.at.shape[-1] for own in parts[:2]]), axis=-1)
+
+
+@glue()
+def _jumps(outline: Outline) -> Spot:
+    is_jump = outline.inner_breaks() & (outline.marks.order <= 1)
+    return Spot(jnp.where(is_jump, outline.marks.at, np.inf), outline.marks.nudge)
 
 
 @glue(shared=True)

@@ -130,7 +130,7 @@ class Variable(NamedTuple):
             Places.on(spot((left + right) / 2)),
             Partial(Table.log_density, self.table),
         )
-        thin = log_density_at(self.outline.chart, density, middles) + safe_log(right - left)
+        thin = log_density_at(self.outline, density, middles) + safe_log(right - left)
         own = jnp.where(own < tail + LOST_IN_TAIL, thin, own)
         return jnp.where(right > left, larger(own, LOG_ZERO), LOG_ZERO), tail
 

@@ -32,6 +32,7 @@ from .layout import lay_out
 from .marks import SMOOTH, Marks, marks_at, together
 from .partition import MOST_X, NOISE, Segments, Variable, widest_at_zero
 from .sketch import Sketch, Whole, log_density_at, overlap
+from .ties import lost_if_wide
 
 CAPACITY, WIDTH = 512, 32
 # The scan has this many points between two landmarks of the prior, and follows so many peaks.
@@ -249,9 +250,7 @@ def _density(product: _Product, z: Places) -> Array:
     )
     share = own.share_of(jnp.where(is_inside, x, own.left))
     weight = horner(product.series[index], share) + product.edges.log_factor(z)
-    return jnp.where(
-        is_inside, log_density_at(prior.outline.chart, prior.density, z) + weight, LOG_ZERO
-    )
+    return jnp.where(is_inside, log_density_at(prior.outline, prior.density, z) + weight, LOG_ZERO)
 
 
 @glue(shared=True)
@@ -340,6 +339,7 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     best = jnp.argmax(values)
     reach = reach._replace(depth=jnp.maximum(reach.depth, still.depth - prior[best]))
     layout = lay_out(sketch, reach.depth, whole.outline.marks.room)
+    layout = layout.crowded_if(lost_if_wide(variable.sketch))
     # The place of a jump that ends the likelihood has no derivative to be had from it.
     hides_motion = has_tangent(sampled[0]) & jnp.any(frozen(edges.exist & (edges.powers == 0)))
     is_full = search.edges[-1] < np.inf

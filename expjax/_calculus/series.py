@@ -19,11 +19,11 @@ from .._jax.derivatives import has_tangent
 from .._jax.joining import stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen
-from .._tables.chart import Chart, HalfLine
+from .._tables.chart import HalfLine
 from .._tables.panels import DEPTH
 from .._tables.table import Table
 from .law import Law
-from .outline import without_log_factors
+from .outline import Outline, without_log_factors
 from .sketch import log_density_at
 
 DEFAULT_TOL, DEFAULT_TAIL = 1e-10, 1e-20
@@ -78,17 +78,17 @@ UNFITTED = Series(
 )
 
 
-def _log_density(table: Table, log_rest: Array, chart: Chart | None, u: Array) -> Array:
-    if chart is None:
+def _log_density(table: Table, log_rest: Array, outline: Outline | None, u: Array) -> Array:
+    if outline is None:
         return table.log_density(u) + log_rest
     places = HalfLine().places(u)
-    return log_density_at(chart, Partial(Table.log_density, table), places) + u + log_rest
+    return log_density_at(outline, Partial(Table.log_density, table), places) + u + log_rest
 
 
 def _function(law: Law, full: bool | None) -> Partial:
     """log(x f(x)) as a function of log x."""
-    chart = None if full else law.outline.chart
-    return Partial(_log_density, law.table, law.outline.atoms.log_rest, chart)
+    outline = None if full else Outline(law.outline.tails, chart=law.outline.chart)
+    return Partial(_log_density, law.table, law.outline.atoms.log_rest, outline)
 
 
 def _has_sharp_corner(law: Law) -> Bool[Array, ""]:

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.fusion import stored
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue
 from .._jax.reductions import maxima
-from .._jax.tracing import frozen
+from .._jax.tracing import constant, frozen
 from .._math.logspace import LOG_ZERO, larger, safe_log
-from .._tables.chart import Chart, Places
+from .._tables.chart import Places
 from .._tables.support import Scalar, Spot, outermost, pair, spot
 from .._tables.table import OUTWARD, Table
 from .marks import FAINT, SMOOTH, Marks, marks_at, together
@@ -49,26 +49,28 @@ class Whole(NamedTuple):
     depth: Scalar
 
     def log_density(self, places: Places) -> Array:
-        return (
-            log_density_at(self.outline.chart, self.density, places) + self.outline.atoms.log_rest
-        )
+        return log_density_at(self.outline, self.density, places) + self.outline.atoms.log_rest
 
 
-def log_density_at(chart: Chart, density: Partial, places: Places) -> Array:
+def log_density_at(outline: Outline, density: Partial, places: Places) -> Array:
     """In x, from that of the coordinate."""
-    u, log_stretch, inside, _ = chart.locate(places)
+    u, log_stretch, inside, _ = outline.chart.locate(places, outline.jumps())
     return jnp.where(inside, larger(density(u) + log_stretch, LOG_ZERO), LOG_ZERO)
 
 
 class Sketch(NamedTuple):
     """The ends of a density; its marks, with those on the ends; rising points that span it, which
-    need not be finite; and the place and the width of its bulk."""
+    need not be finite; and the place and the width of its bulk.
+
+    It `is_pliable` if the density is known to follow a change of its nudges; see `ties.py`.
+    """
 
     ends: Spot
     marks: Marks
     landmarks: Float[Array, " landmarks"]
     centre: Scalar
     log_width: Scalar
+    is_pliable: Bool[Array, ""] = constant(False, bool)
 
     @property
     def low(self) -> Spot:
@@ -91,6 +93,7 @@ class Sketch(NamedTuple):
             self.landmarks * factor + frozen(shift.at),
             self.centre * factor + frozen(shift.at),
             self.log_width + safe_log(jnp.abs(factor)),
+            self.is_pliable,
         )
 
 
@@ -117,8 +120,14 @@ def mixed(sketches: Sequence[Sketch], log_weights: Sequence[Array]) -> Sketch:
     ]
     bulks = concatenate([stack([s.centre, s.log_width], axis=1) for s in sketches])
     centre, log_width = bulks[jnp.argmax(weights)]
+    is_pliable = concatenate([s.is_pliable for s in sketches]).all()
     return Sketch(
-        hull(ends, present[:, None]), together(marks), concatenate(landmarks), centre, log_width
+        hull(ends, present[:, None]),
+        together(marks),
+        concatenate(landmarks),
+        centre,
+        log_width,
+        is_pliable,
     )
 
 
@@ -154,7 +163,9 @@ def sketch_of(whole: Whole) -> Sketch:
     marks = together([*own, whole.outline.marks])
     is_high = jnp.pad(density(u) > values.max() - LOWEST_LANDMARK, 1)
     landmarks = jnp.where(is_high[:-2] | is_high[1:-1] | is_high[2:], chart.point(u), jnp.inf)
-    return Sketch(whole.outline.chart.ends, marks, landmarks, centre, log_width)
+    return Sketch(
+        whole.outline.chart.ends, marks, landmarks, centre, log_width, outline.is_pliable()
+    )
 
 
 @glue()

@@ -1,10 +1,12 @@
 """A law on a part of its range: given that it lies there, or with the rest moved to the ends."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._jax.control import select
 from .._jax.joining import append, concatenate, stack
@@ -19,6 +21,7 @@ from .law import Law, in_coordinate, tabulated
 from .layout import Layout, lay_out
 from .outline import TailKinds, room_for_marks
 from .sketch import Sketch, Whole, log_density_at, overlap, sketch_of
+from .ties import Widening
 
 # Where to look for the peak, in the logarithm of the distance from a bound over its size. Far out
 # in a tail it lies at the distance over which the density falls by a power of e.
@@ -26,7 +29,7 @@ _AROUND_A_BOUND = np.arange(-50.0, 10.0)
 
 
 def _cut_density(whole: Whole, log_unit: Scalar, places: Places) -> Array:
-    return log_density_at(whole.outline.chart, whole.density, places) - log_unit
+    return log_density_at(whole.outline, whole.density, places) - log_unit
 
 
 @glue(shared=True)
@@ -46,7 +49,7 @@ def _peak(whole: Whole, layout: Layout, log_size: Scalar) -> tuple[Array, Scalar
     chart = layout.chart
     around = [chart.offset[k] + chart.sign[k] * (log_size + _AROUND_A_BOUND) for k in (0, -1)]
     probes = concatenate([finite_part(layout.seeds), *around])
-    values = in_coordinate(Partial(_cut_density, whole, 0.0), chart)(probes)
+    values = in_coordinate(Partial(_cut_density, whole, 0.0), layout)(probes)
     values = jnp.where(values > LOG_ZERO / 2, values, LOG_ZERO)
     ladder = probes[jnp.argmax(values)] + 0.01 + LADDER
     return append(layout.seeds, ladder), jnp.where(is_log_zero(values.max()), 0.0, values.max())
@@ -70,17 +73,18 @@ def _atoms(
 
 
 def within(
-    whole: Whole, bounds: Spot, reach: Reach, ends: Float[Array, "2"] | None = None
+    whole: Whole, bounds: Spot, reach: Reach, beyond: Callable[[Widening], Array] | None = None
 ) -> tuple[Law, Scalar]:
     """The law given that `low < X <= high`, and the log-probability of that.
 
-    With `ends`, atoms of those log masses are put on the bounds. The table of a density that has
-    no mass between the bounds is a stand-in, and `atoms.log_rest` then says so.
+    With `beyond`, which gives two log masses for a widening of the nudges, atoms are put on the
+    bounds. The table of a density that has no mass between the bounds is a stand-in, and
+    `atoms.log_rest` then says so.
     """
     old = whole.outline
     sketch, tails, is_empty = _cut(sketch_of(whole), old.tails, bounds)
     room = old.atoms.room
-    if ends is not None:
+    if beyond is not None:
         room = room_for_all([old.atoms, Atoms(constant([0.0, 0.0]), *bounds, constant(0.0))])
     layout = lay_out(sketch, reach.depth, room_for_marks(room, old))
     seeds, top = _peak(*frozen((whole, layout, sketch.log_size)))
@@ -92,8 +96,9 @@ def within(
     if is_constant([old.support.low, bound <= 0], [0.0, True]):
         law = law.with_outline(support=law.outline.support._replace(low=constant(0.0)))
     law = law.with_measured_tail((low == 0) & (bound <= 0))
-    if old.atoms.are_absent() and ends is None:
+    if old.atoms.are_absent() and beyond is None:
         return law.with_table_moments(), log_rest
-    atoms, lost, total = _atoms(old.atoms, bounds, ends, log_rest, room=room)
+    ends, places = None if beyond is None else beyond(layout.widening), (old.atoms, bounds)
+    atoms, lost, total = _atoms(*layout.widening.of(places), ends, log_rest, room=room)
     law = law.with_outline(atoms=atoms).with_error_of_share(atoms.log_rest).with_error(lost)
     return law.with_table_moments(), total

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from abc import abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -181,7 +182,7 @@ class Family(Parametric, Distribution):
         return Drawing(formula, seeds, far, self._tails(), chart.padded())
 
     def _drawing(self) -> Drawing:
-        return self._memoised("drawing", lambda: _drawn(self))
+        return self._memoised("drawing", partial(_drawn_anew if self._has_pins else _drawn, self))
 
     def _outline(self) -> Outline:
         drawing, support = self._drawing(), self._support()
@@ -224,6 +225,10 @@ def _own_density(family: Family, u: Array) -> Array:
 @glue(shared=True)
 def _drawn(family: Family) -> Drawing:
     return family._drawn()
+
+
+# A shared kernel cannot see that it is differentiated, as an empty bin or side must.
+_drawn_anew = glue()(lambda family: family._drawn())
 
 
 @glue(shared=True)

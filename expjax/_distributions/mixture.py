@@ -30,13 +30,12 @@ from .._jax.batching import (
     with_fields,
 )
 from .._jax.control import if_moving
-from .._jax.derivatives import off_zero
 from .._jax.joining import concatenate, stack
 from .._jax.pytrees import show
 from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import safe_log
 from .._tables.recipes import Reach
-from .._tables.support import TINY_SHARE
+from .._tables.support import TINY_SHARE, off_zero
 from .._tables.tabulation import tabulate_formula
 from .base import Distribution
 from .constant import Constant
@@ -133,7 +132,7 @@ class Mixture(Distribution):
         return [values[kind.places] for kind in self._kinds()]
 
     def _shares(self, tiny: float) -> list[Array]:
-        return self._by_kind(off_zero(self.weights / self.weights.sum(), lambda: tiny))
+        return self._by_kind(off_zero(self.weights / self.weights.sum(), tiny))
 
     def _is_plain(self) -> bool:
         return all(component._is_plain() for component in self.components)

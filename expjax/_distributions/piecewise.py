@@ -13,17 +13,17 @@ from .._calculus.outline import Outline, TailKinds, tail_kinds
 from .._calculus.probabilities import Covered, Points
 from .._checks import NON_NEGATIVE, REAL, require
 from .._jax.batching import Shape, common_shape, spread, with_fields
-from .._jax.derivatives import off_zero
-from .._jax.joining import append
+from .._jax.control import if_moving
+from .._jax.joining import append, stack
 from .._jax.kernels import glue, kernel
 from .._jax.pytrees import show
 from .._jax.reductions import searchsorted
-from .._jax.tracing import frozen, on_host
+from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, safe_log, smaller
 from .._tables.chart import Chart, interval_chart
 from .._tables.panels import CAPACITY
 from .._tables.recipes import LADDER
-from .._tables.support import TINY_SHARE, Scalar, Spot, Support, gap, nudged
+from .._tables.support import Scalar, Spot, Support, gap, nudged, off_zero, tiny_share
 from .bounded import _WithMode
 from .core import is_known_negative
 from .family import FAR, Drawing, Family, Parameter
@@ -35,15 +35,25 @@ _MODE_SHARE, _EDGE_SHARE = 0.7854, 0.8346
 
 
 @glue(shared=True)
-def _mark_on_mode(chart: Chart, mode: Spot, is_moving: Array) -> Marks:
-    """A mode on an end that may leave it lies just inside."""
+def _mark_on_mode(chart: Chart, mode: Spot, share: Array) -> Marks:
+    """A mode on an end that may leave it lies this `share` inside."""
     (low, high), length = chart.ends.at, frozen(chart.high - chart.low)
-    beside = chart.ends.nudge + is_moving * TINY_SHARE * length * np.array([1.0, -1.0])
+    beside = chart.ends.nudge + share * length * np.array([1.0, -1.0])
     nudge = jnp.where(mode.at == low, beside[0], jnp.where(mode.at == high, beside[1], mode.nudge))
     is_inside = (gap(Spot(mode.at, nudge), chart.ends) != 0).all()
-    sides = jnp.maximum(jnp.minimum(mode.at - low, high - mode.at), TINY_SHARE * length)
+    sides = jnp.maximum(jnp.minimum(mode.at - low, high - mode.at), share * length)
     marks = marks_at(Spot(mode.at, nudge), 2.0, jnp.log(sides * length) / 2)
     return marks.only(is_inside).padded(USUAL_MARKS)
+
+
+def _log_shares(weights: Array) -> Array:
+    shares = off_zero(weights / weights.sum())
+    return safe_log(shares / shares.sum())
+
+
+def _triangle(log_length: Array, log_sides: Array, w: Array) -> Array:
+    past, ahead = (jax.nn.log_sigmoid(sign * (w - log_length)) for sign in (1, -1))
+    return np.log(2) + smaller(past - log_sides[0], ahead - log_sides[1]) + past + ahead
 
 
 class Triangular(_WithMode):
@@ -62,14 +72,9 @@ class Triangular(_WithMode):
     _has_regular_ends: ClassVar[bool] = True
     _has_pins: ClassVar[bool] = True
 
-    def _log_density(self, w: Array) -> Array:
-        length, sides = (
-            self.high - self.low,
-            (self.likeliest - self.low, self.high - self.likeliest),
-        )
-        rise, fall = (safe_log(off_zero(side / length, lambda: TINY_SHARE)) for side in sides)
-        past, ahead = (jax.nn.log_sigmoid(sign * (w - jnp.log(length))) for sign in (1, -1))
-        return np.log(2) + smaller(past - rise, ahead - fall) + past + ahead
+    def _formula(self) -> Partial:
+        length, sides = self.high - self.low, jnp.diff(stack([self.low, self.likeliest, self.high]))
+        return Partial(_triangle, jnp.log(length), _log_shares(sides))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         return jnp.log(self.high - self.low), jnp.ones(())
@@ -80,13 +85,13 @@ class Triangular(_WithMode):
     def _outline(self) -> Outline:
         outline, length = super()._outline(), on_host(self.high) - on_host(self.low)
         mode = nudged(self.likeliest, length, _MODE_SHARE)
-        is_moving = (mode.nudge != 0) | (outline.chart.nudge != 0).any()
-        return outline._replace(marks=_mark_on_mode(outline.chart, mode, is_moving))
+        points = self.low, self.likeliest, self.high
+        share = if_moving(points, lambda: tiny_share(stack(points))[0], constant(0.0))
+        return outline._replace(marks=_mark_on_mode(outline.chart, mode, share))
 
 
 def _log_heights(edges: Array, weights: Array) -> Array:
-    shares = off_zero(weights / weights.sum(), lambda: TINY_SHARE)
-    return larger(safe_log(shares) - jnp.log(jnp.diff(edges)), LOG_ZERO)
+    return larger(_log_shares(weights) - jnp.log(jnp.diff(edges)), LOG_ZERO)
 
 
 def _bin_of(edges: Array, x: Array) -> Array:

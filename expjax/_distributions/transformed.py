@@ -199,7 +199,7 @@ class Power(Wrapper):
     def _density(self, lift: float | None = 0.0) -> Partial:
         if self._is_plain():
             return Partial(_moved_density, self.base._density(lift), self.exponent, constant(0.0))
-        return laws.in_coordinate(self._image(lift).density, self._outline().chart)
+        return laws.in_coordinate(self._image(lift).density, self._image().layout)
 
     def _far(self) -> Array:
         if self._is_plain():

@@ -7,12 +7,11 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from .meshes import varying_alike
-from .tracing import is_traced, mixing_dtypes
+from .tracing import mixing_dtypes
 
 Pointwise = Callable[[PyTree, Array], Array]
 
@@ -124,13 +123,6 @@ def order_of_derivative(value: Array) -> Array:
 def has_tangent(value: Array) -> Array:
     """Whether `value` is being differentiated, for choosing between two routes to one number."""
     return order_of_derivative(value) > 0
-
-
-def off_zero(value: Array, tiny: Callable[[], ArrayLike]) -> Array:
-    """`value`, but `tiny()` where it is 0 and differentiated: its logarithm has no derivative."""
-    if not is_traced(value):
-        return value
-    return value + jnp.where(has_tangent(value) & (value == 0), lax.stop_gradient(tiny()), 0.0)
 
 
 @jax.custom_jvp

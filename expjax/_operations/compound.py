@@ -24,11 +24,10 @@ from .._distributions.base import Distribution
 from .._distributions.core import Core
 from .._distributions.family import Parameter, Parametric
 from .._distributions.forms import log_unit_gamma
-from .._jax.derivatives import off_zero
 from .._jax.tracing import frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, larger, log_rising, safe_log
 from .._tables.recipes import Reach
-from .._tables.support import TINY_SHARE
+from .._tables.support import off_zero
 from .grouping import COUNT, repeated
 from .options import Options, build, require_distributions
 
@@ -137,13 +136,13 @@ class Binomial(Count):
         p = self.p * share
         return repeated(
             True,
-            law.with_odds_of_zero(safe_log(off_zero(1 - p, lambda: TINY_SHARE)) - jnp.log(p)),
+            law.with_odds_of_zero(safe_log(off_zero(1 - p)) - jnp.log(p)),
             self.n,
         )
 
     def _log_masses(self, n: Array) -> Array:
         k, trials = jnp.minimum(n, frozen(self.n)), frozen(self.n)
-        log_miss = safe_log(off_zero(1 - self.p, lambda: TINY_SHARE))
+        log_miss = safe_log(off_zero(1 - self.p))
         ways = log_rising(trials - k + 1, k) - gammaln(k + 1)
         return jnp.where(
             n == k, larger(ways + k * jnp.log(self.p) + (trials - k) * log_miss, LOG_ZERO), LOG_ZERO

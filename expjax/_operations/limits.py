@@ -12,6 +12,7 @@ from .._calculus.law import Law
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered
 from .._calculus.sides import log_sides_by
+from .._calculus.ties import Widening
 from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
@@ -64,10 +65,13 @@ def _beyond(outline: Outline, bounds: Spot, whole: Readable) -> Covered:
 def _limited(moves_mass: bool, empty: str, reach: Reach, one: Core, *ends: Array) -> Law:
     one = one._for_any_sign()
     low, high = map(one._nudged, ends, _SHARES)
-    bounds, masses = Spot(*map(_both, low, high)), None
-    if moves_mass:
-        masses = one._read_masses(partial(_beyond, one._outline(), bounds), bounds)[0]
-    law, log_mass = truncation.within(one._whole(), bounds, reach, masses)
+    bounds = Spot(*map(_both, low, high))
+
+    def beyond(widening: Widening) -> Array:
+        read = partial(_beyond, *widening.of((one._outline(), bounds)))
+        return one._read_masses(read, bounds)[0]
+
+    law, log_mass = truncation.within(one._whole(), bounds, reach, beyond if moves_mass else None)
     has_density = ~is_log_zero(on_host(log_mass) + on_host(law.outline.atoms.log_rest))
     require(has_density | ~one._valid(), empty)
     return law.spoiled_unless(one._valid() & has_density)

@@ -18,6 +18,7 @@ from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import glue
+from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .support import Spot, Support, finite_part, gap, is_tied, spot
@@ -30,6 +31,8 @@ LOG_RANGE = 700.0
 EXTREME = 150.0
 # A coordinate stays this far inside its piece, relative to its size, so rounding cannot change it.
 INSIDE = 2e-15
+# A step off a jump is at most this long, which only a jump next to an anchor asks for.
+LONGEST_STEP = 1e-4
 # A point this close to the start of a piece, in the coordinate, is that start.
 ON_START = 1e-9
 # A table ends at its depth next to a singular point. A query reads it this much further out.
@@ -108,6 +111,15 @@ class Located(NamedTuple):
     moved: Array | None = None
 
 
+def _off_jumps(places: Places, jumps: Spot, u: Array, log_distance: Array) -> Array:
+    """A step in the coordinate that rounding, in it or in x, cannot undo."""
+    nearness, distance = 1 / places.column().minus(jumps), jnp.exp(log_distance)
+    above, below = maxima(nearness, -nearness)
+    step = jnp.minimum(4 * INSIDE * (1 + jnp.abs(u) + jnp.abs(places.x) / distance), LONGEST_STEP)
+    is_beside = jnp.maximum(above, below) * distance * step > 1
+    return jnp.where(is_beside, jnp.where(above >= below, step, -step), 0.0)
+
+
 class Chart(NamedTuple):
     """From `start` to the next start, x is `at + margin + sign * exp(sign * (u - offset))`.
 
@@ -128,6 +140,10 @@ class Chart(NamedTuple):
     @property
     def spots(self) -> Spot:
         return Spot(self.at, self.nudge)
+
+    @property
+    def anchor(self) -> Array:
+        return self.at + self.nudge + self.margin
 
     @property
     def count(self) -> Int[Array, ""]:  # type: ignore[override]
@@ -219,8 +235,11 @@ class Chart(NamedTuple):
         return jnp.max(jnp.where(passed, np.arange(is_used.size), 0), axis=-1)
 
     @glue("spare")
-    def locate(self, places: Places, spare: float = 0.0) -> Located:
-        """Points nearer to a singular one than `spare` from the end of their piece are moved."""
+    def locate(self, places: Places, jumps: Spot | None = None, spare: float = 0.0) -> Located:
+        """Points nearer to a singular one than `spare` from the end of their piece are moved.
+
+        A point beside one of the `jumps` stays on its side of it, however near it lies.
+        """
         index = self.piece_of(places)
         own = self.piece(index)
         start, stop = (rows_at(frozen(limit), index) for limit in (self.start, self.stop))
@@ -238,10 +257,7 @@ class Chart(NamedTuple):
         )
         u = own.offset + own.sign * log_distance
         slack = INSIDE * (1 + jnp.abs(frozen(u)))
-        # A point beside a jump stays on its side of it, however near it lies.
-        step = jnp.exp(jnp.minimum(frozen(places.log_distance - log_distance), 0.0))
-        is_close = (step < slack) & (places.log_distance > LOG_ZERO / 2)
-        aside = u + jnp.where(is_close, places.sign * slack, 0.0)
+        aside = u if jumps is None else u + _off_jumps(*frozen((places, jumps, u, log_distance)))
         u += frozen(jnp.clip(aside, start + slack, stop - slack) - u)
         return Located(u, -log_distance, inside, jnp.where(moved, frozen(own.sign), 0.0))
 
@@ -255,6 +271,25 @@ class Chart(NamedTuple):
         found = self.locate(Places.on(spot(jnp.where(inside, x, 0.0))), spare=READABLE)
         assert found.moved is not None
         return found._replace(inside=inside, moved=jnp.where(inside, found.moved, 0.0))
+
+    def seamless(self) -> "Chart":
+        """With the pieces between two anchors stretched to meet again, after a change of nudges."""
+
+        def ahead(field: Array) -> Array:
+            return jnp.roll(field, -1, axis=-1)
+
+        leads = (self.sign > 0) & jnp.isfinite(ahead(self.start))
+        meeting = jnp.where(leads, ahead(self.start), 0.0)
+        own, other = (
+            jnp.exp(jnp.where(leads, log_distance, 0.0))
+            for log_distance in (meeting - self.offset, ahead(self.offset) - meeting)
+        )
+        width = gap(Spot(*map(ahead, self.spots)), self.spots)
+        stretch = jnp.where(leads, width / (own + other + self.margin - ahead(self.margin)), 1.0)
+        stretch *= jnp.roll(stretch, 1, axis=-1)
+        return self._replace(
+            margin=self.margin * stretch, offset=self.offset - self.sign * jnp.log(stretch)
+        )
 
     def stretched(self, scale: Spot, shift: Spot) -> "Chart":
         """That of scale * x + shift, for a positive scale."""

@@ -122,7 +122,7 @@ def _varying(is_sum: Array, x: Chart, y: Chart, z: Places) -> tuple[Array, Array
     ends = (jnp.where(is_sum, *both) for both in zip(
         x.spots.plus(y.spots), x.spots.times(y.spots), strict=True
     ))  # fmt: skip
-    crossed = x.at * y.margin + (y.at + y.margin) * x.margin
+    crossed = (x.at + x.nudge) * y.margin + y.anchor * x.margin
     margin = jnp.where(is_sum, x.margin + y.margin, crossed)
     at, nudge, margin = (jnp.where(IS_FIRST, field, 0.0) for field in (*ends, margin))
     (signs, logs), is_one = z.log_minus(Spot(at, nudge), margin), is_sum & ~IS_FIRST
@@ -138,7 +138,7 @@ def hyperbola(
     On a `branch`, the N and D of `_cases` both have that sign.
     """
     (sign_g, sign_det), varying = _varying(is_sum, x, y, z)
-    signs, anchors = stack([x.sign, y.sign]), stack([y.at + y.margin, x.at + x.margin, 1.0])
+    signs, anchors = stack([x.sign, y.sign]), stack([y.anchor, x.anchor, 1.0])
     pqr = append(signs, x.sign * y.sign) * jnp.where(is_sum, np.array([1.0, 1.0, 0.0]), anchors)
     offsets = signs * stack([x.offset, y.offset])
     fixed = concatenate([safe_log(jnp.abs(pqr)), offsets, np.array([LOG_ZERO])])

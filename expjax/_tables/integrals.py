@@ -91,10 +91,14 @@ class OnHalfLine(NamedTuple):
 
 
 class Copies(NamedTuple):
-    """The atoms that move one operand, and the weight of each such copy. Those with one lead."""
+    """The atoms that move one operand, and the weight of each such copy. Those with one lead.
+
+    `jumps` are those of the operand, as for `Chart.locate`.
+    """
 
     spots: Spot
     log_weights: Float[Array, " atoms"]
+    jumps: Spot | None = None
 
     @property
     def count(self) -> Int[Array, ""]:  # type: ignore[override]
@@ -180,10 +184,10 @@ class InPieces(NamedTuple):
         side = index >= self.copies[0].count
         index -= jnp.where(side, self.copies[0].count, 0)
         own: list = [
-            (entry(c, index), *rest)
+            (entry(c[:2], index), c.jumps, *rest)
             for c, *rest in zip(self.copies, self.charts, operands, strict=False)
         ]
-        (atom, log_weight), chart, table = select(side, own[1], own[0])
+        (atom, log_weight), jumps, chart, table = select(side, own[1], own[0])
         # The chart is moved to the points, since only that way do its anchors meet theirs.
         sign = jnp.where(self.is_sum | (atom.at > 0), 1.0, -1.0)
         is_neutral = self.is_sum | (atom.at == 0)
@@ -191,7 +195,8 @@ class InPieces(NamedTuple):
             *(jnp.where(is_neutral, a, sign * b) for a, b in zip((1.0, 0.0), atom, strict=True))
         )
         shift = Spot(*(jnp.where(self.is_sum, field, 0.0) for field in atom))
-        u, log_stretch, inside, _ = chart.stretched(scale, shift).locate(z.times(sign))
+        chart, jumps = chart.stretched(scale, shift), jumps.times(scale).plus(shift)
+        u, log_stretch, inside, _ = chart.locate(z.times(sign), frozen(jumps))
         log_weight += table.log_density(u) + log_stretch - unit
         if self.log_share is not None:
             log_weight += jnp.where(side, safe_log(atom.at), chart.log_point(u)) - z.log_size()[1]

@@ -3,6 +3,7 @@
 Two break points may be equal now and part as a parameter moves. What then lies between them has no
 width, and yet a derivative of its mass. So a break point that is being differentiated carries a
 nudge: a distance far below rounding, which puts equal ones in an order and changes no value.
+`_calculus/ties.py` says what a second derivative needs besides.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import if_moving
-from .._jax.derivatives import has_tangent
+from .._jax.derivatives import has_tangent, order_of_derivative
 from .._jax.joining import stack
 from .._jax.tracing import constant, frozen
 
@@ -22,6 +23,9 @@ ROUNDING = 1e-15
 # A nudge is about this share of a law's width: under the promised tails, yet 19 powers of e above
 # the start of the continuation, so that a table holds the mass between two nudged points.
 TINY_SHARE = 1e-22
+# A second derivative loses about 1e-14 over the share to rounding, and the share itself to being
+# taken beside the tie. This keeps both well under the promise.
+WIDE_SHARE = 1e-8
 # Nudges that agree this well come from one parameter, so their points never part.
 SAME_NUDGE = 1e-6
 
@@ -43,10 +47,11 @@ class Spot(NamedTuple):
     at: Array
     nudge: Array
 
-    def off_zero(self) -> "Spot":
+    def off_zero(self, widening: ArrayLike) -> "Spot":
         """At 0 a nudge fits into the number itself, where powers and products need it."""
         moves = self.at == 0
-        return Spot(self.at + jnp.where(moves, self.nudge, 0.0), jnp.where(moves, 0.0, self.nudge))
+        step = jnp.where(moves, widening * self.nudge, 0.0)
+        return Spot(self.at + step, jnp.where(moves, 0.0, self.nudge))
 
     def plus(self, other: "Spot") -> "Spot":
         total = self.at + other.at
@@ -109,6 +114,19 @@ def outermost(spots: Spot, present: ArrayLike, sign: float) -> Spot:
 
 def pair(first: Spot, second: Spot) -> Spot:
     return Spot(*(stack(both) for both in zip(first, second, strict=True)))
+
+
+def tiny_share(value: Array, first: float = TINY_SHARE) -> Array:
+    """The share that stands for 0 where `value` is differentiated: `first`, if only once."""
+    order = order_of_derivative(value)
+    return jnp.where(order > 1, WIDE_SHARE, first * order)
+
+
+def off_zero(share: Array, first: float = TINY_SHARE) -> Array:
+    """`share`, but tiny where it is 0 and differentiated: its logarithm has no derivative."""
+    return if_moving(
+        share, lambda: share + jnp.where(share == 0, tiny_share(share, first), 0.0), share
+    )
 
 
 def nudged(value: Array, size: ArrayLike, share: float) -> Spot:

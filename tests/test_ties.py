@@ -1,0 +1,198 @@
+"""Derivatives where break points coincide and a parameter parts them."""
+
+import sys
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import expjax as ej
+
+NORMAL_PEAK = stats.norm.pdf(0)
+EMPTY_BIN = "(Histogram([0, 1, 2, 3], array([1, t, 1])) + Uniform(0, 1)).cdf(1.5)"
+MODE_ON_END = "(Triangular(0, t, 1) + Normal(0, 1)).expect(square)"
+
+
+def model(source):
+    return lambda t: eval(source, {**vars(ej), "t": t, "array": jnp.array, "square": jnp.square})
+
+
+def slope_of(function):
+    return lambda t: jax.jvp(function, (t,), (1.0,))[1]
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+def exhaustive(*case):
+    return pytest.param(*case, marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize(
+    ("source", "t", "slope"),
+    [
+        ("clip(Exponential(1), t, None).mean()", 0.0, 0),
+        slow("clip(Normal(0, 1), t, None).mean()", 0.0, 0.5),
+        slow("(Uniform(0, t) - Uniform(0, 1)).mean()", 1.0, 0.5),
+        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, 5 / 12),
+        slow("truncate(Normal(t, 1), -1, 2).mode()", 0.0, 1),
+        slow("Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]).cdf(1.0)", 0.0, 0.5 / np.e),
+        # Twice the slope of an exponentially modified normal density at 0.
+        slow(
+            "abs(Normal(0, 1) - Exponential(1) + t).pdf(0.0)",
+            0.0,
+            2 * (NORMAL_PEAK - np.exp(0.5) * stats.norm.sf(1)),
+        ),
+        # A second operand that has a tie of its own.
+        slow("minimum(Exponential(1), abs(Uniform(-1, t))).mean()", 1.0, 0.5 - 1 / np.e),
+        # Jumps that only an edge of a table holds.
+        slow("minimum(Histogram(array([0, t, 3]), [1, 1]), Uniform(1, 3)).mean()", 1.0, 5 / 12),
+        exhaustive("abs(Histogram(array([-2, -t, 1, 3]), [1, 5, 1])).mean()", 1.0, 1 / 4),
+        exhaustive(
+            "(clip(Exponential(1), 0.5, t) + Histogram([0, 1, 1.5, 3], [1, 4, 1])).expect(square)",
+            1.0,
+            2 * (1 + 7.75 / 6) / np.e,
+        ),
+        slow("transform(Uniform(-1, t), square).mean()", 1.0, 1 / 3),
+        slow("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).mean()", 0.0, 1),
+        exhaustive(
+            "(Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]) * Uniform(1, 2)).mean()",
+            0.0,
+            -0.75,
+        ),
+        slow(EMPTY_BIN, 0.0, -5 / 32),
+        exhaustive(MODE_ON_END, 0.0, 1 / 6),
+    ],
+)
+def test_a_derivative_at_a_tie(source, t, slope):
+    found, gradient = jax.value_and_grad(model(source))(t)
+    assert_allclose(gradient, slope, atol=1e-7)
+    assert_allclose(found, model(source)(t), atol=1e-12)
+
+
+def test_a_derivative_changes_no_value():
+    found = jax.value_and_grad(model("Uniform(t, 1).logpdf(0.0)"))(0.0)
+    assert_allclose(found, [0, 1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("source", "t", "bend"),
+    [
+        slow("clip(Normal(0, 1), t, None).mean()", 0.0, NORMAL_PEAK),
+        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, -1 / 6),
+        exhaustive("(Uniform(0, t) - Uniform(0, 1)).expect(square)", 1.0, 2 / 3),
+        exhaustive("(Uniform(0, t) + Uniform(0, 1) + Exponential(1)).expect(square)", 1.0, 2 / 3),
+        exhaustive("(t * Beta(0.5, 0.5) + Beta(0.5, 0.5)).expect(lambda x: x**3)", 1.0, 3),
+        exhaustive("minimum(Exponential(1), abs(Uniform(-1, t))).mean()", 1.0, 1.5 / np.e - 0.5),
+        exhaustive("(Uniform(t, 1) * Uniform(1, 2)).cdf(0.5)", 0.0, np.log(2) - 2),
+        exhaustive("(Laplace(t, 1) ** 2).cdf(1.0)", 0.0, -1 / np.e),
+        exhaustive("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).expect(square)", 0.0, 6),
+        exhaustive(EMPTY_BIN, 0.0, 5 / 32),
+        exhaustive(MODE_ON_END, 0.0, 1 / 3),
+    ],
+)
+def test_a_second_derivative_at_a_tie(source, t, bend):
+    assert_allclose(jax.hessian(model(source))(t), bend, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_with_two_sides_lies_between_them():
+    bend = jax.hessian(model("clip(Exponential(1), t, None).mean()"))(0.0)
+    assert -1e-4 < bend < 1 + 1e-4
+
+
+@pytest.mark.exhaustive
+def test_a_compiled_second_derivative_at_a_tie():
+    bends = jax.jit(jax.vmap(jax.hessian(model("abs(Uniform(-1, t)).cdf(0.5)"))))
+    t = np.array([1.0, 2.0])
+    assert_allclose(bends(t), 2 / (1 + t) ** 3, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("source", "t"),
+    [
+        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1 + 1e-12),
+        exhaustive("(Normal(t, 1) * Normal(1, 1)).cdf(1.0)", 1e-9),
+        exhaustive("transform(Uniform(-1, t), square).mean()", 1.0),
+        exhaustive("posterior(abs(Uniform(-1, t)), lambda x: -x).mean()", 1.0),
+    ],
+)
+def test_a_second_derivative_that_is_lost_says_so(source, t):
+    with pytest.warns(ej.AccuracyWarning) as said:
+        jax.hessian(model(source))(t)
+    assert any("second derivative" in str(warning.message) for warning in said)
+
+
+@pytest.mark.exhaustive
+def test_a_product_says_that_it_cannot_follow_an_edge_of_a_bin_through_zero():
+    with pytest.warns(ej.AccuracyWarning, match="derivatives may not be"):
+        jax.grad(model("(Histogram(array([-1, t, 2]), [1, 1]) * Gamma(2, 1)).mean()"))(0.0)
+
+
+@pytest.mark.exhaustive
+def test_a_product_keeps_the_atom_of_a_layer_under_a_derivative():
+    source = "((clip(Exponential(1), t, None) - t) * Gamma(2, 1)).cdf(0.0)"
+    assert_allclose(jax.value_and_grad(model(source))(1.0), [1 - 1 / np.e, 1 / np.e], atol=1e-9)
+
+
+# Each letter becomes a round number that moves, or that stays.
+FAMILIES = [
+    "Uniform({a}, {b})",
+    "(Exponential(1) - -{a})",
+    "Laplace({a}, 1)",
+    "clip(Normal(0, 1), {a}, {b})",
+    "Triangular({a}, {m}, {b})",
+    "Histogram(array([{a}, {m}, {b}]), [1, 3])",
+    "abs(Uniform(-{b}, 2))",
+    "Mixture([0.4, 0.6], [Uniform({a}, 3), Uniform(-1, {b})])",
+]
+OPERATIONS = ["add", "subtract", "multiply", "minimum", "maximum"]
+POINTS = "array([-0.63, 0.41, 1.37, 2.2])"
+
+
+def random_source(rng, size):
+    if size > 1:
+        operands = rng.permutation([random_source(rng, size - 1), random_source(rng, 1)])
+        return f"{rng.choice(OPERATIONS)}({', '.join(operands)})"
+    numbers = {"a": rng.integers(-1, 1), "m": 1, "b": rng.integers(2, 4)}
+    moving = {key: f"({value} + {rng.normal():.2f} * t)" for key, value in numbers.items()}
+    chosen = {key: rng.choice([moving[key], str(value)]) for key, value in numbers.items()}
+    return rng.choice(FAMILIES).format(**chosen)
+
+
+def verdict(seed, order):
+    """Right, warned or wrong: whether a derivative lies between the differences on both sides."""
+    rng = np.random.default_rng(seed)
+    source = f"{random_source(rng, rng.integers(2, 4))}.cdf({POINTS})"
+    lower, step, slack = model(source), 1e-7, 2e-5
+    if order == 2:
+        lower, step, slack = slope_of(lower), 1e-5, 5e-4
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        found = slope_of(lower)(0.0)
+    if any(warning.category is ej.AccuracyWarning for warning in said):
+        return "warned", source
+    left, right = ((lower(2 * h) - lower(h)) / h for h in (-step, step))
+    is_between = (np.minimum(left, right) - slack < found) & (
+        found < np.maximum(left, right) + slack
+    )
+    return "right" if is_between.all() else "wrong", f"{source}: {left}, {found}, {right}"
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.exhaustive
+def test_derivatives_of_a_random_model_with_ties(seed):
+    (first, source), (second, _) = (verdict(seed, order) for order in (1, 2))
+    assert first == "right", source
+    assert second != "wrong", source
+
+
+if __name__ == "__main__":
+    ej.setup()
+    for seed in range(*map(int, sys.argv[2:])):
+        print(seed, *verdict(seed, int(sys.argv[1])), flush=True)
