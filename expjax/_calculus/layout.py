@@ -19,8 +19,8 @@ from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
 from .._jax.reductions import running_total
 from .._jax.tracing import constant, frozen, on_host
-from .._math.logspace import safe_log
-from .._tables.chart import HALF_LINE, LOG_RANGE, MEETING, ON_START, PIECES, READABLE, Chart, Places
+from .._math.logspace import LOG_RANGE, safe_log
+from .._tables.chart import HALF_LINE, MEETING, ON_START, PIECES, READABLE, Chart, Places
 from .._tables.panels import DEPTH
 from .._tables.support import Scalar, Spot, finite_part, gap, spot
 from .marks import ABSENT, NO_MARKS, SMOOTH, Marks, sharpest

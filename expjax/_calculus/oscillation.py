@@ -10,8 +10,8 @@ from jaxtyping import Array, Complex
 
 from .._jax.tracing import frozen
 from .._math import legendre
-from .._math.logspace import clamp
-from .._tables.chart import LOG_RANGE, AnyChart
+from .._math.logspace import LOG_RANGE, clamp
+from .._tables.chart import AnyChart
 from .._tables.table import Table
 
 # A panel is cut into this many stretches, on each of which x changes by a small factor.

@@ -12,9 +12,8 @@ from .._jax.derivatives import implicit_root, slope_of
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import kernel
 from .._jax.tracing import frozen
-from .._math.logspace import LOG_ZERO, clamp, larger, safe_log
+from .._math.logspace import LOG_RANGE, LOG_ZERO, clamp, larger, safe_log
 from .._math.quadrature import AIM
-from .._tables.chart import LOG_RANGE
 from .._tables.support import Scalar, finite_part, is_tied
 from . import oscillation
 from .expectation import (

@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 # Stands for log(0). Unlike -inf it can be subtracted from itself and differentiated.
 LOG_ZERO = -1e30
+# The exponential of a larger number leaves float64.
+LOG_RANGE = 700.0
 # From here on the terms of Stirling's series below are exact to rounding.
 STIRLING_FROM = 8
 _STIRLING = np.array(
@@ -70,11 +72,20 @@ def log_of_large(x: Array) -> Array:
 log_of_large.defjvps(lambda tangent, _, x: tangent * inverse(x))
 
 
-def log_difference(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
-    """log(exp(a) - exp(b)), or `LOG_ZERO` where that difference is not positive."""
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def log_difference(a: ArrayLike, b: ArrayLike, least: float = 0.0) -> Float[Array, "..."]:
+    """log(exp(a) - exp(b)), or `LOG_ZERO` unless a - b is above `least`."""
     gap = jnp.subtract(a, b)
-    positive = gap > 0
-    return jnp.where(positive, a + jnp.log(-expm1(-jnp.where(positive, gap, 1.0))), LOG_ZERO)
+    return jnp.where(gap > least, a + jnp.log(-jnp.expm1(-gap)), LOG_ZERO)
+
+
+@log_difference.defjvp
+def _(least: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # One factor, where JAX's own rules would compile a kernel for each of four.
+    gap, (da, db) = jnp.subtract(*primals), tangents
+    is_usual = (gap > least) & (gap < LOG_RANGE)
+    ratio = inverse(expm1(jnp.where(is_usual, gap, LOG_RANGE)))
+    return log_difference(*primals, least), jnp.where(gap > least, da + (da - db) * ratio, 0.0)
 
 
 def _raised(a: Array) -> tuple[Array, Array, Array]:

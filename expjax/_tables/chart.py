@@ -20,13 +20,11 @@ from .._jax.joining import append, stack
 from .._jax.kernels import glue
 from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen, is_constant
-from .._math.logspace import LOG_ZERO, clamp, safe_log
+from .._math.logspace import LOG_RANGE, LOG_ZERO, clamp, safe_log
 from .support import Spot, Support, finite_part, gap, is_tied, spot
 
 # The two ends take a piece each, and a break point between them takes two.
 PIECES = 16
-# The exponential of a larger number leaves float64.
-LOG_RANGE = 700.0
 # Past this size of its logarithm, the square of a distance would overflow in a second derivative.
 EXTREME = 150.0
 # A coordinate stays this far inside its piece, relative to its size, so rounding cannot change it.

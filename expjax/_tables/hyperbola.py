@@ -11,6 +11,7 @@ tests, XLA would compile all those tests again for each.
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -28,13 +29,18 @@ from .support import Spot
 SAME_DISTANCE = 1e-12
 
 
+@jax.custom_jvp
 def _log_sum(a: Array, b: Array) -> Array:
     first = a > b
     return jnp.where(first, a, b) + log_one_plus_exp(jnp.where(first, b - a, a - b))
 
 
-def _log_excess(a: Array, b: Array) -> Array:
-    return jnp.where(a - b > SAME_DISTANCE, log_difference(a, b), LOG_ZERO)
+@_log_sum.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (a, b), total = primals, _log_sum(*primals)
+    lesser = jnp.exp(jnp.where(a > b, b, a) - total)
+    shares = jnp.where(a > b, 1 - lesser, lesser), jnp.where(a > b, lesser, 1 - lesser)
+    return total, tangents[0] * shares[0] + tangents[1] * shares[1]
 
 
 class Hyperbola(NamedTuple):
@@ -62,8 +68,8 @@ class Hyperbola(NamedTuple):
         fractions = self.logs[:8].reshape(2, 2, *both.shape)
         above, below = fractions[:, 0], fractions[:, 1] + (self.signs * both)[None]
         is_past = self.grows[None] == IS_FIRST[..., None]
-        top, bottom = _log_excess(
-            jnp.where(is_past, below, above), jnp.where(is_past, above, below)
+        top, bottom = log_difference(
+            jnp.where(is_past, below, above), jnp.where(is_past, above, below), SAME_DISTANCE
         )
         # Near a product of 0, an edge at 0 is within rounding of both ends. It is the one at which
         # the other factor is infinite.
