@@ -18,12 +18,12 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._jax.derivatives import remembered
+from .._jax.derivatives import derivative_along, remembered, without_zeros
 from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue
-from .._jax.polynomials import values_at
+from .._jax.polynomials import horner, values_at
 from .._jax.summation import dynamic_map, walking_sum
 from .._jax.tracing import frozen
 from .._math import legendre
@@ -41,12 +41,20 @@ RUN_UP = 1e-12
 
 
 @jax.custom_jvp
-def _sum_of_pair(pair: Array) -> Array:
-    """XLA vectorises this sum, and the transpose of its derivative, but not the other way round."""
-    return pair[0] + pair[1]
+def _sum_of_pair(powers: Float[Array, "2 n order"], t: Float[Array, "2 n nodes"]) -> Array:
+    """Of two polynomials. XLA vectorises this sum, and the transpose of its derivative, but not the
+    other way round."""
+    return horner(powers[0, :, None], t[0]) + horner(powers[1, :, None], t[1])
 
 
-_sum_of_pair.defjvps(lambda tangent, *_: tangent.sum(axis=0))
+def _sum_of_pair_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Without these stores, the kernels would be large enough for XLA to wake its threads for each.
+    (powers, t), moved = primals, without_zeros(tangents)
+    both = derivative_along(lambda args: values_at(args[0], stored(args[1])), primals, moved)
+    return _sum_of_pair(powers, stored(t)), both.sum(axis=0)
+
+
+_sum_of_pair.defjvp(_sum_of_pair_jvp, symbolic_zeros=True)
 
 
 class Pair(NamedTuple):
@@ -163,9 +171,7 @@ def _integrate_stretch(cursor: Array, end: Array, route: _Route) -> tuple[Array,
     if route.log_weight is not None:
         log_jacobian += route.log_weight(v, panels, local)
     exponent = (
-        _sum_of_pair(values_at(rows_at(route.powers, panels), local))
-        + log_jacobian
-        - route.log_unit[:, None]
+        _sum_of_pair(rows_at(route.powers, panels), local) + log_jacobian - route.log_unit[:, None]
     )
     weights = (stop - start)[:, None] * (legendre.WEIGHTS[None] / 2)
     integral = jnp.sum(jnp.exp(jnp.where(real[:, None], exponent, 0.0)) * weights, axis=1)

@@ -60,9 +60,11 @@ class Hyperbola(NamedTuple):
         return self._replace(logs=self.logs + (np.arange(9.0)[:, None] >= 4) * origin[None])
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
-        sums = _log_sum(self.logs[:4], self.logs[4:8] + s[None])
-        v, w = self.signs * (sums[:2] - sums[2:])
-        return v, w, s + self.logs[8] - sums[0] - sums[1]
+        top, bottom = (
+            _log_sum(self.logs[k : k + 2], self.logs[k + 4 : k + 6] + s[None]) for k in (0, 2)
+        )
+        v, w = self.signs * (top - bottom)
+        return v, w, s + self.logs[8] - top[0] - top[1]
 
     def where(self, both: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         fractions = self.logs[:8].reshape(2, 2, *both.shape)
