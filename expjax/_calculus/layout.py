@@ -40,8 +40,8 @@ _FLANKS = np.array([[-128.0], [-3.0], [3.0], [128.0]])
 SWIFT = 1e6
 # A panel between two break points keeps its nodes apart if it is this share of its piece's margin.
 THINNEST = 1e-6
-# A landmark keeps this far from a break point, in the coordinate. Nodes much nearer would read an
-# operand so close to its end that rounding would swamp a second derivative.
+# A landmark keeps this far from the centre and from a break point, in the coordinate. Nodes much
+# nearer would read an operand so close to its end that rounding would swamp a second derivative.
 CLEARANCE = 0.03
 # A singular term matters until the mass that it holds has fallen this far, in its logarithm.
 FADED = 50.0
@@ -162,8 +162,8 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
     """The first edges, and which of the smooth marks are narrow."""
     x = append(centre, landmarks)
     inside = (x > chart.low) & (x < chart.high) & ~reduce(or_, chart.on_ends(x))
-    spots = Spot(*map(append, spot(jnp.where(inside, x, 0.0)), marks.spots))
-    found = chart.locate(Places.on(spots), spare=READABLE)
+    places = Places.on(Spot(*map(append, spot(jnp.where(inside, x, 0.0)), marks.spots)))
+    found = chart.locate_in(chart.piece_of(places), places, spare=READABLE)
     own, log_width = found.u[x.size :], marks.log_scale + found.log_stretch[x.size :]
     is_narrow = marks.may_hide & (log_width < -np.log(NARROW))
     is_swift = marks.are_breaks & (log_width > np.log(SWIFT))
@@ -176,6 +176,8 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
     # A seed beside a start or a break point could take its place.
     fixed = append(chart.start[1:], jnp.where(marks.are_breaks, own, jnp.inf))
     is_beside = jnp.any(jnp.abs(finite_part(seeds)[:, None] - fixed) < clearance, axis=1)
+    is_landmark = (np.arange(seeds.size) > 0) & (np.arange(seeds.size) < x.size)
+    is_beside |= is_landmark & (jnp.abs(seeds - seeds[0]) < CLEARANCE)
     known = concatenate([seeds, fixed])
     known = jnp.where(jnp.isfinite(known).any(), known, 0.0)
     outer = known.min() - _OUTER, jnp.max(jnp.where(known < jnp.inf, known, -jnp.inf)) + _OUTER

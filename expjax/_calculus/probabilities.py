@@ -7,8 +7,9 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import MANY_POINTS, if_any, in_chunks, in_large_chunks
+from .._jax.control import MANY_POINTS, in_chunks, in_large_chunks
 from .._jax.fusion import stored
+from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points
 from .._jax.tracing import frozen, on_host
@@ -54,20 +55,19 @@ def frame_of(outline: Outline) -> Frame:
 
 
 def _beside_singular_points(
-    chart: Any, density: Partial, x: Array, w: Array, moved: Array, value: Array, covered: Array
+    chart: Any, levels: Array, x: Array, moved: Array, value: Array, covered: Array
 ) -> Covered:
     """Points too near one were `moved` away. Their value holds if the density has settled there;
-    on the point itself it is infinite or 0 if the density goes on rising or falling."""
-    chart, density, x, w = frozen((chart, density, x, w))
+    on the point itself it is infinite or 0 if the density goes on rising or falling.
 
-    def measure() -> Array:
-        near, far = density(append(w, w + moved)).reshape(2, -1)
-        return near - far + 1
-
-    growth = if_any(moved != 0, measure, jnp.zeros(x.shape))
-    is_endless = (moved != 0) & is_tied(x, chart.places(w).at) & (jnp.abs(growth) > ENDLESS)
+    `levels` are those at the chart's `readable_ends`.
+    """
+    near, far = levels.reshape(2, -1)
+    facts = frozen(stack([near - far + 1, chart.at], axis=1))
+    growth, at = jnp.unstack(rows_at(facts, jnp.maximum(moved, 0)), axis=-1)
+    is_endless = (moved >= 0) & is_tied(frozen(x), at) & (jnp.abs(growth) > ENDLESS)
     value = jnp.where(is_endless, jnp.where(growth > 0, jnp.inf, -jnp.inf), value)
-    return value, jnp.where(moved != 0, is_endless | (jnp.abs(growth) < SETTLED), covered)
+    return value, jnp.where(moved >= 0, is_endless | (jnp.abs(growth) < SETTLED), covered)
 
 
 @by_points("log")
@@ -91,7 +91,10 @@ def density_at(
             frame.chart.coordinate(x),
             frame.chart.on_ends(x),
         )
-        level = density(w)
+        if isinstance(frame.chart, Chart):
+            level, ends = jnp.split(density(append(w, frame.chart.readable_ends())), [x.size])
+        else:
+            level = density(w)
         outside = jnp.where(on_high, limits[1], -jnp.inf)
         outside = jnp.where(on_low, limits[0], jnp.where(jnp.isnan(x), jnp.nan, outside))
         value = jnp.where(inside & ~(is_log_zero(level) & may_vanish), level + log_stretch, outside)
@@ -99,9 +102,7 @@ def density_at(
             jnp.ones(x.shape, bool) if depth is None else ~inside | (level > least_trusted(depth))
         )
         if moved is not None:
-            value, covered = _beside_singular_points(
-                frame.chart, density, x, w, moved, value, covered
-            )
+            value, covered = _beside_singular_points(frame.chart, ends, x, moved, value, covered)
         value = value if frame.atoms is None else value + frame.atoms.log_rest
         return (
             (value, covered & ~(inside & (level < CAPPED_LOG)))
@@ -264,11 +265,3 @@ def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
     is_near = has_slope & (jnp.abs(lead) < reach)
     step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
     return jnp.where(jnp.any(is_near & (lead < -reach * BESIDE), axis=1), -step, step)
-
-
-@by_points()
-def with_changes_of(values: Points, others: Points, steps: Points) -> Points:
-    """`values`, with the derivatives of `others` where there was a step to those."""
-    usable = (steps != 0) & jnp.isfinite(values) & jnp.isfinite(others)
-    others = jnp.where(usable, others, 0.0)
-    return jnp.where(usable, frozen(values) + (others - frozen(others)), values)

@@ -13,12 +13,12 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.fusion import stored
-from .._jax.joining import concatenate, stack
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
-from .._jax.reductions import maxima
+from .._jax.reductions import at_maximum
 from .._jax.tracing import constant, frozen
 from .._math.logspace import LOG_ZERO, larger, safe_log
-from .._tables.chart import Places
+from .._tables.chart import Chart, Places
 from .._tables.support import Scalar, Spot, outermost, pair, spot
 from .._tables.table import OUTWARD, Table
 from .marks import FAINT, SMOOTH, Marks, marks_at, together
@@ -131,18 +131,33 @@ def mixed(sketches: Sequence[Sketch], log_weights: Sequence[Array]) -> Sketch:
     )
 
 
-def _ends_of(outline: Outline, density: Partial, u: Array, values: Array) -> Marks:
-    chart, top = frozen(outline.chart), values.max()
-    held = values > top - END_LEVEL
-    outer = OUTWARD * stack(maxima(*(jnp.where(held, sign * u, -jnp.inf) for sign in OUTWARD)))
-    level, inner = density(concatenate([outer, outer - OUTWARD * END_STEP])).reshape(2, 2)
-    order = jnp.round((inner - level) / END_STEP, INDEX_DECIMALS - 1)
+def _ends_of(outline: Outline, u: Array, values: Array, slopes: Array, top: Scalar) -> Marks:
+    chart, outward = frozen(outline.chart), OUTWARD[:, None] * u[None]
+    outer, level, slope = at_maximum(
+        jnp.where(values > top - END_LEVEL, outward, -jnp.inf), values, slopes
+    )
+    outer, order = OUTWARD * outer, jnp.round(-OUTWARD * slope, INDEX_DECIMALS - 1)
     order = jnp.where(outline.singular_ends, order, jnp.round(order))
     # The density may die out before it has come to the piece at the end.
     reaches = (chart.piece_at(outer) == stack([0, chart.count - 1])) & (order > 0)
-    order = stored(jnp.where(reaches, jnp.minimum(order, 2 * FAINT), 2 * FAINT))
+    order = jnp.where(reaches, jnp.minimum(order, 2 * FAINT), 2 * FAINT)
     log_scale = chart.places(outer).log_distance - level / order
+    order, log_scale = stored(stack([order, log_scale]))
     return marks_at(outline.chart.ends, order, log_scale, outline.singular_ends)
+
+
+def _bulk(chart: Chart, u: Array, values: Array) -> tuple[Scalar, Scalar, Scalar]:
+    """The highest of the values, its place, and the log of a width that for a normal peak is about
+    its standard deviation."""
+    top, u = at_maximum(values, u)
+    peak = chart.places(u)
+    place, log_width = stored(stack([peak.x, peak.log_distance - top - 1]))
+    return top, place, log_width
+
+
+@glue()
+def width_of_table(chart: Chart, table: Table) -> Scalar:
+    return jnp.exp(_bulk(chart, *map(jnp.ravel, table.samples()))[2])
 
 
 @glue(shared=True)
@@ -150,22 +165,16 @@ def sketch_of(whole: Whole) -> Sketch:
     """Its marks begin with the two ends and the bulk."""
     outline, density, u, *_ = frozen(whole)
     chart, u = outline.chart, jnp.sort(u)
-    probes = (u[:-1, None] + jnp.diff(u)[:, None] * _BETWEEN).ravel()
-    values = density(probes)
-    values = stored(jnp.where(values > LOG_ZERO, values, LOG_ZERO))
-    peak = chart.places(probes[jnp.argmax(values)])
-    # For a normal peak this is about its standard deviation.
-    centre, log_width = peak.x, peak.log_distance - values.max() - 1
-    own = (
-        _ends_of(whole.outline, density, probes, values),
-        marks_at(spot(centre), SMOOTH, log_width),
-    )
-    marks = together([*own, whole.outline.marks])
-    is_high = jnp.pad(density(u) > values.max() - LOWEST_LANDMARK, 1)
+    probes = (u[:, None] + append(jnp.diff(u), 0.0)[:, None] * _BETWEEN).ravel()
+    both = density((probes + np.array([[0.0], [END_STEP]])).ravel()).reshape(2, -1)
+    values, ahead = stored(jnp.where(both > LOG_ZERO, both, LOG_ZERO))
+    top, centre, log_width = _bulk(chart, probes, values)
+    ends = _ends_of(whole.outline, probes, values, (ahead - values) / END_STEP, top)
+    marks = together([ends, marks_at(spot(centre), SMOOTH, log_width), whole.outline.marks])
+    is_high = jnp.pad(values[:: _BETWEEN.size] > top - LOWEST_LANDMARK, 1)
     landmarks = jnp.where(is_high[:-2] | is_high[1:-1] | is_high[2:], chart.point(u), jnp.inf)
-    return Sketch(
-        whole.outline.chart.ends, marks, landmarks, centre, log_width, outline.is_pliable()
-    )
+    spots = whole.outline.chart.ends
+    return Sketch(spots, marks, stored(landmarks), centre, log_width, outline.is_pliable())
 
 
 @glue()

@@ -80,8 +80,11 @@ class Widening(NamedTuple):
 
 @glue(shared=True)
 def _widened_chart(chart: Chart, widening: Widening) -> Chart:
-    wider = chart._replace(nudge=chart.nudge * widening.factor).seamless()
-    return select(widening.is_wide, wider, chart)
+    def wider() -> Chart:
+        own = chart._replace(nudge=chart.nudge * widening.factor).seamless()
+        return select(widening.is_wide, own, chart)
+
+    return if_any(widening.is_wide, wider, chart)
 
 
 def _at_second_order(points: list[Array], find: Callable[[], Widening]) -> Widening:

@@ -21,8 +21,9 @@ from .._calculus.sketch import Whole, sketch_of
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
-from .._jax.control import at_all_points, if_any, if_moving
+from .._jax.control import if_any, if_moving
 from .._jax.deferral import memoised
+from .._jax.derivatives import moving_like
 from .._jax.kernels import at_padded_points
 from .._jax.pytrees import Value
 from .._jax.reductions import anywhere
@@ -221,8 +222,8 @@ class Core(Value):
             steps = probabilities.steps_from_breaks(*frozen((marks, self._width(), x)))
             if is_constant([steps], [0.0]):
                 return None
-            (value, covered), (beside, _) = at_all_points(query, x, x + steps)
-            return probabilities.with_changes_of(value, beside, steps), covered
+            value, covered = query(x)
+            return moving_like(frozen(value), query(x + steps)[0]), covered
 
         if marks.are_absent() or not self._results():
             return query(x)

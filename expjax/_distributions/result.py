@@ -14,6 +14,7 @@ from .._calculus.moments import Moments
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered
 from .._calculus.series import UNFITTED, Series, Settings
+from .._calculus.sketch import width_of_table
 from .._checks import NON_ZERO, REAL, nan_unless, require_float64, warn_if
 from .._jax.batching import Shape, each
 from .._jax.control import unless_enough
@@ -117,6 +118,10 @@ class Result(Distribution):
 
     def _landmarks(self) -> Array:
         return self._sealed.content.whole().landmarks
+
+    def _width(self) -> Array:
+        law = self._sealed.content
+        return width_of_table(*frozen((law.outline.chart, law.table)))
 
     def _depth(self) -> Array:
         return self._sealed.content.table.depth

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from itertools import pairwise
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -15,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from . import loops
 from .groups import with_rows_first
-from .joining import concatenate
 from .kernels import grouped, is_one_program
 from .platform import on_accelerator
 from .tracing import constant, frozen, is_staged, is_traced, known_true, may_move
@@ -185,14 +183,6 @@ def in_large_chunks(function: Callable[[Array], State], points: Float[Array, " n
     return (
         function(points) if pieces <= 1 else _chunked(function, [points], -(-points.size // pieces))
     )
-
-
-def at_all_points(function: Callable[[Array], State], *lists: Array) -> list[State]:
-    """A pointwise function at several lists of points. Under `jit` it is compiled once."""
-    if not is_staged():
-        return list(map(function, lists))
-    results, ends = function(concatenate(lists)), np.cumsum([0, *map(len, lists)])
-    return [jax.tree.map(itemgetter(slice(*pair)), results) for pair in pairwise(ends)]
 
 
 def fold(

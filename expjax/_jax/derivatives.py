@@ -134,3 +134,12 @@ def without_derivative(value: Array, where: Array) -> Array:
 without_derivative.defjvps(
     lambda tangent, _, __, where: tangent * jnp.where(where, jnp.nan, 1), None
 )
+
+
+@jax.custom_jvp
+def moving_like(value: Array, other: Array) -> Array:
+    """`value`, with the derivatives of `other`, which nothing else has to compute."""
+    return value
+
+
+moving_like.defjvp(lambda primals, tangents: (moving_like(*primals), tangents[1]))

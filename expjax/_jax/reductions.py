@@ -34,14 +34,15 @@ def maxima(*arrays: Array) -> Sequence[Array]:
     return _reduced(lambda a, b: list(map(lax.max, a, b)), arrays)
 
 
-def at_maximum(key: Array, other: Array) -> Sequence[Array]:
-    """The largest `key` along the last axis, and the entry of `other` there, as one kernel."""
+def at_maximum(key: Array, *others: Array) -> Sequence[Array]:
+    """The largest `key` along the last axis, and the entries of the `others` there, as one
+    kernel."""
 
     def larger(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
         wins = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] > b[1]))
         return [lax.select(wins, *pair) for pair in zip(a, b, strict=True)]
 
-    return _reduced(larger, [key, other])
+    return _reduced(larger, jnp.broadcast_arrays(key, *others))
 
 
 def anywhere(flags: Bool[Array, " n"]) -> Bool[Array, ""]:

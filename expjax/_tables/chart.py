@@ -100,7 +100,7 @@ class Places(NamedTuple):
 class Located(NamedTuple):
     """The coordinates of points, and log(du/dx). Outside the support both are harmless.
 
-    A point too near a singular one is moved away from it, in the direction `moved`; else that is 0.
+    A point too near a singular one is moved away from it. Then `moved` is its piece, and else -1.
     """
 
     u: Array
@@ -232,15 +232,27 @@ class Chart(NamedTuple):
         passed = is_used & (at.column().minus(still.spots, still.margin) >= bounds)
         return jnp.max(jnp.where(passed, np.arange(is_used.size), 0), axis=-1)
 
-    @glue("spare")
-    def locate(self, places: Places, jumps: Spot | None = None, spare: float = 0.0) -> Located:
-        """Points nearer to a singular one than `spare` from the end of their piece are moved.
+    def piece_of_number(self, x: Array) -> Int[Array, "..."]:
+        """As `piece_of`, but far cheaper. A number on an anchor lies to the right of it."""
+        at, _, margin, sign, offset, start = (field[1:] for field in frozen(self))
+        meeting = at + (margin - jnp.exp(offset - finite_part(start)))
+        bounds = stored(jnp.where(start < np.inf, jnp.where(sign > 0, at, meeting), np.inf))
+        return jnp.sum(frozen(x)[..., None] >= bounds, axis=-1)
 
-        A point beside one of the `jumps` stays on its side of it, however near it lies.
-        """
-        index = self.piece_of(places)
-        own = self.piece(index)
-        start, stop = (rows_at(frozen(limit), index) for limit in (self.start, self.stop))
+    @glue()
+    def locate(self, places: Places, jumps: Spot | None = None) -> Located:
+        """A point beside one of the `jumps` stays on its side of it, however near it lies."""
+        return self.locate_in(self.piece_of(places), places, jumps)
+
+    def locate_in(
+        self, index: Array, places: Places, jumps: Spot | None = None, spare: float = 0.0
+    ) -> Located:
+        """Points nearer to a singular one than `spare` from the end of their piece are moved."""
+        rows = rows_at(stack([*self, self.stop], axis=-1), index)
+        own, (start, stop) = (
+            Chart.of_rows(rows[..., :5]),
+            jnp.unstack(frozen(rows[..., 5:]), axis=-1),
+        )
         side, log_distance = places.log_minus(own.spots, own.margin)
         is_behind = (side != own.sign) | (log_distance < LOG_ZERO / 2)
         near = jnp.where(own.sign > 0, start, stop)
@@ -257,18 +269,25 @@ class Chart(NamedTuple):
         slack = INSIDE * (1 + jnp.abs(frozen(u)))
         aside = u if jumps is None else u + _off_jumps(*frozen((places, jumps, u, log_distance)))
         u += frozen(jnp.clip(aside, start + slack, stop - slack) - u)
-        return Located(u, -log_distance, inside, jnp.where(moved, frozen(own.sign), 0.0))
+        return Located(u, -log_distance, inside, jnp.where(moved, index, -1))
 
     def on_ends(self, x: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
         return is_tied(self.low, x), is_tied(self.high, x)
 
+    @glue()
     def coordinate(self, x: Array) -> Located:
         """For a user's points, which are outside if they are within rounding of an end."""
         on_low, on_high = self.on_ends(x)
         inside = (x > self.low) & (x < self.high) & ~on_low & ~on_high
-        found = self.locate(Places.on(spot(jnp.where(inside, x, 0.0))), spare=READABLE)
+        x = jnp.where(inside, x, 0.0)
+        found = self.locate_in(self.piece_of_number(x), Places.on(spot(x)), spare=READABLE)
         assert found.moved is not None
-        return found._replace(inside=inside, moved=jnp.where(inside, found.moved, 0.0))
+        return found._replace(inside=inside, moved=jnp.where(inside, found.moved, -1))
+
+    def readable_ends(self) -> Float[Array, "2 pieces"]:
+        """Where `coordinate` moves points to in each piece, and a power of e further out."""
+        near = finite_part(jnp.where(self.sign > 0, self.start, self.stop))
+        return frozen(near + self.sign * (READABLE + np.arange(2.0)[:, None]))
 
     def seamless(self) -> "Chart":
         """With the pieces between two anchors stretched to meet again, after a change of nudges."""

@@ -12,6 +12,7 @@ from .._jax.joining import concatenate, stack
 from .._jax.kernels import glue
 from .._jax.platform import on_accelerator
 from .._jax.polynomials import derivative, horner
+from .._jax.reductions import at_maximum
 from .._jax.tracing import constant, frozen, on_host
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, clamp, inverse
@@ -92,7 +93,7 @@ class Table(NamedTuple):
     def peak(self) -> Float[Array, ""]:
         """The node with the highest density."""
         nodes, values = frozen(self).samples()
-        return nodes.ravel()[jnp.argmax(values)]
+        return at_maximum(values.ravel(), nodes.ravel())[1]
 
     def seeds(self, number: int) -> Float[Array, " number"]:
         """An even choice of the edges, which crowd where the density has detail."""
