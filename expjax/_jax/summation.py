@@ -20,7 +20,7 @@ from .joining import stack
 from .meshes import axes_of, varying, varying_alike, with_axes_of
 from .platform import on_accelerator
 from .tracing import mixing_dtypes
-from .unstable import ShapedArray, define, instantiated, is_linear, is_zero, primitive
+from .unstable import ShapedArray, define, instantiated, is_linear, is_zero, needed_steps, primitive
 
 # From an index and the arguments, to the parts of a term and the next values of the cursor.
 FlatTerm = Callable[..., tuple[Sequence[Array], Sequence[Array]]]
@@ -65,9 +65,15 @@ def _types(count: Any, *_: Any, results: tuple, **__: Any) -> list:
     return [with_axes_of(count, result) for result in results]
 
 
+def _without_dead_steps(term: FlatTerm, *args: Array) -> Any:
+    """A derivative brings the inner sums' values along, and JAX would lower those loops too."""
+    traced, results = jax.make_jaxpr(term, return_shape=True)(*args)
+    return jax.tree.unflatten(jax.tree.structure(results), needed_steps(traced)(*args))
+
+
 def _loop(count: Array, *args: Array, term: FlatTerm, results: tuple, form: _Form) -> list[Array]:
     def add(index: Array, given: Sequence, cursor: Sequence, totals: list) -> tuple[list, list]:
-        parts, cursor = term(index, *cursor, *given[form.cursor :])
+        parts, cursor = _without_dead_steps(term, index, *cursor, *given[form.cursor :])
         return list(cursor), [
             with_entry(total, part, index) if k in form.rows_out else total + part
             for k, (total, part) in enumerate(zip(totals, parts, strict=True))
