@@ -119,9 +119,7 @@ class Law:
         return replace(self, later_moments=Deferred(function, *args))
 
     def with_table_moments(self) -> "Law":
-        return self.with_moments(
-            lambda: moments.filled_from(self.moments, self.outline, self.table)
-        )
+        return self.with_moments(moments.filled_from, self.later_moments, self.outline, self.source)
 
     def with_measured_tail(self, keep: Any = np.False_) -> "Law":
         """With the tail at 0 that the table shows, unless we `keep` the one that it has."""

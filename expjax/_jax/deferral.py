@@ -8,7 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from .kernels import is_one_program
-from .tracing import is_traced, is_transformed
+from .tracing import is_traced
 from .unstable import Scope, at_once
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def unless_waiting(check: Callable[[], object]) -> None:
 
 
 class Deferred(Generic[T]):
-    """`function(*args)`, which under a transformation waits until `value` is first read.
+    """`function(*args)`, which waits until `value` is first read.
 
     An argument that is itself deferred stands for its value. This is the only record of how
     something is made, and it is dropped once the value is known.
@@ -39,7 +39,7 @@ class Deferred(Generic[T]):
         self._call: tuple | None = function, args
         self._chain: int = 1 + max((a._chain for a in args if isinstance(a, Deferred)), default=0)
         self.scope = Scope()
-        if not is_transformed() or self._chain > LONGEST_CHAIN:
+        if self._chain > LONGEST_CHAIN:
             self.settle(self._compute(function, args))
 
     @property

@@ -35,10 +35,6 @@ def may_move(tree: PyTree) -> bool:
     return any(map(_may_move, jax.tree.leaves(tree)))
 
 
-def is_transformed() -> bool:
-    return trace_state() != _UNTRANSFORMED
-
-
 def is_staged() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run at once."""
     global _last_probe
