@@ -225,11 +225,11 @@ def _seeds_of_smooth_product(x: tuple, y: tuple) -> Array:
 
 
 @glue()
-def _inherited(x: Table, y: Table, shares: list[Array]) -> tuple[Array, Array]:
+def _inherited(x: Table, y: Table, shares: list[Array], lost: Array) -> tuple[Array, Array]:
     """The error and the depth that the operands bring."""
     weights = stack([jnp.exp(share).sum() for share in shares])
     errors = stack([jnp.hypot(x.error, y.error), x.error, y.error])[: len(shares)]
-    return weights @ errors, jnp.maximum(x.depth, y.depth)
+    return weights @ errors + lost, jnp.maximum(x.depth, y.depth)
 
 
 def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any) -> Law:
@@ -271,7 +271,7 @@ def _in_pieces(
             a.atoms, b.atoms, log_share, copula, typical, is_sum=op.is_sum, room=room
         )
         copies = [Copies(b.atoms.spots, shares[1]), Copies(a.atoms.spots, shares[2])]
-    error, depth = _inherited(*frozen((tables[0], tables[1], shares)))
+    error, depth = _inherited(*frozen((tables[0], tables[1], shares, lost)))
     if op.smooths:
         layout = plain_layout(_seeds_of_smooth_product(*frozen(((a, tables[0]), (b, tables[1])))))
     else:
@@ -296,7 +296,7 @@ def _in_pieces(
         copula,
     )
     source = tabulate(Job(recipe, plan, outline.pins(always=True)), *tables, has_few_seeds=False)
-    law = finished(outline, source, layout.crowded_if(is_lost), error + lost)
+    law = finished(outline, source, layout.crowded_if(is_lost), error)
     law = law.with_outline(support=_known_support(op, a, b, outline.support))
     are_positive = (a.lowest() >= 0) & (b.lowest() >= 0) & (copula is None)
     return law.with_measured_tail(are_positive) if op.is_sum else law

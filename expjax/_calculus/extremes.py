@@ -76,7 +76,8 @@ def _density(contest: _Contest, log_rest: Scalar, places: Places) -> Array:
         """Its log-density; and its log-probability of losing, or else its score."""
         density = log_density_at(own[0], Partial(Table.log_density, own[1]), places)
         if contest.correlation is None:
-            standing = jnp.where(contest.is_max, *log_sides(*own, places))
+            # With the same jumps, the points are located once for both.
+            standing = jnp.where(contest.is_max, *log_sides(*own, places, jumps=own[0].jumps()))
         else:
             standing = score_at(*own, places)
         return density + own[0].atoms.log_rest, standing

@@ -307,6 +307,6 @@ def transformed(
     tails = constant(images.ANY_TAILS)
     new = tabulated(density, layout, tails, reach, constant(0.0), has_unit_mass=False)
     new = new.with_error(jnp.minimum(abs(frozen(new.table.log_mass)), 1.0))
-    new = finished(new.outline, new.table, layout, inherited).with_error_of_share(atoms.log_rest)
+    new = finished(new.outline, new.table, layout, inherited)
     new = images.with_tails_of_table(new, atoms)
-    return new.with_error(lost + error).spoiled_unless(law.valid & is_valid)
+    return new.with_error(lost + error, atoms.log_rest).spoiled_unless(law.valid & is_valid)

@@ -28,6 +28,7 @@ from .sketch import Sketch, Whole, measured_tails, sketch_of, whole_of_table
 
 # The error of a table that has missed a moving jump.
 CROWDED_ERROR = 1e-6
+_WHOLE = constant(0.0)
 # Break points are rounded, which may misplace the mass within this many roundings of them.
 ROUNDINGS = 16.0
 
@@ -87,12 +88,9 @@ class Law:
     def with_outline(self, **fields: Any) -> "Law":
         return replace(self, outline=self.outline._replace(**fields))
 
-    def with_error(self, error: Array) -> "Law":
-        return replace(self, source=_with_error(self.table, error))
-
-    def with_error_of_share(self, log_share: Array) -> "Law":
-        """For a density that is this share of the law. That of a mere stand-in does not count."""
-        error = frozen(self.table.error * jnp.exp(log_share))
+    def with_error(self, error: Array, log_share: Array = _WHOLE) -> "Law":
+        """The table's own counts by the density's share of the law, so a stand-in has none."""
+        error = _joint_error(*frozen((self.table.error, log_share, error)))
         return replace(self, source=self.table._replace(error=error))
 
     def with_room(self, capacity: int, atoms: int, marks: int) -> "Law":
@@ -128,8 +126,9 @@ class Law:
         return self.with_outline(tails=measured_tails(self.whole(), keep))
 
 
-def _with_error(table: Table, error: Array) -> Table:
-    return table._replace(error=jnp.hypot(frozen(table.error), frozen(error)))
+@glue()
+def _joint_error(own: Array, log_share: Array, other: Array) -> Array:
+    return jnp.hypot(own * jnp.exp(log_share), other)
 
 
 @glue()

@@ -361,7 +361,7 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
         log_rest, log_total = log_total, logsumexp(append(masses, log_total))
         atoms = gathered([(masses - log_total, old.spots)], log_rest - log_total, room=old.room)[0]
         is_nan |= jnp.any(old.present & jnp.isnan(first))
-        new = new.with_error_of_share(atoms.log_rest)
+        new = new.with_error(constant(0.0), atoms.log_rest)
     is_beyond = (
         (prior[best] < least_trusted(still.depth) - 10) & (still.depth > -np.inf) & (top > -np.inf)
     )

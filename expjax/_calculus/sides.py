@@ -9,15 +9,20 @@ from jaxtyping import Array, ArrayLike
 from .._math.logspace import LOG_ZERO, log_complement
 from .._tables.chart import Places
 from .._tables.cumulative import tabulated_tail
+from .._tables.support import Spot
 from .._tables.table import Table
 from .outline import Outline
 
 
 def log_sides_by(
-    tail_at: Callable[[Array], tuple], outline: Outline, places: Places, ties_below: ArrayLike
+    tail_at: Callable[[Array], tuple],
+    outline: Outline,
+    places: Places,
+    ties_below: ArrayLike,
+    jumps: Spot | None = None,
 ) -> tuple[Array, Array]:
     """The log masses below and above. `tail_at` gives the thinner side of the density."""
-    (u, _, inside, _), atoms = outline.chart.locate(places), outline.atoms
+    (u, _, inside, _), atoms = outline.chart.locate(places, jumps), outline.atoms
     tail, upper, *_ = tail_at(u)
     upper = jnp.where(inside, upper, outline.chart.places(u).sign < 0)
     tail = jnp.where(inside, tail, LOG_ZERO)
@@ -31,6 +36,10 @@ def log_sides_by(
 
 
 def log_sides(
-    outline: Outline, table: Table, places: Places, ties_below: ArrayLike = True
+    outline: Outline,
+    table: Table,
+    places: Places,
+    ties_below: ArrayLike = True,
+    jumps: Spot | None = None,
 ) -> tuple[Array, Array]:
-    return log_sides_by(partial(tabulated_tail, table), outline, places, ties_below)
+    return log_sides_by(partial(tabulated_tail, table), outline, places, ties_below, jumps)

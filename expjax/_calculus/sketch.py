@@ -21,6 +21,7 @@ from .._math.logspace import LOG_ZERO, larger, safe_log
 from .._tables.chart import Chart, Places
 from .._tables.support import Scalar, Spot, outermost, pair, spot
 from .._tables.table import OUTWARD, Table
+from .atoms import NO_ATOMS
 from .marks import FAINT, SMOOTH, Marks, marks_at, together
 from .outline import AT_ZERO, INDEX_DECIMALS, Outline, TailKinds
 
@@ -160,9 +161,18 @@ def width_of_table(chart: Chart, table: Table) -> Scalar:
     return jnp.exp(_bulk(chart, *map(jnp.ravel, table.samples()))[2])
 
 
-@glue(shared=True)
+def _without_atoms(whole: Whole) -> Whole:
+    """So that laws with any number of atoms share a program."""
+    return whole._replace(outline=whole.outline._replace(atoms=NO_ATOMS))
+
+
 def sketch_of(whole: Whole) -> Sketch:
     """Its marks begin with the two ends and the bulk."""
+    return _sketch_of(_without_atoms(whole))
+
+
+@glue(shared=True)
+def _sketch_of(whole: Whole) -> Sketch:
     outline, density, u, *_ = frozen(whole)
     chart, u = outline.chart, jnp.sort(u)
     probes = (u[:, None] + append(jnp.diff(u), 0.0)[:, None] * _BETWEEN).ravel()
@@ -191,7 +201,7 @@ def _measured_tails(whole: Whole, marks: Marks, keep: Any) -> TailKinds:
 
 def measured_tails(whole: Whole, keep: Any = np.False_) -> TailKinds:
     """Those of the outline, with the tail at 0 that the density shows unless we `keep` that."""
-    whole = frozen(whole)
+    whole = frozen(_without_atoms(whole))
     return _measured_tails(whole, sketch_of(whole).marks, keep)
 
 

@@ -44,15 +44,24 @@ def _cut(sketch: Sketch, tails: TailKinds, bounds: Spot) -> tuple[Sketch, TailKi
 
 
 @glue()
-def _peak(whole: Whole, layout: Layout, log_size: Scalar) -> tuple[Array, Scalar]:
-    """Seeds that include a ladder around the highest point, and the log-density there."""
-    chart = layout.chart
+def _peak(
+    whole: Whole, layout: Layout, sketch: Sketch, depth: Scalar
+) -> tuple[Array, Scalar, Scalar]:
+    """Seeds that include a ladder around the highest point, the log-density there, and the depth
+    under it."""
+    chart, log_size = layout.chart, sketch.log_size
     around = [chart.offset[k] + chart.sign[k] * (log_size + _AROUND_A_BOUND) for k in (0, -1)]
     probes = concatenate([finite_part(layout.seeds), *around])
     values = in_coordinate(Partial(_cut_density, whole, 0.0), layout)(probes)
     values = jnp.where(values > LOG_ZERO / 2, values, LOG_ZERO)
     ladder = probes[jnp.argmax(values)] + 0.01 + LADDER
-    return append(layout.seeds, ladder), jnp.where(is_log_zero(values.max()), 0.0, values.max())
+    top = jnp.where(is_log_zero(values.max()), 0.0, values.max())
+    return append(layout.seeds, ladder), top, jnp.maximum(depth, whole.depth - top)
+
+
+@glue(shared=True)
+def _log_rest(parts: tuple[Scalar, ...], is_empty: Array) -> Scalar:
+    return jnp.where(is_empty, LOG_ZERO, sum(parts))
 
 
 @glue("room", shared=True)
@@ -87,11 +96,11 @@ def within(
     if beyond is not None:
         room = room_for_all([old.atoms, Atoms(constant([0.0, 0.0]), *bounds, constant(0.0))])
     layout = lay_out(sketch, reach.depth, room_for_marks(room, old))
-    seeds, top = _peak(*frozen((whole, layout, sketch.log_size)))
-    reach = reach._replace(depth=jnp.maximum(reach.depth, whole.depth - top))
+    seeds, top, depth = _peak(*frozen((whole, layout, sketch, reach.depth)))
+    reach = reach._replace(depth=depth)
     density, layout = Partial(_cut_density, whole, top), layout._replace(seeds=seeds)
     law = tabulated(density, layout, tails, reach, whole.error, has_unit_mass=False)
-    log_rest = jnp.where(is_empty, LOG_ZERO, old.atoms.log_rest + top + law.table.log_mass)
+    log_rest = _log_rest((old.atoms.log_rest, top, law.table.log_mass), is_empty)
     low, bound = on_host(old.support.low), on_host(bounds.at)[0]
     if is_constant([old.support.low, bound <= 0], [0.0, True]):
         law = law.with_outline(support=law.outline.support._replace(low=constant(0.0)))
@@ -100,5 +109,5 @@ def within(
         return law.with_table_moments(), log_rest
     ends, places = None if beyond is None else beyond(layout.widening), (old.atoms, bounds)
     atoms, lost, total = _atoms(*layout.widening.of(places), ends, log_rest, room=room)
-    law = law.with_outline(atoms=atoms).with_error_of_share(atoms.log_rest).with_error(lost)
+    law = law.with_outline(atoms=atoms).with_error(lost, atoms.log_rest)
     return law.with_table_moments(), total
