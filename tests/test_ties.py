@@ -129,6 +129,13 @@ def test_a_second_derivative_that_is_lost_says_so(source, t):
 
 
 @pytest.mark.exhaustive
+def test_images_that_move_together_keep_their_second_derivative():
+    with pytest.warns(ej.AccuracyWarning):
+        bend = jax.hessian(lambda t: ej.transform(ej.Uniform(-1, 1), lambda x: t * x * x).cdf(0.25))
+        assert_allclose(bend(1.0), 3 / 8, rtol=1e-6)
+
+
+@pytest.mark.exhaustive
 def test_a_product_says_that_it_cannot_follow_an_edge_of_a_bin_through_zero():
     with pytest.warns(ej.AccuracyWarning, match="derivatives may not be"):
         jax.grad(model("(Histogram(array([-1, t, 2]), [1, 1]) * Gamma(2, 1)).mean()"))(0.0)

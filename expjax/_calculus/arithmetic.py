@@ -30,7 +30,7 @@ from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
 from .sketch import NUDGE_RATIO, Sketch, hull
-from .ties import leaves_zero, loses_a_slope, may_leave_zero, off_zero, two_points
+from .zero import leaves_zero, loses_a_slope, may_leave_zero, off_zero, two_points
 
 NO = constant(False, bool)
 # Of two large histograms, refinement is left to find the kinks past this many pairs of marks.

@@ -35,7 +35,7 @@ from .outline import Outline
 from .partition import Search, Segments, Variable
 from .sheets import KNOTS, Course, Section, Sheet
 from .sketch import Sketch
-from .ties import lost_if_wide
+from .ties import lost_in_segments
 
 # The segments whose laws are made in one call of the model.
 WIDTH = 2
@@ -150,13 +150,19 @@ def _on_the_move(stage: Stage, course: Course, nudge: Scalar) -> tuple[Stage, Tr
     return stage, Tracks(course.atoms, present, nudge, course.log_masses)
 
 
+def _all_tracks(stage: Stage, made: Sheet, atoms: Tracks) -> Tracks:
+    """Those of the knots, then those of the atoms."""
+    is_real = stage.used[:, None] & (np.arange(KNOTS) < made.middle.count[:, None])
+    graph = jax.tree.map(lambda *both: concatenate(both, axis=1), made.knots, atoms.graph)
+    return Tracks(graph, concatenate([is_real, atoms.moves], axis=1), atoms.nudge)
+
+
 @glue(shared=True)
 def _sketch(stage: Stage, made: Sheet, course: Course, atoms: Tracks, probed: Array) -> tuple:
     """With the tails that the laws bring, their error, and the depth."""
     used, knots, still = stage.used, made.middle, frozen(stage)
-    is_real = used[:, None] & (np.arange(KNOTS) < knots.count[:, None])
-    graph = jax.tree.map(lambda *both: concatenate(both, axis=1), made.knots, atoms.graph)
-    tracks = Tracks(graph, concatenate([is_real, atoms.moves], axis=1), atoms.nudge)
+    tracks = _all_tracks(stage, made, atoms)
+    graph, is_real = tracks.graph, tracks.present[:, :KNOTS]
     ends, unseen = images.range_of(stage, tracks, jnp.swapaxes(probed[:8].reshape(4, 2, -1), 1, 2))
     is_endless = jnp.any(used[:, None] & ~knots.is_bounded, axis=0)
     ends = Spot(jnp.where(is_endless, OUTWARD * np.inf, ends.at), ends.nudge)
@@ -235,14 +241,19 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
     made, course, _ = blocks.of_all(sound, count)
     width = jnp.exp(frozen(course.log_widths)[jnp.argmax(stage.log_masses), 0])
     nudge = nudged(made.knots.values[0, 0, 0], width, _NUDGE_SHARE).nudge
-    stage, tracks = _on_the_move(stage, course, nudge)
+    stage, tracks = _on_the_move(images.for_derivative_of(stage, made.knots.values), course, nudge)
     sketch, (tails, error, unseen) = _sketch(
         stage, made._replace(cells=None), course, tracks, probed
     )
     error += if_moving(x, lambda: images.error_of_motion(frozen(stage)), EXACT)
     atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
     depth = jnp.maximum(depth, unseen)
-    layout = lay_out(sketch, depth, USUAL_MARKS).crowded_if(lost_if_wide(x.sketch))
+    is_lost = lost_in_segments(
+        x.sketch,
+        made.knots.values,
+        lambda: images.have_tie(*frozen((stage, _all_tracks(stage, made, tracks)))),
+    )
+    layout = lay_out(sketch, depth, USUAL_MARKS).crowded_if(is_lost)
     outline, first = outline_of(layout, tails), Start(layout.seeds, EXACT, depth)
     moving = tracks._replace(graph=graphs.for_derivative(tracks.graph)) if has_atoms[0] else None
     made = made._replace(knots=graphs.for_derivative(made.knots))

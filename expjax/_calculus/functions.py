@@ -28,7 +28,7 @@ from .marks import SMOOTH
 from .outline import room_for_marks
 from .partition import NOISE, RISING, SHARES, Segments, Variable
 from .sketch import Sketch
-from .ties import lost_if_wide
+from .ties import lost_in_segments
 
 # A wave takes about two segments, a power of x at 0 a hundred, and a kink that is not named forty.
 CAPACITY, WIDTH = 512, 32
@@ -283,6 +283,7 @@ def transformed(
     stage, tracks = _tracks(
         stage._replace(x=x, segments=segments), samples, floor, nudge, follows=follows
     )
+    stage = images.for_derivative_of(stage, samples.values)
     # The place of a jump that was not named has no derivative.
     error += if_moving(
         samples,
@@ -303,7 +304,10 @@ def transformed(
         tracks._replace(graph=graphs.for_derivative(tracks.graph)),
         atoms.log_rest - old.log_rest,
     )
-    layout = lay_out(sketch, reach.depth, room_for_marks(1)).crowded_if(lost_if_wide(x.sketch))
+    is_lost = lost_in_segments(
+        x.sketch, samples.values, lambda: images.have_tie(*frozen((stage, tracks)))
+    )
+    layout = lay_out(sketch, reach.depth, room_for_marks(1)).crowded_if(is_lost)
     tails = constant(images.ANY_TAILS)
     new = tabulated(density, layout, tails, reach, constant(0.0), has_unit_mass=False)
     new = new.with_error(jnp.minimum(abs(frozen(new.table.log_mass)), 1.0))

@@ -9,10 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._jax.control import if_moving
+from .._jax.derivatives import order_of_derivative
 from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, concatenate, stack
@@ -22,7 +25,7 @@ from .._jax.summation import dynamic_sum
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.chart import Chart, Places
-from .._tables.support import Scalar, Spot, finite_part, spot
+from .._tables.support import Scalar, Spot, finite_part, is_tied, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS, Atoms, room_for
 from .graphs import Graph
@@ -55,6 +58,8 @@ class Stage(NamedTuple):
     log_masses: Float[Array, " segments"]
     # Those where the function has a kink or a jump that nothing had named.
     is_rough: Bool[Array, " segments"]
+    # Whether nudges keep the images of different break points apart.
+    parts_images: Bool[Array, ""] = constant(True, bool)
 
     def breaks(self) -> tuple[Array, Array, Array]:
         """As `Variable.breaks_at`, at both ends of each segment."""
@@ -65,7 +70,9 @@ class Stage(NamedTuple):
         """Factors for the nudge of a moving graph, which keep the images of break points apart."""
         edges = np.arange(self.used.size)[:, None] + np.arange(2)[None]
         order = self.x.breaks_at(stack(self.segments, axis=1))[0]
-        return 1 + jnp.where(order < SMOOTH, (edges + 1) * NUDGE_RATIO % 1, 0.0)
+        return 1 + jnp.where(
+            (order < SMOOTH) & self.parts_images, (edges + 1) * NUDGE_RATIO % 1, 0.0
+        )
 
     def log_density(self, index: Array, from_right: Array, share: Array) -> Array:
         """That of the share, in these segments."""
@@ -111,6 +118,22 @@ class Tracks(NamedTuple):
         """The values at both ends of each graph."""
         shares = jnp.where(self.graph.size[..., None] > 0, stage.nudge_shares()[:, None], 1.0)
         return Spot(self.graph.values, self.nudge * shares)
+
+
+def for_derivative_of(stage: Stage, values: Array) -> Stage:
+    """Parted images would spoil a second derivative even where they move together."""
+    order = if_moving(values, lambda: order_of_derivative(values.ravel())[0], constant(0.0))
+    return stage._replace(parts_images=on_host(order) < 2)
+
+
+@glue()
+def have_tie(stage: Stage, tracks: Tracks) -> Bool[Array, ""]:
+    """Whether two break points of the variable have one image."""
+    shares = stage._replace(parts_images=constant(True, bool)).nudge_shares()[:, None]
+    counts = tracks.moves[..., None] & (shares > 1)
+    at, shares = (jnp.where(counts, own, np.inf).ravel() for own in (tracks.graph.values, shares))
+    at, shares = lax.sort((at, shares), num_keys=2)
+    return jnp.any(is_tied(at[1:], at[:-1]) & (shares[1:] != shares[:-1]))
 
 
 def _crossing(rank: Array, args: tuple) -> Array:

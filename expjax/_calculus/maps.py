@@ -31,7 +31,7 @@ from .layout import Layout, lay_out
 from .marks import SMOOTH, Marks, marks_at, together
 from .outline import ABOVE, AT_ZERO, BELOW, INDEX_DECIMALS, Outline, TailKinds, same_index
 from .sketch import Sketch, Whole, hull, log_density_at, overlap, sketch_of
-from .ties import off_zero
+from .zero import off_zero
 
 # Below exp(this), x, log(1 + x) and exp(x) - 1 are the same number.
 _TINY_LOG = -40.0

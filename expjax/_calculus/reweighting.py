@@ -32,7 +32,7 @@ from .layout import lay_out
 from .marks import SMOOTH, Marks, marks_at, together
 from .partition import MOST_X, NOISE, Segments, Variable, widest_at_zero
 from .sketch import Sketch, Whole, log_density_at, overlap
-from .ties import lost_if_wide
+from .ties import lost_in_segments
 
 CAPACITY, WIDTH = 512, 32
 # The scan has this many points between two landmarks of the prior, and follows so many peaks.
@@ -339,7 +339,7 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     best = jnp.argmax(values)
     reach = reach._replace(depth=jnp.maximum(reach.depth, still.depth - prior[best]))
     layout = lay_out(sketch, reach.depth, whole.outline.marks.room)
-    layout = layout.crowded_if(lost_if_wide(variable.sketch))
+    layout = layout.crowded_if(lost_in_segments(variable.sketch))
     # The place of a jump that ends the likelihood has no derivative to be had from it.
     hides_motion = has_tangent(sampled[0]) & jnp.any(frozen(edges.exist & (edges.powers == 0)))
     is_full = search.edges[-1] < np.inf

@@ -60,6 +60,7 @@ class Hyperbola(NamedTuple):
         return self._replace(logs=self.logs + (np.arange(9.0)[:, None] >= 4) * origin[None])
 
     def at(self, s: Array) -> tuple[Array, Array, Array]:
+        # As one array, the sums would make kernels so large that XLA wakes its threads for them.
         top, bottom = (
             _log_sum(self.logs[k : k + 2], self.logs[k + 4 : k + 6] + s[None]) for k in (0, 2)
         )
