@@ -30,7 +30,7 @@ from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS, Atoms, room_for
 from .graphs import Graph
 from .law import CROWDED_ERROR, Law
-from .marks import SMOOTH, USUAL_MARKS, Marks, marks_at, sharpest, together
+from .marks import NO_MARKS, SMOOTH, USUAL_MARKS, Marks, marks_at, sharpest, together
 from .outline import AT_ZERO, TailKinds
 from .partition import Segments, Variable
 from .sketch import NUDGE_RATIO, Sketch, hull, log_density_at
@@ -74,12 +74,16 @@ class Stage(NamedTuple):
             (order < SMOOTH) & self.parts_images, (edges + 1) * NUDGE_RATIO % 1, 0.0
         )
 
-    def log_density(self, index: Array, from_right: Array, share: Array) -> Array:
-        """That of the share, in these segments."""
+    def log_density(
+        self, index: Array, from_right: Array, share: Array, *, at_jumps: bool
+    ) -> Array:
+        """That of the share, in these segments. `at_jumps`, it is also right within rounding of an
+        end."""
         own, nudges = jax.tree.map(lambda f: rows_at(f, index), (self.segments, self.nudges))
         places, log_slope = own.places(nudges, from_right, share)
         density = Partial(Table.log_density, self.x.table)
-        return log_density_at(self.x.outline, density, places) + log_slope
+        outline = self.x.outline if at_jumps else self.x.outline._replace(marks=NO_MARKS)
+        return log_density_at(outline, density, places) + log_slope
 
 
 def stage_of(x: Variable, segments: Segments, *facts: Array) -> Stage:
@@ -146,7 +150,7 @@ def _crossing(rank: Array, args: tuple) -> Array:
     )
     leads = stored(jnp.where(exists[:, None], graph.leads(z, nudges), 1.0))
     right, share, log_slope = graph.solve(leads)
-    value = stage.log_density(index // count, right, share) - log_slope
+    value = stage.log_density(index // count, right, share, at_jumps=True) - log_slope
     if log_weights is not None:
         value += horner(log_weights, jnp.where(right, 1 - share, share))
     return jnp.exp(jnp.where(exists, value + z.log_distance - unit, LOG_ZERO))

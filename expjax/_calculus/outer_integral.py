@@ -136,7 +136,8 @@ class _Region(NamedTuple):
         places, stretch = knots.carried(interval, signs, logs, spreads)
         inner, log_stretch, panel = self.sheet.log_density(places, left)
         from_right = frozen(right < left)
-        outer = self.stage.log_density(self.segment, from_right, jnp.where(from_right, right, left))
+        share = jnp.where(from_right, right, left)
+        outer = self.stage.log_density(self.segment, from_right, share, at_jumps=False)
         total = inner + log_stretch + stretch + outer + safe_log(slope * length)
         return total - self.log_unit[:, None], inner, panel
 
