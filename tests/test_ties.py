@@ -58,7 +58,7 @@ def exhaustive(*case):
             1.0,
             2 * (1 + 7.75 / 6) / np.e,
         ),
-        slow("transform(Uniform(-1, t), square).mean()", 1.0, 1 / 3),
+        exhaustive("transform(Uniform(-1, t), square).mean()", 1.0, 1 / 3),
         slow("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).mean()", 0.0, 1),
         exhaustive(
             "(Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]) * Uniform(1, 2)).mean()",
@@ -100,7 +100,7 @@ def test_a_second_derivative_at_a_tie(source, t, bend):
     assert_allclose(jax.hessian(model(source))(t), bend, rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_second_derivative_with_two_sides_lies_between_them():
     bend = jax.hessian(model("clip(Exponential(1), t, None).mean()"))(0.0)
     assert -1e-4 < bend < 1 + 1e-4
