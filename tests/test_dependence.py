@@ -33,7 +33,11 @@ def slow(*case):
         ("given(Exponential(0.5), lambda v: Normal(3, v**0.5))", stats.laplace(3)),
         ("given(Normal(1, 3), lambda m: Normal(m, 0.003))", stats.norm(1, np.hypot(3, 0.003))),
         ("given(Gamma(2, 1), lambda x: Uniform(0, x))", stats.expon()),
-        slow("given(Gamma(2, 1), lambda x: x / (x + Gamma(3.5, 1)))", stats.beta(2, 3.5)),
+        pytest.param(
+            "given(Gamma(2, 1), lambda x: x / (x + Gamma(3.5, 1)))",
+            stats.beta(2, 3.5),
+            marks=pytest.mark.exhaustive,
+        ),
         slow("given(Gamma(0.7, 1), lambda x: x + Gamma(0.5, 1))", stats.gamma(1.2)),
         pytest.param(
             "given(Exponential(1), lambda x: minimum(Exponential(2), x))",
@@ -98,7 +102,7 @@ def test_an_edge_that_stops_where_the_variable_ends():
     assert_allclose(Z.ppf(1), 2)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_atoms_of_the_variable_and_of_the_model():
     X = ej.Mixture([0.25, 0.75], [1.0, ej.Exponential(1)])
     Z = ej.given(X, lambda x: ej.minimum(ej.Exponential(x), 2.0))

@@ -46,6 +46,7 @@ def test_the_reference_lists_the_whole_interface():
 
 
 @pytest.mark.parametrize("name", [name for name in ej.__all__ if not name.endswith("Warning")])
+@pytest.mark.slow
 def test_the_examples_of_a_docstring(name):
     names = {"ej": ej, "np": np, "jnp": jnp, "io": io, "eqx": eqx}
     runner, item = doctest.DocTestRunner(), getattr(ej, name)

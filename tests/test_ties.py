@@ -83,7 +83,7 @@ def test_a_derivative_changes_no_value():
 @pytest.mark.parametrize(
     ("source", "t", "bend"),
     [
-        slow("clip(Normal(0, 1), t, None).mean()", 0.0, NORMAL_PEAK),
+        exhaustive("clip(Normal(0, 1), t, None).mean()", 0.0, NORMAL_PEAK),
         slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, -1 / 6),
         exhaustive("(Uniform(0, t) - Uniform(0, 1)).expect(square)", 1.0, 2 / 3),
         exhaustive("(Uniform(0, t) + Uniform(0, 1) + Exponential(1)).expect(square)", 1.0, 2 / 3),
