@@ -248,11 +248,8 @@ class Chart(NamedTuple):
         self, index: Array, places: Places, jumps: Spot | None = None, spare: float = 0.0
     ) -> Located:
         """Points nearer to a singular one than `spare` from the end of their piece are moved."""
-        rows = rows_at(stack([*self, self.stop], axis=-1), index)
-        own, (start, stop) = (
-            Chart.of_rows(rows[..., :5]),
-            jnp.unstack(frozen(rows[..., 5:]), axis=-1),
-        )
+        own = self.piece(index)
+        start, stop = (rows_at(frozen(limit), index) for limit in (self.start, self.stop))
         side, log_distance = places.log_minus(own.spots, own.margin)
         is_behind = (side != own.sign) | (log_distance < LOG_ZERO / 2)
         near = jnp.where(own.sign > 0, start, stop)
