@@ -305,7 +305,7 @@ class Image(NamedTuple):
 
     @property
     def density(self) -> Partial:
-        return Partial(_density, self.function, self.operand)
+        return Partial(_density, self.function, self.operand.leanest())
 
     def with_operand(self, density: Partial) -> "Image":
         return self._replace(operand=self.operand._replace(density=density))

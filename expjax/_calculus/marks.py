@@ -66,7 +66,9 @@ class Marks(NamedTuple):
         return self.present & (self.order >= SMOOTH) & (self.order <= SMOOTH + 1)
 
     def are_absent(self) -> bool | None:
-        return self.log_scale is NO_MARKS.log_scale or is_constant([self.log_scale], [ABSENT])
+        if self.log_scale is NO_MARKS.log_scale or not self.room:
+            return True
+        return is_constant([self.log_scale], [ABSENT])
 
     def only(self, wanted: ArrayLike) -> "Marks":
         wanted = stored(jnp.where(wanted & self.present & jnp.isfinite(self.at), 1.0, 0.0)) > 0

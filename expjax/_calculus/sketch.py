@@ -22,7 +22,7 @@ from .._tables.chart import Chart, Places
 from .._tables.support import Scalar, Spot, outermost, pair, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS
-from .marks import FAINT, SMOOTH, Marks, marks_at, together
+from .marks import FAINT, NO_MARKS, SMOOTH, Marks, marks_at, together
 from .outline import AT_ZERO, INDEX_DECIMALS, Outline, TailKinds
 
 # The power of the density at an end is measured this far under its peak, where a table still has
@@ -48,6 +48,14 @@ class Whole(NamedTuple):
     landmarks: Float[Array, " landmarks"]
     error: Scalar
     depth: Scalar
+
+    def leanest(self) -> "Whole":
+        """With no room for marks if it has none, so that a kernel which reads it can see that."""
+        if not self.outline.marks.are_absent():
+            return self
+        return self._replace(
+            outline=self.outline._replace(marks=Marks._make(f[:0] for f in NO_MARKS))
+        )
 
     def log_density(self, places: Places) -> Array:
         return log_density_at(self.outline, self.density, places) + self.outline.atoms.log_rest

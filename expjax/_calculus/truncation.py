@@ -98,7 +98,7 @@ def within(
     layout = lay_out(sketch, reach.depth, room_for_marks(room, old))
     seeds, top, depth = _peak(*frozen((whole, layout, sketch, reach.depth)))
     reach = reach._replace(depth=depth)
-    density, layout = Partial(_cut_density, whole, top), layout._replace(seeds=seeds)
+    density, layout = Partial(_cut_density, whole.leanest(), top), layout._replace(seeds=seeds)
     law = tabulated(density, layout, tails, reach, whole.error, has_unit_mass=False)
     log_rest = _log_rest((old.atoms.log_rest, top, law.table.log_mass), is_empty)
     low, bound = on_host(old.support.low), on_host(bounds.at)[0]
