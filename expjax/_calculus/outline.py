@@ -14,7 +14,17 @@ from .._jax.kernels import glue
 from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen, is_constant, least, on_host, where_constant
 from .._tables.chart import HALF_LINE, ON_START, Chart, Places
-from .._tables.support import FULL, LINE, Spot, Support, is_tied, nudged, outermost, pair
+from .._tables.support import (
+    FULL,
+    LINE,
+    Spot,
+    Support,
+    is_tied,
+    may_be_nudged,
+    nudged,
+    outermost,
+    pair,
+)
 from .atoms import MAX_ATOMS, NO_ATOMS, Atoms
 from .marks import NO_MARKS, USUAL_MARKS, Marks
 
@@ -123,9 +133,6 @@ class Outline(NamedTuple):
         """Those among them, for `Chart.locate`; or None if there provably are none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
 
-    def _has_nudges(self) -> bool:
-        return not is_constant([self.chart.nudge, self.marks.nudge, self.atoms.nudge], [0.0] * 3)
-
     def _with_spots(self, spots: Iterable[Spot]) -> "Outline":
         """New places for the chart, the marks and the atoms."""
         parts = zip((self.chart, self.marks, self.atoms), spots, strict=True)
@@ -137,14 +144,14 @@ class Outline(NamedTuple):
 
     def renudged(self, factor: Any) -> "Outline":
         """For one of several operands, whose nudges must differ from those of the others."""
-        if not self._has_nudges():
+        if not may_be_nudged(*self.spots()):
             return self
         order = order_of_derivative(concatenate([self.chart.at, self.marks.at], axis=-1))
         nudges = _other_nudges(*frozen((self, order, factor)))
         return self._with_spots(map(Spot, (own.at for own in self.spots()), nudges))
 
     def off_zero(self, widening: ArrayLike) -> "Outline":
-        if not self._has_nudges():
+        if not may_be_nudged(*self.spots()):
             return self
         return self._with_spots(own.off_zero(widening) for own in self.spots())
 

@@ -13,7 +13,7 @@ from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math import legendre
 from .._math.logspace import clamp
 from .._tables.chart import Chart
-from .._tables.support import Scalar
+from .._tables.support import Scalar, may_be_nudged
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms
 from .outline import Outline
@@ -68,7 +68,7 @@ def loses_a_slope(factor: Whole) -> Bool[Array, ""]:
     """Whether a product misses even the first derivative: in a jump that passes 0 inside a piece,
     or in an atom beside 0."""
     marks, atoms = factor.outline.marks, factor.outline.atoms
-    if is_constant([marks.nudge, atoms.nudge], [0.0, 0.0]):
+    if not may_be_nudged(marks.spots, atoms.spots):
         return constant(False, bool)
     still = frozen(factor)
     return on_host(_is_too_near_zero(still.outline, sketch_of(still).log_width))
@@ -79,7 +79,7 @@ def leaves_zero(atoms: Atoms) -> Bool[Array, ""]:
 
 
 def may_leave_zero(atoms: Atoms) -> bool:
-    return not (is_constant([atoms.nudge], [0.0]) or is_constant([leaves_zero(atoms)], [False]))
+    return may_be_nudged(atoms.spots) and not is_constant([leaves_zero(atoms)], [False])
 
 
 @glue(shared=True)

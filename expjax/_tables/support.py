@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._jax.control import if_moving
 from .._jax.derivatives import has_tangent, order_of_derivative
 from .._jax.joining import stack
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import constant, frozen, is_constant
 
 Scalar = Float[Array, ""]
 # Points this close, relative to their size, differ only by the rounding of a few operations.
@@ -139,3 +139,9 @@ def nudged(value: Array, size: ArrayLike, share: float) -> Spot:
         return jnp.where(has_tangent(value), TINY_SHARE * share * finite_part(frozen(size)), 0.0)
 
     return Spot(value, if_moving(value, nudge, constant(np.zeros(np.shape(value)))))
+
+
+def may_be_nudged(*parts: Spot) -> bool:
+    """False also where a batch hides the nudges, if no derivative can have made any."""
+    are_zero = is_constant([part.nudge for part in parts], [0.0] * len(parts))
+    return if_moving(parts, lambda: True, False) if are_zero is None else not are_zero
