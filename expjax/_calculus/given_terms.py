@@ -10,7 +10,7 @@ from .._expsums.weights import flanks
 from .._jax.joining import append, stack
 from .._jax.kernels import kernel
 from .._jax.tracing import constant, frozen
-from .._math.logspace import safe_log, smaller
+from .._math.logspace import LOG_RANGE, safe_log, smaller
 from .._tables import panels
 from .._tables.finishing import finish, following
 from .._tables.recipes import LADDER
@@ -19,8 +19,6 @@ from .law import Law
 from .moments import UNKNOWN
 from .outline import Outline, tail_kinds
 
-# The exponential of a larger number leaves float64.
-LOG_RANGE = 700.0
 # Points that look for the range, the rounding error and the negative lobes of a given sum.
 SUM_PROBES = 2048
 # Rounding in a sum matters where it exceeds this share of the value.
