@@ -57,9 +57,6 @@ class Whole(NamedTuple):
             outline=self.outline._replace(marks=Marks._make(f[:0] for f in NO_MARKS))
         )
 
-    def log_density(self, places: Places) -> Array:
-        return log_density_at(self.outline, self.density, places) + self.outline.atoms.log_rest
-
 
 def log_density_at(outline: Outline, density: Partial, places: Places) -> Array:
     """In x, from that of the coordinate."""
