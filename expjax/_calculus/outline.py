@@ -130,7 +130,8 @@ class Outline(NamedTuple):
         return ~(moves & self.inner_breaks().any(axis=-1))
 
     def jumps(self) -> Spot | None:
-        """Those among them, for `Chart.locate`; or None if there provably are none."""
+        """The inner breaks that are jumps, for `Chart.locate`; or None if there provably are
+        none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
 
     def _with_spots(self, spots: Iterable[Spot]) -> "Outline":
