@@ -23,10 +23,13 @@ from .sides import log_sides
 _ANGLES = np.linspace(0, 2 * np.pi, 2**14, endpoint=False)
 
 
-def score_at(outline: Outline, table: Table, places: Places, ties_below: bool = True) -> Array:
+def score_between(sides: tuple[Array, Array], table: Table) -> Array:
     # The mass beyond the table keeps the score smooth up to its ends.
-    sides = log_sides(outline, table, places, ties_below)
     return score(*(jnp.logaddexp(side, table.depth - APRON_DROP) for side in sides))
+
+
+def score_at(outline: Outline, table: Table, places: Places, ties_below: bool = True) -> Array:
+    return score_between(log_sides(outline, table, places, ties_below), table)
 
 
 def ranges_of(outline: Outline, table: Table, places: Places) -> Float[Array, "n 2"]:

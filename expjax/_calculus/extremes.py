@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import constant, frozen, greatest, on_host
 from .._math.logspace import LOG_ZERO, log_complement
 from .._math.normal import log_normal_cdf
 from .._tables.chart import Places
@@ -22,7 +22,7 @@ from .._tables.support import Scalar, Spot
 from .._tables.table import Table
 from .._tables.tabulation import EXACT, make_together
 from .atoms import MOST_LOST, NO_ATOMS, Atoms, gathered, room_for_all
-from .correlation import ranges_of, score_at
+from .correlation import ranges_of, score_between
 from .law import Law, tabulated
 from .layout import lay_out, plain_layout
 from .marks import marks_at, together
@@ -36,8 +36,8 @@ from .outline import (
     room_for_marks,
     tails_of_sum,
 )
-from .sides import log_sides
-from .sketch import Sketch, hull, log_density_at, overlap
+from .sides import log_density_and_sides, log_sides
+from .sketch import Sketch, hull, overlap
 
 Operand = tuple[Outline, Table]
 # No score is further out than this.
@@ -74,13 +74,10 @@ class _Contest(NamedTuple):
 def _density(contest: _Contest, log_rest: Scalar, places: Places) -> Array:
     def read(own: Operand) -> tuple[Array, Array]:
         """Its log-density; and its log-probability of losing, or else its score."""
-        density = log_density_at(own[0], Partial(Table.log_density, own[1]), places)
+        density, sides = log_density_and_sides(*own, places)
         if contest.correlation is None:
-            # With the same jumps, the points are located once for both.
-            standing = jnp.where(contest.is_max, *log_sides(*own, places, jumps=own[0].jumps()))
-        else:
-            standing = score_at(*own, places)
-        return density + own[0].atoms.log_rest, standing
+            return density, jnp.where(contest.is_max, *sides)
+        return density, score_between(sides, own[1])
 
     densities, standings = jax.vmap(read)(jax.tree.map(lambda *both: stack(both), *contest[:2]))
     beaten = standings[::-1]
@@ -160,7 +157,7 @@ def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> 
     contest, atoms, lost = _Contest(operands[0], operands[1], which, correlation), NO_ATOMS, EXACT
     has_atoms = not (a.atoms.are_absent() and b.atoms.are_absent())
     room = max(room, room_for_all([a.atoms, b.atoms])) if has_atoms else 1
-    reach = Reach(jnp.maximum(x.table.depth, y.table.depth), capacity)
+    reach = Reach(greatest([on_host(law.table.depth) for law in (x, y)]), capacity)
     if is_plain := a.is_plain() and b.is_plain():
         layout = plain_layout(_plain_seeds(*frozen((x.table, y.table))))
     else:
@@ -170,7 +167,7 @@ def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> 
         atoms, lost = _atoms(layout.widening.of(contest), room=room)
         atoms = atoms._replace(at=NO_ATOMS.at, nudge=NO_ATOMS.nudge) if is_plain else atoms
     tails = _tails(*frozen((which, a, b, constant(0.0) if correlation is None else correlation)))
-    error = jnp.hypot(x.table.error, y.table.error) + lost
+    error = (on_host(x.table.error) ** 2 + on_host(y.table.error) ** 2) ** 0.5 + on_host(lost)
     law = tabulated(Partial(_density, contest, atoms.log_rest), layout, tails, reach, error)
     law = law.with_outline(atoms=atoms).spoiled_unless(x.valid).spoiled_unless(y.valid)
     law = law.with_measured_tail((a.lowest() >= 0) & (b.lowest() >= 0) & ~is_tied)

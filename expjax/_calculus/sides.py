@@ -4,25 +4,26 @@ from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike
 
 from .._math.logspace import LOG_ZERO, log_complement
-from .._tables.chart import Places
+from .._tables.chart import Located, Places
 from .._tables.cumulative import tabulated_tail
-from .._tables.support import Spot
 from .._tables.table import Table
 from .outline import Outline
+from .sketch import log_density_in
 
 
 def log_sides_by(
     tail_at: Callable[[Array], tuple],
     outline: Outline,
     places: Places,
-    ties_below: ArrayLike,
-    jumps: Spot | None = None,
+    found: Located,
+    ties_below: ArrayLike = True,
 ) -> tuple[Array, Array]:
     """The log masses below and above. `tail_at` gives the thinner side of the density."""
-    (u, _, inside, _), atoms = outline.chart.locate(places, jumps), outline.atoms
+    (u, _, inside, _), atoms = found, outline.atoms
     tail, upper, *_ = tail_at(u)
     upper = jnp.where(inside, upper, outline.chart.places(u).sign < 0)
     tail = jnp.where(inside, tail, LOG_ZERO)
@@ -36,10 +37,16 @@ def log_sides_by(
 
 
 def log_sides(
-    outline: Outline,
-    table: Table,
-    places: Places,
-    ties_below: ArrayLike = True,
-    jumps: Spot | None = None,
+    outline: Outline, table: Table, places: Places, ties_below: ArrayLike = True
 ) -> tuple[Array, Array]:
-    return log_sides_by(partial(tabulated_tail, table), outline, places, ties_below, jumps)
+    found = outline.chart.locate(places)
+    return log_sides_by(partial(tabulated_tail, table), outline, places, found, ties_below)
+
+
+def log_density_and_sides(
+    outline: Outline, table: Table, places: Places
+) -> tuple[Array, tuple[Array, Array]]:
+    """The density has its share of the whole mass."""
+    found = outline.chart.locate(places, outline.jumps())
+    density = log_density_in(found, Partial(Table.log_density, table)) + outline.atoms.log_rest
+    return density, log_sides_by(partial(tabulated_tail, table), outline, places, found)

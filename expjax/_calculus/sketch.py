@@ -18,7 +18,7 @@ from .._jax.kernels import glue
 from .._jax.reductions import at_maximum
 from .._jax.tracing import constant, frozen
 from .._math.logspace import LOG_ZERO, larger, safe_log
-from .._tables.chart import Chart, Places
+from .._tables.chart import Chart, Located, Places
 from .._tables.support import Scalar, Spot, outermost, pair, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS
@@ -58,10 +58,14 @@ class Whole(NamedTuple):
         )
 
 
-def log_density_at(outline: Outline, density: Partial, places: Places) -> Array:
+def log_density_in(found: Located, density: Partial) -> Array:
     """In x, from that of the coordinate."""
-    u, log_stretch, inside, _ = outline.chart.locate(places, outline.jumps())
+    u, log_stretch, inside, _ = found
     return jnp.where(inside, larger(density(u) + log_stretch, LOG_ZERO), LOG_ZERO)
+
+
+def log_density_at(outline: Outline, density: Partial, places: Places) -> Array:
+    return log_density_in(outline.chart.locate(places, outline.jumps()), density)
 
 
 class Sketch(NamedTuple):
