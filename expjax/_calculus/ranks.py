@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -13,18 +14,21 @@ from .._jax.joining import append, stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import frozen
 from .._math.logspace import LOG_ZERO, log_complement, log_difference, stirling_remainder
-from .._tables.chart import Places
+from .._tables.chart import Chart, Places
 from .._tables.cumulative import tabulated_tail
 from .._tables.integrals import SEEDS
 from .._tables.recipes import LADDER, Reach
-from .._tables.support import Scalar, gap
+from .._tables.support import Scalar, finite_part
 from .._tables.table import Table
 from .._tables.tabulation import tabulate_formula
-from .law import Law
-from .marks import Marks, marks_at, sharpest, together
+from .atoms import Atoms
+from .law import Law, tabulated
+from .layout import Layout, lay_out
+from .marks import marks_at, together
 from .moments import UNKNOWN
 from .outline import Outline, TailKinds, room_for_marks
-from .sides import log_sides
+from .sides import log_density_and_sides, log_sides
+from .sketch import Sketch
 
 # Within this distance in the logarithm, the two sides' deviations are taken from one number, so
 # that their roundings cancel as they themselves do.
@@ -59,6 +63,11 @@ def _density(outline: Outline, table: Table, rank: Rank, u: Array) -> Array:
     return table.log_density(u) + outline.atoms.log_rest + rank.log_density(*sides)
 
 
+def _density_in_x(outline: Outline, table: Table, rank: Rank, x: Places) -> Array:
+    own, sides = log_density_and_sides(outline, table, x)
+    return own + rank.log_density(*sides)
+
+
 def _density_of_log_odds(rank: Rank, w: Array) -> Array:
     below, above = jax.nn.log_sigmoid(w), jax.nn.log_sigmoid(-w)
     return rank.log_density(below, above) + below + above
@@ -83,15 +92,17 @@ def _seeds_and_tails(outline: Outline, table: Table, rank: Rank) -> tuple[Array,
     )
 
 
-@glue("room", shared=True)
-def _with_jumps(outline: Outline, log_width: Scalar, *, room: int) -> Marks:
+@glue(shared=True)
+def _with_jumps(sketch: Sketch, atoms: Atoms) -> Sketch:
     """The cdf jumps at each atom, and so does the density of a rank."""
-    atoms, ends = outline.atoms, outline.chart.ends
-    past = gap(atoms.spots, ends.column())
-    jumps = marks_at(atoms.spots, 1.0, log_width).only(
-        atoms.present & (past[0] > 0) & (past[1] < 0)
-    )
-    return sharpest(together([outline.marks, jumps]), room)[0]
+    jumps = marks_at(atoms.spots, 1.0, sketch.log_width).only(atoms.present)
+    return sketch._replace(marks=together([sketch.marks, jumps]))
+
+
+@glue()
+def _with_seeds(layout: Layout, old: Chart, seeds: Array) -> Array:
+    u, _, inside, _ = layout.chart.locate(old.places(finite_part(seeds)))
+    return append(layout.seeds, layout.chart.seeds(jnp.where(inside, u, np.inf)))
 
 
 @kernel(shared=True)
@@ -116,16 +127,20 @@ def _log_masses_of_atoms(outline: Outline, table: Table, log_odds: Table) -> Arr
 def ranked(law: Law, rank: Rank, reach: Reach) -> Law:
     """`law` should be deeper than `reach` by the log of the number of copies."""
     old, (seeds, tails) = law.outline, _seeds_and_tails(*frozen((law.outline, law.table, rank)))
-    outline, atomless = old._replace(tails=tails), old.atoms.are_absent()
-    if not (atomless or old.is_plain()):
+    atomless, error = old.atoms.are_absent(), law.table.error * jnp.sqrt(jnp.minimum(*rank))
+    depth = jnp.maximum(reach.depth, law.table.depth + jnp.log(rank.a + rank.b))
+    own = Reach(depth, law.table.capacity)
+    if atomless or old.is_plain():
+        # The break points are those of the operand, so its pieces serve.
+        outline, density = old._replace(tails=tails), Partial(_density, old, law.table, rank)
+        source = tabulate_formula(density, seeds, own, old.pins(), error, has_unit_mass=atomless)
+    else:
         room = room_for_marks(old.atoms.room, old)
-        outline = outline._replace(marks=_with_jumps(old, law.sketch().log_width, room=room))
-    own = Reach(
-        jnp.maximum(reach.depth, law.table.depth + jnp.log(rank.a + rank.b)), law.table.capacity
-    )
-    density = Partial(_density, old, law.table, rank)
-    error = law.table.error * jnp.sqrt(jnp.minimum(rank.a, rank.b))
-    source = tabulate_formula(density, seeds, own, outline.pins(), error, has_unit_mass=atomless)
+        layout = lay_out(_with_jumps(law.sketch(), old.atoms), depth, room)
+        layout = layout._replace(seeds=_with_seeds(*frozen((layout, old.chart, seeds))))
+        density = Partial(_density_in_x, old, law.table, rank)
+        new = tabulated(density, layout, tails, own, error, has_unit_mass=False)
+        outline, source, old = new.outline, new.source, layout.widening.of(old)
     atoms = old.atoms
     if not atomless:
         seeds = jnp.log(rank.a / rank.b) + jnp.sqrt(1 / rank.a + 1 / rank.b) * LADDER
