@@ -18,11 +18,11 @@ from .._math.logspace import LOG_ZERO, log_complement, log_difference, safe_log
 from .._tables.copula import Copula
 from .._tables.integrals import SEEDS, Copies, InPieces, IsSum, OnHalfLine
 from .._tables.recipes import Job, Plan, Start
-from .._tables.support import FULL, LINE, Spot, Support, spot
+from .._tables.support import FULL, LINE, Spot, Support, may_be_nudged, spot
 from .._tables.table import Table
 from .._tables.tabulation import EXACT, make_together, tabulate
 from . import moments
-from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, Masses, gathered, room_for_pairs
+from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered, room_for_pairs
 from .correlation import joint_masses
 from .law import Law, finished, outline_of
 from .layout import lay_out, plain_layout
@@ -30,7 +30,15 @@ from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
 from .sketch import NUDGE_RATIO, Sketch, hull
-from .zero import leaves_zero, loses_a_slope, may_leave_zero, off_zero, two_points
+from .zero import (
+    Departure,
+    Factor,
+    atoms_at_zero,
+    leaves_zero,
+    may_leave_zero,
+    off_zero,
+    two_points,
+)
 
 NO = constant(False, bool)
 # Of two large histograms, refinement is left to find the kinks past this many pairs of marks.
@@ -66,19 +74,6 @@ def operation(is_sum: bool, *outlines: Outline) -> Operation:
     return Operation(is_sum, all(plain), atoms, smooths)
 
 
-def _at_zero(y: Atoms, x: Atoms, log_masses: Array, typical: Array | None) -> Masses:
-    """An atom at 0 times a density is an atom at 0. As it moves it spreads, which two atoms follow
-    to second order."""
-    at, nudge = map(append, y.spots, x.spots)
-    log_masses = jnp.where(at == 0, log_masses, LOG_ZERO)
-    if typical is None:
-        return logsumexp(log_masses), spot(0.0)
-    factors = jnp.repeat(typical, np.array([y.room, x.room]), axis=0)
-    shares = jnp.where(frozen(factors) == frozen(factors)[:, :1], 1.0, NUDGE_RATIO)
-    spots = Spot(jnp.where(at == 0, at, 0.0)[:, None] * factors, nudge[:, None] * shares)
-    return log_masses[:, None] + np.log([[0.5, 0.5]]), spots
-
-
 @glue("is_sum", "room", shared=True)
 def _split_by_atoms(
     x: Atoms,
@@ -107,7 +102,7 @@ def _split_by_atoms(
         masses += log_share + safe_log(x.at[:, None] / jnp.where(spots.at > 0, spots.at, 1.0))
     lists = [(masses, spots)]
     if not is_sum:
-        lists.append(_at_zero(y, x, alone, typical))
+        lists.append(atoms_at_zero(y, x, alone, typical))
         pairs = zip((y, x), shares[1:], strict=True)
         shares[1:] = [jnp.where(atoms.at != 0, share, LOG_ZERO) for atoms, share in pairs]
     log_rest = logsumexp(jnp.hstack(shares))
@@ -170,9 +165,9 @@ def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
 
 @glue("is_sum", shared=True)
 def _sketch_of_result(
-    x: Sketch, y: Sketch, log_weight: Array, copies: tuple[Copies, ...], *, is_sum: bool
+    sketches: list[Sketch], log_weight: Array, copies: tuple[Copies, ...], *, is_sum: bool
 ) -> Sketch:
-    whole = (_sketch_of_sum if is_sum else _sketch_of_product)(x, y)
+    whole = (_sketch_of_sum if is_sum else _sketch_of_product)(*sketches)
     if not copies:
         return whole
 
@@ -184,7 +179,7 @@ def _sketch_of_result(
 
     a, b = (
         jax.vmap(moved, (None, 0, 0))(own, *its[:2])
-        for own, its in zip((x, y), copies, strict=True)
+        for own, its in zip(sketches, copies, strict=True)
     )
     ends = Spot(
         *(concatenate([w[None], p, q]) for w, p, q in zip(whole.ends, a.ends, b.ends, strict=True))
@@ -243,22 +238,26 @@ def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, dou
     return Law(Outline(_plain_tails(*kinds, is_sum=op.is_sum), atoms=atoms), source)
 
 
-def _as_factor(law: Law, is_correlated: bool) -> tuple[Law, Array]:
-    """With its break points off 0, and whether a derivative of the product is lost."""
-    whole = law.whole()
-    outline, is_lost = off_zero(whole)
-    is_lost = is_lost | loses_a_slope(whole) | (is_correlated and leaves_zero(law.outline.atoms))
-    return law.with_outline(chart=outline.chart, marks=outline.marks), is_lost
+def _as_factors(
+    laws: list[Law], sketches: list[Sketch]
+) -> tuple[list[Law], list[Sketch], Departure]:
+    """With their break points off 0. Atoms stay, for `atoms_at_zero`."""
+    factors, departure = off_zero(*map(Factor, (law.outline for law in laws), sketches))
+    laws = [
+        law.with_outline(chart=own.chart, marks=own.marks)
+        for law, (own, _) in zip(laws, factors, strict=True)
+    ]
+    return laws, [own.sketch for own in factors], departure
 
 
 def _in_pieces(
     op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any, copula: Copula | None
 ) -> Law:
     make_together([x.source, y.source])
-    is_lost = NO
-    if not op.is_sum:
-        (x, first), (y, second) = (_as_factor(law, copula is not None) for law in (x, y))
-        is_lost = first | second
+    is_nudged, departure = may_be_nudged(*x.outline.spots(), *y.outline.spots()), Departure()
+    sketches = [x.sketch(), y.sketch()] if is_nudged or not op.smooths else []
+    if is_nudged and not op.is_sum:
+        (x, y), sketches, departure = _as_factors([x, y], sketches)
     (a, b), tables = (x.outline, y.outline), [law.table.padded(plan.capacity) for law in (x, y)]
     atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []
     if op.atoms:
@@ -275,9 +274,7 @@ def _in_pieces(
     if op.smooths:
         layout = plain_layout(_seeds_of_smooth_product(*frozen(((a, tables[0]), (b, tables[1])))))
     else:
-        sketch = _sketch_of_result(
-            x.sketch(), y.sketch(), shares[0], tuple(copies), is_sum=op.is_sum
-        )
+        sketch = _sketch_of_result(sketches, shares[0], tuple(copies), is_sum=op.is_sum)
         if copula is not None:
             # The copula's density is singular wherever a score is infinite.
             sketch = sketch._replace(
@@ -296,7 +293,11 @@ def _in_pieces(
         copula,
     )
     source = tabulate(Job(recipe, plan, outline.pins(always=True)), *tables, has_few_seeds=False)
-    law = finished(outline, source, layout.crowded_if(is_lost), error)
+    if copula is not None and not op.is_sum:
+        layout = layout.crowded_if(leaves_zero(a.atoms) | leaves_zero(b.atoms))
+    if not op.smooths:
+        outline = departure.undone_in(outline, sketch.log_width)
+    law = finished(outline, source, layout.crowded_if(departure.is_lost), error)
     law = law.with_outline(support=_known_support(op, a, b, outline.support))
     are_positive = (a.lowest() >= 0) & (b.lowest() >= 0) & (copula is None)
     return law.with_measured_tail(are_positive) if op.is_sum else law

@@ -22,7 +22,7 @@ from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import LOG_RANGE, safe_log
 from .._tables.chart import HALF_LINE, MEETING, ON_START, PIECES, READABLE, Chart, Places
 from .._tables.panels import DEPTH
-from .._tables.support import Scalar, Spot, finite_part, gap, spot
+from .._tables.support import Scalar, Spot, finite_part, gap, is_tied, spot
 from .marks import ABSENT, NO_MARKS, SMOOTH, Marks, sharpest
 from .sketch import Sketch
 from .ties import Widening, widening_for
@@ -45,8 +45,6 @@ THINNEST = 1e-6
 CLEARANCE = 0.03
 # A singular term matters until the mass that it holds has fallen this far, in its logarithm.
 FADED = 50.0
-# From this order on, that term's density is under rounding there, so a margin can cover it.
-COVERABLE = 2.5
 # A piece towards a singular point goes on this far below the depth of its table, or below the
 # usual depth if that is lower, since queries keep away from where it stops.
 PAST_DEPTH = 5.0
@@ -91,7 +89,9 @@ def _log_fineness(marks: Marks, ends: Spot) -> Array:
         marks.room, marks.room + 2, dtype=bool
     )
     nearest = jnp.min(jnp.where(counts, _log_gaps(marks.spots.column(), others), ABSENT), axis=1)
-    own = marks.log_scale - jnp.where(marks.is_singular, FADED / marks.order, 0.0)
+    # What passes between tied points has a derivative far above its mass.
+    own = jnp.minimum(marks.log_scale, jnp.where(marks.is_cut, nearest, ABSENT))
+    own -= jnp.where(marks.is_singular, FADED / marks.order, 0.0)
     return jnp.where(marks.are_breaks, jnp.minimum(own, nearest - np.log(THINNEST)), own)
 
 
@@ -132,7 +132,7 @@ def _chart(marks: Marks, ends: Spot, centre: Scalar, depth: Scalar) -> Chart:
     width = jnp.where(bounded, widths[piece // 2], 1.0)
     room = jnp.where(bounded, jnp.log(WIDEST_MARGIN * frozen(width)), LOG_RANGE)
     mark, is_end = Marks(*(field[index[own]] for field in still)), is_end[own]
-    is_cut = mark.is_singular & (mark.order < COVERABLE)
+    is_cut = mark.is_cut
     cut = jnp.minimum(mark.log_scale, room) + (depth - PAST_DEPTH) / jnp.minimum(mark.order, 1.0)
     near = jnp.where(is_cut, cut, jnp.minimum(fineness[index[own]], room))
     margin = jnp.where(is_end | is_cut, 0.0, jnp.exp(near))
@@ -207,7 +207,11 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     origin = frozen(chart.offset)[chart.piece_of(Places.on(spot(still.centre)))]
     chart = chart._replace(offset=chart.offset - origin, start=frozen(chart.start) - origin)
     seeds, is_narrow = _seeds(*frozen((chart, marks)), still.landmarks, still.centre)
-    is_anchor = jnp.any(marks.at[:, None] == chart.at, axis=1)
+    is_anchor = jnp.any(is_tied(marks.at[:, None], chart.at), axis=1)
+    # Without an anchor, two tied break points become one edge, which cannot move with both.
+    are_tied = is_tied(marks.at[:, None], marks.at) & (marks.nudge[:, None] != marks.nudge)
+    is_jump = marks.are_breaks & (marks.order <= 1) & ~is_anchor
+    is_crowded |= jnp.any(are_tied & marks.are_breaks & is_jump[:, None])
     marks = marks.only(marks.are_breaks | is_narrow | is_anchor)
     return Layout(chart, marks, singular_ends, seeds, is_crowded)
 

@@ -17,9 +17,10 @@ from jaxtyping import Array, Bool
 
 from .._jax.control import if_moving, select
 from .._jax.derivatives import has_tangent
+from .._jax.fusion import stored
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
-from .._jax.tracing import constant, frozen, on_host, where_constant
+from .._jax.tracing import constant, frozen, greatest, on_host, where_constant
 from .._math.logspace import LOG_ZERO, expm1, safe_log
 from .._tables.chart import Places
 from .._tables.recipes import Reach
@@ -65,7 +66,7 @@ def _nearest(
 
 
 def _either(is_near: Array, near: Places, far: Places) -> Places:
-    return Places(*(jnp.where(is_near, *both) for both in zip(near, far, strict=True)))
+    return Places(*(stored(jnp.where(is_near, *both)) for both in zip(near, far, strict=True)))
 
 
 def _from_zero(log_size: Array) -> Places:
@@ -300,8 +301,7 @@ class Image(NamedTuple):
     function: Map
     operand: Whole
     layout: Layout
-    tails: TailKinds
-    atoms: Atoms
+    outline: Outline
 
     @property
     def density(self) -> Partial:
@@ -310,13 +310,10 @@ class Image(NamedTuple):
     def with_operand(self, density: Partial) -> "Image":
         return self._replace(operand=self.operand._replace(density=density))
 
-    def outline(self) -> Outline:
-        return outline_of(self.layout, self.tails, self.atoms)
-
     def law(self, reach: Reach) -> Law:
-        reach = reach._replace(depth=jnp.maximum(reach.depth, self.operand.depth))
-        law = tabulated(self.density, self.layout, self.tails, reach, self.operand.error)
-        return replace(law, outline=self.outline())
+        reach = reach._replace(depth=greatest([on_host(reach.depth), on_host(self.operand.depth)]))
+        law = tabulated(self.density, self.layout, self.outline.tails, reach, self.operand.error)
+        return replace(law, outline=self.outline)
 
 
 def power(exponent: Array) -> Power:
@@ -338,20 +335,18 @@ def _races(function: Map, sketch: Sketch) -> Bool[Array, ""]:
 
 
 def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
-    is_lost = constant(False, bool)
+    outline, before, departure = whole.outline, sketch_of(whole), Departure()
     if not isinstance(function, Exponential):
-        outline, is_lost = off_zero(whole)
-        whole = whole._replace(outline=outline)
-    outline, before = whole.outline, sketch_of(whole)
-    sketch, tails = _sketch(function, before, outline)
-    layout = lay_out(sketch, depth, outline.marks.room)
-    if not isinstance(function, Exponential):
+        [(outline, before)], departure = off_zero(Factor(outline, before))
         races = if_moving(
             before.marks, lambda: _races(*frozen((function, before))), constant(False, bool)
         )
-        layout = layout.crowded_if(races).crowded_if(is_lost)
+        departure = departure._replace(is_lost=departure.is_lost | on_host(races))
+    sketch, tails = _sketch(function, before, outline)
+    layout = lay_out(sketch, depth, outline.marks.room).crowded_if(departure.is_lost)
     atoms = NO_ATOMS if outline.atoms.are_absent() else _atoms(function, outline.atoms)
-    return Image(function, whole, layout, tails, atoms)
+    result = departure.undone_in(outline_of(layout, tails, atoms), sketch.log_width)
+    return Image(function, whole._replace(outline=outline), layout, result)
 
 
 def mapped(function: Map, law: Law) -> Law:

@@ -25,6 +25,8 @@ FAINT = 12.0
 # Above this order, a break point is worth less room than a narrow feature, and does not make
 # a sharper one at its place singular.
 MILD = 4.0
+# From this order on, a singular term is under rounding where its mass has faded.
+COVERABLE = 2.5
 # A smooth mark serves for another that is within this share of its own width from it, unless that
 # is narrower by this factor.
 OVERLAP, MUCH_NARROWER = 0.25, 4.0
@@ -59,6 +61,11 @@ class Marks(NamedTuple):
     @property
     def are_breaks(self) -> Bool[Array, " marks"]:
         return self.present & (self.order < SMOOTH)
+
+    @property
+    def is_cut(self) -> Bool[Array, " marks"]:
+        """Singular points that no margin can cover, so that their pieces stop short of them."""
+        return self.is_singular & (self.order < COVERABLE)
 
     @property
     def may_hide(self) -> Bool[Array, " marks"]:

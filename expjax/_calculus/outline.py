@@ -134,7 +134,7 @@ class Outline(NamedTuple):
         none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
 
-    def _with_spots(self, spots: Iterable[Spot]) -> "Outline":
+    def with_spots(self, spots: Iterable[Spot]) -> "Outline":
         """New places for the chart, the marks and the atoms."""
         parts = zip((self.chart, self.marks, self.atoms), spots, strict=True)
         chart, marks, atoms = (cast(Any, own)._replace(**new._asdict()) for own, new in parts)
@@ -149,12 +149,7 @@ class Outline(NamedTuple):
             return self
         order = order_of_derivative(concatenate([self.chart.at, self.marks.at], axis=-1))
         nudges = _other_nudges(*frozen((self, order, factor)))
-        return self._with_spots(map(Spot, (own.at for own in self.spots()), nudges))
-
-    def off_zero(self, widening: ArrayLike) -> "Outline":
-        if not may_be_nudged(*self.spots()):
-            return self
-        return self._with_spots(own.off_zero(widening) for own in self.spots())
+        return self.with_spots(map(Spot, (own.at for own in self.spots()), nudges))
 
     def affine(self, scale: Spot, shift: Spot | None) -> "Outline":
         """The tail at 0 is left as it is, which is right only without a shift."""

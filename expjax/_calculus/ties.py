@@ -1,38 +1,48 @@
-"""Second derivatives where break points coincide.
+"""Derivatives that would cancel where break points coincide.
 
-What lies between two nudged points is held by the logarithm of its mass, whose second derivative
-cancels to nothing at their usual distance. So an operation that meets a tie under a second
-derivative widens all its nudges, and works just beside the tie. Without a tie nothing changes.
+What lies between two nudged points is held by the logarithm of its mass. At their usual distance
+its second derivative has no digits, and beside a singular point neither has the first. So an
+operation that meets such a tie widens all its nudges, and works just beside the tie. Without a tie
+nothing changes.
 
 An operand's pieces can follow wider nudges, but the edges of its table cannot. Where that matters,
 or where points are near without being tied, the result is flagged.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import GetAttrKey, Partial
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._checks import warn_if
-from .._jax.control import if_any, if_moving, select
+from .._jax.control import if_any, if_moving, select, switch
 from .._jax.derivatives import order_of_derivative
 from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
+from .._math.logspace import LOG_RANGE, safe_log
 from .._tables.chart import Chart
-from .._tables.support import TINY_SHARE, WIDE_SHARE, Scalar, is_tied
+from .._tables.support import TINY_SHARE, WIDE_SHARE, Scalar, Spot, gap, is_tied
 from .sketch import Sketch
 
 T = TypeVar("T")
 
-WIDENING = WIDE_SHARE / TINY_SHARE
+# For a first derivative, which must leave the values as they are, and for a second.
+WIDENINGS = {1: 1e-14 / TINY_SHARE, 2: WIDE_SHARE / TINY_SHARE}
+# Of a mass that cancels, a table keeps this share. A first and a second derivative may lose so
+# much of their size. Nudges are widened once they come within this factor of that.
+KEPT, MOST_LOSS, SAFETY = 1e-14, {1: 1e-6, 2: 1e-4}, 100.0
+# So many of the strongest singular points are looked at.
+SINGULAR_POINTS = 16
 # All these are shares of a width. A nudge above the first comes from a far wider law, and one above
 # the second has been widened.
-WIDEST_NUDGE, WIDE_NUDGE = 1e-5 / WIDENING, 1e-14
+WIDEST_NUDGE, WIDE_NUDGE = 1e-5 / WIDENINGS[2], 1e-14
 # Points that are this near leave a second derivative under five digits: those that a nudge keeps
 # apart, and those that differ by themselves.
 NEAREST_TIED, NEAREST = WIDE_SHARE / 100, WIDE_SHARE
@@ -46,8 +56,8 @@ _NUDGE = GetAttrKey("nudge")
 
 
 class Widening(NamedTuple):
-    """The factor for the nudges, whether some are wide after it, and whether a second derivative is
-    lost all the same."""
+    """The factor for the nudges, whether some are wide after it, and whether a derivative is lost
+    all the same."""
 
     factor: Scalar = constant(1.0)
     is_wide: Bool[Array, ""] = constant(False, bool)
@@ -75,22 +85,62 @@ def _widened_chart(chart: Chart, widening: Widening) -> Chart:
     return if_any(widening.is_wide, wider, chart)
 
 
-def at_second_order(points: list[Array], find: Callable[[], Widening]) -> Widening:
-    """`find()` if some of the points are differentiated twice, with a warning if that is lost."""
+def for_derivative(points: list[Array], find: Callable[..., Widening]) -> Widening:
+    """`find(order=...)` for that of the points' derivative, with a warning if a second is lost."""
 
     def found() -> Widening:
-        widening = if_any(order_of_derivative(concatenate(points))[0] > 1, find, Widening())
-        warn_if(on_host(widening.is_lost), lambda: LOST)
+        order = on_host(order_of_derivative(concatenate(points)))[0].clip(max=2).astype(int)
+        branches: list[Callable[[], Widening]] = [partial(find, order=k) for k in (1, 2)]
+        widening = switch(order, [Widening, *branches])
+        warn_if(on_host(widening.is_lost) & (order == 2), lambda: LOST)
         return frozen(widening)
 
     return if_moving(points, found, Widening())
 
 
-def widening_if(has_tie: Array, is_pliable: Array, shares: Array) -> Widening:
+def widening_if(has_tie: Array, is_pliable: Array, shares: Array, order: int) -> Widening:
     """`shares` are the nudges, each over the width there."""
-    widens = has_tie & is_pliable & jnp.all(jnp.abs(shares) <= WIDEST_NUDGE)
-    is_wide = widens | jnp.any(jnp.abs(shares) > WIDE_NUDGE)
-    return Widening(jnp.where(widens, WIDENING, 1.0), is_wide)
+    widest = jnp.abs(shares).max()
+    widens = has_tie & is_pliable & (widest <= WIDEST_NUDGE)
+    is_wide = widens | (widest > WIDE_NUDGE) if order == 2 else widens
+    return Widening(jnp.where(widens, WIDENINGS[order], 1.0), is_wide)
+
+
+def log_loss(log_mass: Array, log_share: Array, order: int) -> Array:
+    """What a derivative loses over what it may, for a mass that lies on this share of the width."""
+    return log_mass - order * log_share + np.log(KEPT / MOST_LOSS[order])
+
+
+def _beside_singular_points(sketch: Sketch, order: int) -> Callable[[ArrayLike], Scalar]:
+    """From a factor for the nudges to the worst `log_loss` between such a point and another."""
+    marks, (low, high) = sketch.marks, sketch.ends.at
+    counts = marks.are_breaks & (marks.at >= low) & (marks.at <= high)
+    strength = jnp.where(counts & marks.is_singular, 1 - marks.order, 0.0)
+    strength, chosen = lax.top_k(strength, SINGULAR_POINTS)
+    own, others = marks.spots.part(chosen).column(), Spot(*map(append, marks.spots, sketch.ends))
+    gaps = jnp.abs(gap(own, others))
+    counts = append(counts, np.ones(2, bool)) & (gaps > 0) & (own.nudge != others.nudge)
+    nearest = safe_log(jnp.min(gaps, axis=1, where=counts, initial=np.exp(LOG_RANGE)))
+    is_tie = nearest < sketch.log_width + np.log(WIDEST_NUDGE)
+
+    def worst(factor: ArrayLike) -> Scalar:
+        log_gap = nearest + jnp.where(is_tie, jnp.log(factor), 0.0)
+        log_mass = (1 - strength) * jnp.minimum(log_gap - marks.log_scale[chosen], 0.0)
+        losses = log_loss(log_mass, log_gap - sketch.log_width, order)
+        return jnp.max(losses, where=(strength > 0) & (log_gap < sketch.log_width), initial=-np.inf)
+
+    return worst
+
+
+@glue()
+def _for_singular_ties(sketch: Sketch) -> Widening:
+    worst, shares = (
+        _beside_singular_points(sketch, 1),
+        append(sketch.marks.nudge, sketch.ends.nudge),
+    )
+    has_tie = worst(1.0) > -np.log(SAFETY)
+    widening = widening_if(has_tie, sketch.is_pliable, shares / jnp.exp(sketch.log_width), 1)
+    return widening._replace(is_lost=worst(widening.factor) > 0)
 
 
 @glue()
@@ -107,14 +157,18 @@ def _for_ties(sketch: Sketch) -> Widening:
     moves = counts[1:] & ((nudge[1:] != 0) | (nudge[:-1] != 0))
     lead, nudge_lead = (jnp.where(is_tied(v[1:], v[:-1]), 0.0, jnp.diff(v)) for v in (at, nudge))
     has_tie = jnp.any(moves & (lead == 0) & (nudge_lead != 0))
-    widening = widening_if(has_tie, sketch.is_pliable, jnp.where(counts, nudge / widths, 0.0))
+    widening = widening_if(has_tie, sketch.is_pliable, jnp.where(counts, nudge / widths, 0.0), 2)
     shares = jnp.abs(lead + widening.factor * nudge_lead) / jnp.minimum(widths[1:], widths[:-1])
     is_near = moves & (shares > 0) & (shares < jnp.where(lead == 0, NEAREST_TIED, NEAREST))
-    return widening._replace(is_lost=is_near.any())
+    cancels = _beside_singular_points(sketch, 2)(widening.factor) > 0
+    return widening._replace(is_lost=is_near.any() | cancels)
 
 
 def widening_for(sketch: Sketch) -> Widening:
-    return at_second_order([sketch.ends.at, sketch.marks.at], lambda: _for_ties(frozen(sketch)))
+    def find(order: int) -> Widening:
+        return (_for_singular_ties if order == 1 else _for_ties)(frozen(sketch))
+
+    return for_derivative([sketch.ends.at, sketch.marks.at], find)
 
 
 def lost_in_segments(
@@ -123,7 +177,9 @@ def lost_in_segments(
     """For an operation that cuts its operand at plain numbers. It misses what lies between wide
     nudges, and cannot widen those of its own `images` if they `have_tie`."""
 
-    def find() -> Widening:
+    def find(order: int) -> Widening:
+        if order == 1:
+            return Widening()
         return Widening(is_lost=_for_ties(frozen(operand)).is_wide | have_tie())
 
-    return at_second_order([operand.ends.at, operand.marks.at, images.ravel()], find).is_lost
+    return for_derivative([operand.ends.at, operand.marks.at, images.ravel()], find).is_lost

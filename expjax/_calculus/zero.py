@@ -3,22 +3,28 @@
 These take the logarithm of a point's distance from 0, so 0 ties with any point that lies on it.
 """
 
+from collections.abc import Sequence
+from functools import partial
+from operator import or_
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from .._jax.joining import concatenate
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math import legendre
-from .._math.logspace import clamp
+from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .._tables.chart import Chart
-from .._tables.support import Scalar, may_be_nudged
+from .._tables.support import Scalar, Spot, Support, may_be_nudged, spot
 from .._tables.table import OUTWARD, Table
-from .atoms import Atoms
+from .atoms import Atoms, Masses
 from .outline import Outline
-from .sketch import Whole, sketch_of
-from .ties import NEAREST, NEAREST_TIED, Widening, at_second_order, widening_if
+from .sketch import NUDGE_RATIO, Sketch
+from .ties import NEAREST, NEAREST_TIED, SAFETY, Widening, for_derivative, log_loss, widening_if
 
 # A second derivative has under five digits if two pieces meet within this share of a width from 0,
 # since those of both must cancel.
@@ -27,51 +33,114 @@ MEETING_NEAR_ZERO = 1e-6
 ATOM_NEAR_ZERO = 3e-5
 # The square of a larger number would leave float64.
 LARGEST_ROOT = 1e150
+# A point of the result within this share of its width from 0 is taken for a nudge.
+WAS_ON_ZERO = 1e-12
 
 
-@glue()
-def _for_zero(outline: Outline, log_width: Scalar) -> Widening:
-    at, nudge = (
-        concatenate(own) / jnp.exp(log_width) for own in zip(*outline.spots(), strict=True)
+class Factor(NamedTuple):
+    """An operand of a product or a power."""
+
+    outline: Outline
+    sketch: Sketch
+
+
+class Departure(NamedTuple):
+    """Whether some break point has been moved off 0, and whether a derivative is lost."""
+
+    has_left: Bool[Array, ""] = constant(False, bool)
+    is_lost: Bool[Array, ""] = constant(False, bool)
+
+    def undone_in(self, result: Outline, log_width: Scalar) -> Outline:
+        if is_constant([self.has_left], [False]):
+            return result
+        moved = _onto_zero(result, self.has_left, frozen(log_width))
+        return moved._replace(atoms=result.atoms) if result.atoms.are_absent() else moved
+
+
+@glue(shared=True)
+def _onto_zero(outline: Outline, has_left: Array, log_width: Scalar) -> Outline:
+    reach = jnp.where(has_left, WAS_ON_ZERO * jnp.exp(log_width), 0.0)
+    # What lies beside such a point is as fine as its distance from 0 was.
+    ends, marks = (jnp.abs(own.at) < reach for own in (outline.chart.ends, outline.marks))
+    outline = outline.with_spots(own.onto_zero(reach) for own in outline.spots())
+    is_singular = outline.marks.is_singular | marks & outline.marks.are_breaks
+    return outline._replace(
+        support=Support(*outline.chart.ends.at),
+        marks=outline.marks._replace(is_singular=is_singular),
+        singular_ends=outline.singular_ends | ends,
     )
-    meets = jnp.pad(outline.chart.margin != 0, (0, at.size - outline.chart.at.size))
-    reach = jnp.where(meets, MEETING_NEAR_ZERO, jnp.where(nudge != 0, NEAREST, 0.0))
-    is_atom = np.arange(at.size) >= at.size - outline.atoms.room
-    reach = jnp.where(is_atom & (nudge != 0), ATOM_NEAR_ZERO, reach)
-    on_zero = jnp.where(at == 0, nudge, 0.0)
-    widening = widening_if(on_zero.any(), outline.is_pliable(), on_zero)
-    is_near = ((at != 0) & (jnp.abs(at) < reach)).any() | (on_zero.any() & ~widening.is_wide)
-    return widening._replace(is_lost=is_near)
 
 
-def off_zero(whole: Whole) -> tuple[Outline, Bool[Array, ""]]:
-    """For a product or a power, in which a break point at 0 ties with 0 itself. The flag says that
-    a second derivative is lost."""
-    widening = at_second_order(
-        [own.at for own in whole.outline.spots()],
-        lambda: _for_zero(*frozen((whole.outline, sketch_of(frozen(whole)).log_width))),
-    )
-    outline = whole.outline.off_zero(widening.factor)
-    chart = widening._replace(factor=constant(1.0)).of(outline.chart)
-    return outline._replace(chart=chart), widening.is_lost
-
-
-@glue()
-def _is_too_near_zero(outline: Outline, log_width: Scalar) -> Bool[Array, ""]:
-    marks, atoms, width = outline.marks, outline.atoms, jnp.exp(log_width)
+def _loses_a_slope(outline: Outline, width: Scalar) -> Bool[Array, ""]:
+    """In a product: for a jump that passes 0 inside a piece, or an atom beside 0."""
+    marks, atoms = outline.marks, outline.atoms
     jumps = outline.inner_breaks() & (marks.order <= 1) & (marks.nudge != 0)
     is_swift = (atoms.nudge != 0) & (atoms.at != 0) & (jnp.abs(atoms.at) < NEAREST * width)
     return jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width)) | is_swift.any()
 
 
-def loses_a_slope(factor: Whole) -> Bool[Array, ""]:
-    """Whether a product misses even the first derivative: in a jump that passes 0 inside a piece,
-    or in an atom beside 0."""
-    marks, atoms = factor.outline.marks, factor.outline.atoms
-    if not may_be_nudged(marks.spots, atoms.spots):
-        return constant(False, bool)
-    still = frozen(factor)
-    return on_host(_is_too_near_zero(still.outline, sketch_of(still).log_width))
+def _loses_a_bend(outline: Outline, at: Array, nudge: Array) -> Bool[Array, ""]:
+    """Whether one of all its points, in widths, is too near 0 without being on it."""
+    meets = jnp.pad(outline.chart.margin != 0, (0, at.size - outline.chart.at.size))
+    reach = jnp.where(meets, MEETING_NEAR_ZERO, jnp.where(nudge != 0, NEAREST, 0.0))
+    is_atom = np.arange(at.size) >= at.size - outline.atoms.room
+    reach = jnp.where(is_atom & (nudge != 0), ATOM_NEAR_ZERO, reach)
+    return jnp.any((at != 0) & (jnp.abs(at) < reach))
+
+
+@glue("order")
+def _for_zero(factor: Factor, all_factors: Sequence[Sketch], *, order: int) -> Widening:
+    outline, width = factor.outline, jnp.exp(factor.sketch.log_width)
+    at, nudge = (concatenate(own) / width for own in zip(*outline.spots(), strict=True))
+    on_zero = jnp.where(at == 0, nudge, 0.0)
+    # The mass that passes 0 with a break point is that of the strongest singular point there.
+    power = stack([own.marks.order_at(spot(0.0)) for own in all_factors]).min()
+    log_share = safe_log(jnp.abs(on_zero[: -outline.atoms.room]).max())
+
+    def loss(log_share: Scalar) -> Scalar:
+        matters = (power < 1) & (log_share > LOG_ZERO / 2)
+        return jnp.where(matters, log_loss(power * log_share, log_share, order), -np.inf)
+
+    has_tie = loss(log_share) > -np.log(SAFETY) if order == 1 else on_zero.any()
+    widening = widening_if(has_tie, outline.is_pliable(), on_zero, order)
+    is_lost = loss(log_share + jnp.log(widening.factor)) > 0
+    if len(all_factors) > 1:
+        is_lost |= _loses_a_slope(outline, width)
+    if order == 2:
+        is_lost |= _loses_a_bend(outline, at, nudge) | (has_tie & ~widening.is_wide)
+    return widening._replace(is_lost=is_lost)
+
+
+@glue(shared=True)
+def _moved(factor: Factor, widening: Scalar) -> tuple[Factor, Bool[Array, ""]]:
+    outline, sketch = factor
+    has_left = stack([jnp.any((own.at == 0) & (own.nudge != 0)) for own in outline.spots()]).any()
+    marks = sketch.marks._replace(**sketch.marks.spots.off_zero(widening)._asdict())
+    sketch = sketch._replace(ends=sketch.ends.off_zero(widening), marks=marks)
+    outline = outline.with_spots(own.off_zero(widening) for own in outline.spots())
+    return Factor(outline, sketch), has_left
+
+
+def off_zero(*factors: Factor) -> tuple[list[Factor], Departure]:
+    """With their nudged points on 0 moved beside it, where they have a logarithm."""
+    moved, departure = list(factors), Departure()
+    sketches = frozen([own.sketch for own in factors])
+    for place, own in enumerate(factors):
+        old = own.outline
+        if not may_be_nudged(*old.spots()):
+            continue
+        find = partial(_for_zero, frozen(own), sketches)
+        widening = for_derivative([part.at for part in old.spots()], find)
+        (new, sketch), has_left = _moved(own, widening.factor)
+        outline = old._replace(
+            chart=widening._replace(factor=constant(1.0)).of(new.chart),
+            marks=old.marks if old.marks.are_absent() else new.marks,
+            atoms=old.atoms if old.atoms.are_absent() else new.atoms,
+        )
+        moved[place] = Factor(outline, sketch)
+        flags = map(on_host, (has_left, widening.is_lost))
+        departure = Departure(*map(or_, departure, flags))
+    return moved, departure
 
 
 def leaves_zero(atoms: Atoms) -> Bool[Array, ""]:
@@ -92,3 +161,16 @@ def two_points(chart: Chart, table: Table, order: Array) -> Float[Array, "2"]:
     mean = jnp.sum(weights * x)
     deviation = jnp.sqrt(frozen(jnp.sum(weights * (x - mean) ** 2)))
     return mean + jnp.where(order > 1, deviation, 0.0) * OUTWARD
+
+
+def atoms_at_zero(y: Atoms, x: Atoms, log_masses: Array, typical: Array | None) -> Masses:
+    """An atom at 0 times a density is an atom at 0. As it moves it spreads, which the `two_points`
+    of x and of y in `typical` follow to second order."""
+    at, nudge = map(append, y.spots, x.spots)
+    log_masses = jnp.where(at == 0, log_masses, LOG_ZERO)
+    if typical is None:
+        return logsumexp(log_masses), spot(0.0)
+    factors = jnp.repeat(typical, np.array([y.room, x.room]), axis=0)
+    shares = jnp.where(frozen(factors) == frozen(factors)[:, :1], 1.0, NUDGE_RATIO)
+    spots = Spot(jnp.where(at == 0, at, 0.0)[:, None] * factors, nudge[:, None] * shares)
+    return log_masses[:, None] + np.log([[0.5, 0.5]]), spots

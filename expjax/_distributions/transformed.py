@@ -1,6 +1,5 @@
 """Changes of variable that keep the exact density of what they wrap."""
 
-from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
@@ -193,7 +192,7 @@ class Power(Wrapper):
 
     def _outline(self) -> Outline:
         if not self._is_plain():
-            return self._memoised("outline", lambda: self._image().outline())
+            return self._image().outline
         return plain_power(self.base._outline(), self.exponent)
 
     def _density(self, lift: float | None = 0.0) -> Partial:
@@ -217,7 +216,7 @@ class Power(Wrapper):
         if self._is_plain():
             law = laws.raised(self.base._law(reach), self.exponent)
         else:
-            law = replace(self._image().law(reach), outline=self._outline())
+            law = self._image().law(reach)
         law = law.with_moments(self._fixed_moments)
         return law.with_table_moments().spoiled_unless(self._valid())
 

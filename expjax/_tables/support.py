@@ -3,7 +3,7 @@
 Two break points may be equal now and part as a parameter moves. What then lies between them has no
 width, and yet a derivative of its mass. So a break point that is being differentiated carries a
 nudge: a distance far below rounding, which puts equal ones in an order and changes no value.
-`_calculus/ties.py` says what a second derivative needs besides.
+`_calculus/ties.py` says when that distance must be larger.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ TINY_SHARE = 1e-22
 # taken beside the tie. This keeps both well under the promise.
 WIDE_SHARE = 1e-8
 # Nudges that agree this well come from one parameter, so their points never part.
-SAME_NUDGE = 1e-6
+SAME_NUDGE = 1e-11
 
 
 class Support(NamedTuple):
@@ -52,6 +52,11 @@ class Spot(NamedTuple):
         moves = self.at == 0
         step = jnp.where(moves, widening * self.nudge, 0.0)
         return Spot(self.at + step, jnp.where(moves, 0.0, self.nudge))
+
+    def onto_zero(self, reach: ArrayLike) -> "Spot":
+        """The way back, for points within `reach` of 0. A later shift would round them away."""
+        step = frozen(jnp.where(jnp.abs(self.at) < reach, self.at, 0.0))
+        return Spot(self.at - step, self.nudge + step)
 
     def plus(self, other: "Spot") -> "Spot":
         total = self.at + other.at
