@@ -32,13 +32,12 @@ from .layout import Layout, lay_out
 from .marks import SMOOTH, Marks, marks_at, together
 from .outline import ABOVE, AT_ZERO, BELOW, INDEX_DECIMALS, Outline, TailKinds, same_index
 from .sketch import Sketch, Whole, hull, log_density_at, overlap, sketch_of
-from .zero import off_zero
+from .zero import Departure, Factor, off_zero
 
 # Below exp(this), x, log(1 + x) and exp(x) - 1 are the same number.
 _TINY_LOG = -40.0
 # A point within this share of an anchor's image is taken back from there.
 _NEAR = np.log(0.5)
-_POSITIVE = Spot(constant([0.0, np.inf]), constant([0.0, 0.0]))
 # The derivative in an edge under a logarithm has eight digits at 1e-14 of a law's size from 0, and
 # two at 1e-20. Nearer than this it is flagged.
 BESIDE_ZERO = 1e-15
@@ -253,33 +252,36 @@ def _density(function: Map, whole: Whole, z: Places) -> Array:
     return logsumexp(jax.vmap(on)(function.sides()), axis=0)
 
 
+def _half_line(side: Array) -> Spot:
+    return spot(jnp.where(side < 0, np.array([-np.inf, 0.0]), np.array([0.0, np.inf])))
+
+
 @glue(shared=True)
 def _sketch(function: Map, sketch: Sketch, outline: Outline) -> tuple[Sketch, TailKinds]:
     def on(side: Array) -> tuple:
-        own = sketch.affine(spot(jnp.where(side < 0, -1.0, 1.0)), spot(0.0))
-        ends = select(side == 0, own.ends, overlap(own.ends, _POSITIVE))
-        is_used = ends.width() > 0
-        is_used &= (side >= 0) | (getattr(function, "below", 0.0) != 0)
-        ends = function.image(ends.times(spot(jnp.where(side < 0, -1.0, 1.0))), side)[0]
+        ends = select(side == 0, sketch.ends, overlap(sketch.ends, _half_line(side)))
+        is_used = (ends.width() > 0) & ((side >= 0) | (getattr(function, "below", 0.0) != 0))
+        typical = jnp.where(side == 0, sketch.centre, side * jnp.exp(sketch.log_size))
+        others = spot(append(sketch.landmarks, typical))
+        points = Spot(*map(concatenate, zip(ends, sketch.marks.spots, others, strict=True)))
+        holds = is_used & ((side == 0) | (side * points.at > 0))
+        return *function.image(points, side), holds, is_used
 
-        def holds(x: Array) -> Array:
-            return is_used & ((side == 0) | (side * x > 0))
-
-        marks = sketch.marks.moved(*function.image(sketch.marks.spots, side))
-        x = concatenate([sketch.landmarks, side * jnp.exp(sketch.log_size)[None]])
-        landmarks = jnp.where(holds(x), frozen(function.image(spot(x), side)[0].at), np.inf)
-        return ends, is_used, marks.only(holds(sketch.marks.at)), landmarks
-
-    ends, is_used, marks, landmarks = jax.vmap(on)(function.sides())
-    side = jnp.where((sketch.centre < 0) & is_used[-1], function.sides()[-1], function.sides()[0])
-    typical = jnp.where(side == 0, sketch.centre, side * jnp.exp(sketch.log_size))
-    centre, log_slope = frozen(function.image(spot(typical), side))
+    images, log_slopes, holds, is_used = jax.vmap(on)(function.sides())
+    of_marks, of_landmarks = np.s_[:, 2 : 2 + sketch.marks.room], np.s_[:, 2 + sketch.marks.room :]
+    ends = images.part(np.s_[:, :2])
+    marks = sketch.marks.moved(images.part(of_marks), log_slopes[of_marks]).only(holds[of_marks])
+    landmarks = frozen(jnp.where(holds, images.at, np.inf)[of_landmarks])
+    centre, log_slope = (
+        frozen(jnp.where((sketch.centre < 0) & is_used[-1], own[-1, -1], own[0, -1]))
+        for own in (images.at, log_slopes)
+    )
     marks = together([marks, function.extra_marks(sketch, outline.tails)])
     image = Sketch(
         hull(ends, is_used[:, None]),
         marks,
         landmarks.ravel(),
-        finite_part(centre.at),
+        finite_part(centre),
         sketch.log_width + log_slope,
         sketch.is_pliable,
     )
