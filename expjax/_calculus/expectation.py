@@ -1,6 +1,7 @@
 """Integrals against a law."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.derivatives import order_of_derivative
+from .._jax.control import if_moving
+from .._jax.derivatives import has_tangent, order_of_derivative
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import evaluate, glue, kernel
 from .._jax.reductions import searchsorted
@@ -37,6 +39,8 @@ X_RANGE = (1e-305, 1e305)
 # A smaller mass beyond that range is no more than the tails that are extrapolated anyway.
 UNSEEN = 1e-25
 MAX_POINTS = 128
+# Edges this far apart, relative to their size, are two; and no value changes by more.
+ASIDE = 2e-11
 
 Converged = tuple[Array, Bool[Array, ""]]
 
@@ -156,6 +160,23 @@ def _is_settled(masses: Array, values: Array, total: Array) -> Bool[Array, ""]:
     return jnp.all(doubt <= ACCEPT * jnp.abs(total).ravel())
 
 
+@glue()
+def _steps_aside(outline: Outline, points: Float[Array, " points"]) -> Float[Array, " points"]:
+    """An edge could not move with both a kink of the integrand and a break point that it lies on.
+    So under a derivative, the integrand is taken to have it this much earlier."""
+    is_moving = has_tangent(append(points, outline.marks.at)).any()
+    marks, points = frozen((outline.marks, points))
+    scale = jnp.where(marks.at == 0, jnp.exp(jnp.minimum(marks.log_scale, 0.0)), 0.0)
+    steps = ASIDE * (jnp.abs(marks.at) + scale)
+    is_tie = marks.are_breaks & (jnp.abs(points[:, None] - marks.at) < steps / 2) & is_moving
+    return jnp.max(jnp.where(is_tie, steps, 0.0), axis=1)
+
+
+@kernel()
+def _past_steps(x: Array, points: Array, steps: Array) -> Array:
+    return x + jnp.max(jnp.where(jnp.abs(x[:, None] - points) < steps, steps, 0.0), axis=1)
+
+
 def expect(
     measure: Measure,
     u: Callable[[Array], Array],
@@ -172,10 +193,18 @@ def expect(
     def of_many(x: Array) -> Array:
         return jax.vmap(lambda one: jnp.asarray(u(one)))(x)
 
-    def integrand(w: Array, log_density: Array) -> Array:
-        return _weighted(of_many(points_at(chart, shift, w)), log_density)
+    points, steps = constant([]) if points is None else points, None
+    if points.size and measure.pins is not None:
+        find = partial(_steps_aside, measure.outline, points)
+        steps = if_moving((points, measure.pins), find, None)
 
-    value, converged = integrate_against(measure, integrand, points, level=level, floor=floor)
+    def integrand(w: Array, log_density: Array) -> Array:
+        x = points_at(chart, shift, w)
+        x = x if steps is None else _past_steps(x, points - shift, steps)
+        return _weighted(of_many(x), log_density)
+
+    cuts = points if steps is None else points - steps
+    value, converged = integrate_against(measure, integrand, cuts, level=level, floor=floor)
     masses, probes = _out_of_range(*frozen((chart, measure.table)))
     converged &= _is_settled(masses, *frozen((of_many(probes - shift), value)))
     if atoms.are_absent():
