@@ -79,6 +79,12 @@ def test_a_trace_can_run_without_the_steps_that_nothing_reads():
     assert "sin" not in str(jax.make_jaxpr(run)(3.0, 0.0))
 
 
+def test_a_trace_can_run_on_other_values_than_it_closed_over():
+    factor = jnp.array([2.0, 3.0])
+    traced = jax.make_jaxpr(lambda x: factor @ x)(np.ones(2))
+    assert unstable.with_constants(traced, [10 * own for own in traced.consts])(np.ones(2)) == [50]
+
+
 def test_the_arrays_inside_a_loop_have_known_sizes():
     def total(x):
         return jax.lax.map(lambda _: jnp.outer(x, x).sum(), x)

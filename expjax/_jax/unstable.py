@@ -59,6 +59,11 @@ def needed_steps(traced: core.ClosedJaxpr) -> Callable:
     return core.jaxpr_as_fun(core.ClosedJaxpr(needed, traced.consts))
 
 
+def with_constants(traced: core.ClosedJaxpr, constants: Sequence) -> Callable:
+    """A function that runs the steps on other values than those that they closed over."""
+    return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, constants))
+
+
 def largest_array(jaxpr: core.Jaxpr) -> int:
     """In bytes, among the results of all its steps."""
     kinds: list[Any] = [result.aval for step in jaxpr.eqns for result in step.outvars]
