@@ -1,24 +1,21 @@
 """The law of a model whose argument is drawn from the density of a variable."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._jax.batching import over_axes
 from .._jax.blocks import InBlocks
 from .._jax.control import if_moving
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
-from .._jax.polynomials import horner
-from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen
-from .._math import legendre
-from .._math.logspace import LOG_ZERO, clamp, log_complement, safe_log
-from .._tables.chart import Places
+from .._math.logspace import LOG_ZERO, log_complement, safe_log
 from .._tables.finishing import PROMISED_HEIGHT, TAIL_WEIGHT
 from .._tables.recipes import Job, Plan, Reach, Start
 from .._tables.support import Scalar, Spot, nudged, spot
@@ -43,8 +40,6 @@ WIDTH = 2
 MOST_SEGMENTS = 256
 # Each segment is costly, so the steps towards 0 lengthen fast.
 HASTE = 4.0
-# A panel of the variable is cut in so many parts to integrate the mass of an atom.
-_PARTS = np.arange(4) / 4
 _NUDGE_SHARE = 0.6931
 NO_KINKS = Spot(constant([np.inf]), constant([0.0]))
 
@@ -113,32 +108,10 @@ def _outermost(outline: Outline) -> Array:
     return jnp.where(jnp.isfinite(at), at, np.nan)
 
 
-def _log_integrals(stage: Stage, log_weights: Array) -> Float[Array, "segments tracks"]:
-    """Of the variable's density times these weights, over each segment."""
-    (chart, table), (left, right) = (stage.x.outline.chart, stage.x.table), stage.segments
-    found = chart.locate(
-        Places.on(Spot(append(left, right[-1]), append(stage.nudges[:, 0], stage.nudges[-1, 1])))
-    )
-    ends = jnp.where(
-        append(left, right[-1]) < stage.x.sketch.centre, table.edges[0], table.edges[-1]
-    )
-    cuts = clamp(jnp.where(found.inside, found.u, ends), table.edges[0], table.edges[-1])
-    parts = table.edges[:-1, None] + jnp.diff(table.edges)[:, None] * _PARTS
-    edges = jnp.sort(concatenate([parts.ravel(), table.edges[-1:], cuts]))
-    u, middles = legendre.nodes_between(edges[:-1], edges[1:]), frozen(edges[:-1] + edges[1:]) / 2
-    index = jnp.clip(searchsorted(frozen(cuts), middles) - 1, 0, left.size - 1)
-    own = Segments(left[index], right[index]).column()
-    share = clamp(own.share_of(clamp(chart.places(u).x, own.left, own.right)), 0.0, 1.0)
-    logs = horner(log_weights[index][:, :, None], share[:, None]) + table.inner(u)[:, None]
-    logs = jnp.where(stage.used[index, None, None], logs, LOG_ZERO)
-    masses = jnp.exp(logs) @ legendre.WEIGHTS * jnp.diff(edges)[:, None] / 2
-    return safe_log(jnp.zeros(log_weights.shape[:2]).at[index].add(masses))
-
-
 @glue(shared=True)
 def _atoms(stage: Stage, tracks: Tracks) -> tuple[Atoms, Scalar]:
     assert tracks.log_weights is not None
-    masses, spots = images.flat_masses(tracks, _log_integrals(stage, tracks.log_weights))
+    masses, spots = images.flat_masses(tracks, images.log_integrals(stage, tracks.log_weights))
     log_rest = log_complement(images.total_of(masses, np.True_))
     return gathered([(masses, spots)], log_rest, room=sheets.ATOMS)
 
@@ -148,6 +121,9 @@ def _on_the_move(stage: Stage, course: Course, nudge: Scalar) -> tuple[Stage, Tr
     stage = stage._replace(segments=graphs.moved_segments(stage.segments, course.motion))
     present = course.has_atoms & stage.used[:, None]
     return stage, Tracks(course.atoms, present, nudge, course.log_masses)
+
+
+_nudges = glue()(lambda stage, knots, nudge: nudge * stage.nudge_shares(knots))
 
 
 def _all_tracks(stage: Stage, made: Sheet, atoms: Tracks) -> Tracks:
@@ -245,7 +221,7 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
     sketch, (tails, error, unseen) = _sketch(
         stage, made._replace(cells=None), course, tracks, probed
     )
-    error += if_moving(x, lambda: images.error_of_motion(frozen(stage)), EXACT)
+    error += if_moving(x, lambda: images.error_of_motion(*frozen((stage, tracks))), EXACT)
     atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
     depth = jnp.maximum(depth, unseen)
     is_lost = lost_in_segments(
@@ -255,9 +231,11 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
     )
     layout = lay_out(sketch, depth, USUAL_MARKS).crowded_if(is_lost)
     outline, first = outline_of(layout, tails), Start(layout.seeds, EXACT, depth)
-    moving = tracks._replace(graph=graphs.for_derivative(tracks.graph)) if has_atoms[0] else None
-    made = made._replace(knots=graphs.for_derivative(made.knots))
-    recipe = OverSheets(stage, made, nudge, moving, atoms.log_rest, layout.chart, first)
+    tilted = partial(graphs.for_derivative, log_masses=stage.log_masses)
+    moving = tracks._replace(graph=tilted(tracks.graph)) if has_atoms[0] else None
+    made = made._replace(knots=tilted(made.knots))
+    nudges = _nudges(*frozen((stage, made.knots, nudge)))
+    recipe = OverSheets(stage, made, nudges, moving, atoms.log_rest, layout.chart, first)
     job = Job(recipe, Plan(reach.capacity), outline.pins(always=True))
     result = finished(
         outline, tabulate(job, still.table, has_few_seeds=False), layout, error + lost

@@ -1,16 +1,19 @@
 """The law of any function of a variable."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from .._jax.control import if_moving, while_loop
-from .._jax.joining import append, concatenate
+from .._jax.derivatives import change_with_parameters, has_tangent, moving_like
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, safe_log
@@ -19,11 +22,12 @@ from .._tables.panels import allowed_roughness
 from .._tables.recipes import Reach
 from .._tables.support import Scalar, Spot, finite_part, is_tied, nudged
 from .._tables.table import log_unit
-from . import cancellation, graphs, images, partition
-from .atoms import MAX_ATOMS, ROOMS, Atoms, gathered
+from . import cancellation, graphs, images, kinks, partition
+from .atoms import MAX_ATOMS, ROOMS, SAME_POINT, Atoms, gathered
 from .images import Stage, Tracks, stage_of
+from .kinks import FOUND_KINKS, ROUGH
 from .law import CROWDED_ERROR, Law, finished, tabulated
-from .layout import lay_out
+from .layout import ANCHORS, lay_out
 from .marks import SMOOTH
 from .outline import room_for_marks
 from .partition import NOISE, RISING, SHARES, Segments, Variable
@@ -33,18 +37,17 @@ from .ties import lost_in_segments
 # A wave takes about two segments, a power of x at 0 a hundred, and a kink that is not named forty.
 CAPACITY, WIDTH = 512, 32
 MOST_TURNS = 100
-# Slopes that are this rough, relative to their size, belong to a kink or a jump.
-ROUGH = 1e-6
 # Where rounding alone makes a function flat, the atom weighs less than exp(this).
 LEAST_ATOM = -37.0
+# Under exp(this), the mass beside a turning point changes no derivative.
+LEAST_TURN = -20.0
 # Segments may run out where f is mere rounding. If they miss more mass than this, f is refused.
 MOST_MISSED = 1e-4
 # An inverse passes on the whole error of a segment's derivative, where an integral averages it. So
 # on an end at 0 a segment gets this much narrower than elsewhere, while f changes by this share.
 FINER_ON_END, LEAST_RISE = 1e-6, 1e-9
-# So many kinks that `points` does not name are looked for, and rounded to so many decimals.
-FOUND_KINKS, DECIMALS = 16, 9
-_NUDGE_SHARE = 0.4343
+# The nudges of the values, and of a kink that was not named.
+_NUDGE_SHARE, _KINK_SHARE = 0.4343, 0.9159
 
 Function = Callable[[Array], Array]
 
@@ -106,28 +109,25 @@ def _towards_zero(x: Variable, segments: Segments, samples: Samples, widest: Arr
 
 @kernel()
 def _verdicts(
-    x: Variable, segments: Segments, samples: Samples, floor: Scalar, widest: Array
+    x: Variable,
+    segments: Segments,
+    samples: Samples,
+    changes: Array | None,
+    floor: Scalar,
+    widest: Array,
 ) -> tuple[Array, Array]:
     rough, allowed, log_masses = _roughness(x, segments, samples, floor)
     share = jnp.where(rough < ROUGH, graphs.turning_share(_graph(segments, samples)[0]), np.nan)
     share = jnp.where(jnp.isnan(share), _towards_zero(x, segments, samples, widest), share)
+    if changes is not None:
+        misses = partition.misses_change(
+            changes.reshape(WIDTH, -1), samples.values, allowed, log_masses
+        )
+        share = jnp.where(jnp.isnan(share) & misses, 0.5, share)
     share = jnp.where(rough <= allowed, share, 0.5)
     is_lost = ~jnp.isfinite(samples.values).any(axis=1)
     matters = (log_masses > x.table.depth) & ~is_lost
     return jnp.where(matters, share, np.nan), matters & (rough > ROUGH) & (segments.noise > ROUGH)
-
-
-@glue()
-def _found_kinks(x: Variable, search: partition.Search) -> Float[Array, " kinks"]:
-    """The middles of the slivers that the search has closed in on, padded with infinity."""
-    (left, right), is_rough = search.segments(), search.notes[:-1] > 0
-    is_rough &= (right > left) & ~append(False, is_rough[:-1])
-    # The number that was written is most likely a short decimal.
-    middle, scale = (left + right) / 2, 10 ** (DECIMALS - jnp.floor(jnp.log10(jnp.abs(right))))
-    written = jnp.round(middle * scale) / scale
-    at = jnp.where(jnp.abs(written - middle) <= 2 * (right - left), written, middle)
-    is_rough &= ~jnp.any(x.breaks.present & is_tied(at[:, None], x.breaks.at, ROUGH), axis=1)
-    return jnp.sort(jnp.where(is_rough, at, np.inf))[:FOUND_KINKS]
 
 
 @glue()
@@ -162,18 +162,30 @@ def _staged(
     return stage_of(x, segments, used, log_masses, is_rough), findings, misses.sum()
 
 
+def _parted(turns: Bool[Array, "segments 2"], log_masses: Array) -> Bool[Array, "segments 2"]:
+    """The turning points that matter, if there are pieces for them all."""
+    inner = (
+        turns[:-1, 1] & turns[1:, 0] & (jnp.maximum(log_masses[:-1], log_masses[1:]) > LEAST_TURN)
+    )
+    inner &= inner.sum() < ANCHORS
+    return stack([append(False, inner), append(inner, False)], axis=1)
+
+
 @glue(shared=True)
 def _tracks(
-    stage: Stage, samples: Samples, floor: Scalar, nudge: Scalar, *, follows: object
+    stage: Stage, samples: Samples, floor: Scalar, nudge: Scalar, *, follows: tuple | None
 ) -> tuple:
-    """With `follows`, segments follow their turning points in a derivative."""
+    """With `follows`, segments follow turning points and kinks in a derivative. It holds the named
+    points, and the nudge of a kink."""
     segments, used = stage.segments, stage.used[:, None]
     samples = Samples(*(jnp.where(used, own, 0.0) for own in samples))
     graph, slopes = _graph(segments, samples)
     samples = samples._replace(values=cancellation.mended(graph, samples.values, slopes, floor))
     turns = (graph.powers == 2) & (stage.breaks()[0] >= SMOOTH)
     if follows is not None:
-        motion = graphs.turning_motion(graphs.interpolant(slopes), turns)
+        stage, motion = kinks.followed(stage, _graph(segments, samples, True)[0], *follows)
+        motion += graphs.turning_motion(graphs.interpolant(slopes), turns)
+        stage = stage._replace(turns=_parted(turns, stage.log_masses))
         samples = Samples(*(graphs.resampled(own, motion) for own in samples))
         segments = graphs.moved_segments(segments, motion)
     graph = jax.tree.map(lambda field: field[:, None], _graph(segments, samples, ~turns)[0])
@@ -186,10 +198,21 @@ def _sketch(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Sketch, Scalar
     return images.sketch_of_tracks(stage, tracks, probed[:8].reshape(4, 2))
 
 
+def _centres(stage: Stage, is_flat: Array, at: Array, values: Array) -> Float[Array, " segments"]:
+    """The values `at` of flat segments. If a derivative tilts one, its atom follows the mean."""
+    changes = graphs.interpolant(jnp.where(is_flat[:, None], values - frozen(values), 0.0))
+    own, still = images.log_integrals(frozen(stage), changes[:, None])[:, 0], frozen(at)
+    are_one = is_flat & is_tied(still[:, None], still, SAME_POINT)
+    return moving_like(still, logsumexp(jnp.where(are_one, own, LOG_ZERO), axis=1))
+
+
 @glue("room", shared=True)
-def _atoms(stage: Stage, tracks: Tracks, old: Atoms, at: Array, *, room: int) -> tuple:
+def _atoms(
+    stage: Stage, tracks: Tracks, values: Array, old: Atoms, at: Array, *, room: int
+) -> tuple:
     log_masses = stage.log_masses[:, None] + old.log_rest
     masses, spots = images.flat_masses(tracks, log_masses)
+    spots = spots._replace(at=_centres(stage, masses > LEAST_ATOM, spots.at, values))
     lists = [
         (jnp.where(masses > LEAST_ATOM, masses, LOG_ZERO), spots),
         (old.log_masses, Spot(finite_part(at), jnp.full(at.shape, tracks.nudge))),
@@ -197,10 +220,11 @@ def _atoms(stage: Stage, tracks: Tracks, old: Atoms, at: Array, *, room: int) ->
     return gathered(lists, images.total_of(log_masses, tracks.moves), room=room)
 
 
-def _density(stage: Stage, tracks: Tracks, log_total: Scalar, z: Places) -> Array:
-    unit = log_unit(stage.x.table.depth)
-    mass = images.mass_on_tracks(stage, tracks, z, unit + log_total)
-    return safe_log(mass) + unit - z.log_distance
+def _density(
+    mass_on: Partial, tracks: Tracks, depth: Scalar, log_total: Scalar, z: Places
+) -> Array:
+    unit = log_unit(depth)
+    return safe_log(mass_on(tracks, z, unit + log_total)) + unit - z.log_distance
 
 
 @glue(shared=True)
@@ -221,37 +245,29 @@ def _usable(used: Array, nodes: Array) -> Array:
     return jnp.where(used[:, None], nodes, frozen(nodes)[jnp.argmax(used)])
 
 
-@glue()
-def _has_jump(stage: Stage, tracks: Tracks, found: Array) -> Bool[Array, ""]:
-    values, size = tracks.graph.values[:, 0], tracks.graph.size[:, 0]
-    jumps = jnp.abs(values[1:, 0] - values[:-1, 1]) > ROUGH * (size[1:] + size[:-1])
-    is_found = jnp.any(stage.segments.left[1:, None] == found, axis=1)
-    return jnp.any(jumps & is_found & stage.used[1:] & stage.used[:-1])
-
-
-def _with_kinks(x: Variable, found: Array) -> Variable:
-    return x._replace(
-        breaks=partition.with_kinks(x.breaks, Spot(found, constant(np.zeros(FOUND_KINKS))))
-    )
-
-
 def _searched(
-    x: Variable, function: Function, widest: Array, floor: Scalar
+    x: Variable, function: Function, own: Array, widest: Array, floor: Scalar
 ) -> tuple[partition.Search, Array]:
-    """If it closes in on kinks that were not named, it starts again with those."""
+    """If it closes in on kinks that were not named, it starts again with those.
+
+    `own` are values of the function that move only with its parameters.
+    """
+    change = if_moving(own, partial(change_with_parameters, function, WIDTH * SHARES.size), None)
 
     def judge(segments: Segments) -> tuple:
-        return _verdicts(x, segments, frozen(_sampled(function, _nodes(segments))), floor, widest)
+        nodes = _nodes(segments)
+        seen = frozen((_sampled(function, nodes), change and change(nodes.ravel())))
+        return _verdicts(x, segments, *seen, floor, widest)
 
     def first(found: Array) -> partition.Search:
         return partition.first_search(
-            _with_kinks(x, found), None, x.sketch.marks, capacity=CAPACITY
+            kinks.with_found(x, found), None, x.sketch.marks, capacity=CAPACITY
         )
 
     def attempt(state: tuple) -> tuple:
         *_, found, count = state
         search = partition.refined(judge, first(found), WIDTH, widest)
-        return search, found, _found_kinks(x, search), count + 1
+        return search, found, kinks.found_in(x, search), count + 1
 
     none = jnp.full(FOUND_KINKS, np.inf)
     state = first(none), none, none, jnp.zeros((), int)
@@ -260,48 +276,65 @@ def _searched(
     ]
 
 
+def _for_parameters(function: Function, is_moving: Array, sketch: Sketch, *known: Any) -> tuple:
+    """The sketch with landmarks for the derivative in the function's parameters, and whether the
+    segments lose that."""
+    stage, tracks, found, nodes = frozen(known)
+    changes = change_with_parameters(function, nodes.size)(_usable(stage.used, nodes).ravel())
+    is_lost = is_moving & kinks.hides_motion(stage, tracks, found, frozen(changes))
+    weights = jnp.where(tracks.moves[:, 0], stage.log_masses, LOG_ZERO)
+    edges = partition.heaviest(tracks.graph.values[:, 0, 0], weights, is_moving)
+    return sketch._replace(landmarks=append(sketch.landmarks, edges)), is_lost
+
+
 def transformed(
-    law: Law, function: Function, kinks: Spot, reach: Reach, check: Callable[[Findings], Array]
+    law: Law, function: Function, named: Spot, reach: Reach, check: Callable[[Findings], Array]
 ) -> Law:
     """`function` takes a vector. `check` says whether to go on, and raises if it can."""
-    x, old = partition.variable(law.outline, law.table, law.sketch(), kinks), law.outline.atoms
+    x, old = partition.variable(law.outline, law.table, law.sketch(), named), law.outline.atoms
     arguments = _arguments(x, old)
-    probed, at = frozen(function(arguments[:11])), function(arguments[11:])
+    own, at = function(frozen(arguments[:11])), function(arguments[11:])
+    probed = frozen(own)
     widest, floor = partition.widest_at_zero(at, x.sketch.log_width), _floor(probed)
-    search, found = _searched(frozen(x), function, widest, floor)
-    x = _with_kinks(x, found)
+    search, found = _searched(frozen(x), function, own, widest, floor)
     segments = partition.moving_segments(search, x.breaks)
     nodes = _nodes(segments)
     seen = _sampled(function, frozen(nodes))
+    found = kinks.with_those_on_edges(*frozen((found, x, segments, *seen, floor)))
+    x = kinks.with_found(x, found)
     stage, findings, error = _staged(*frozen((x, segments, seen, floor, old, at)))
     is_valid = check(findings)
 
     samples = _sampled(function, _usable(stage.used, nodes))
-    width = jnp.ptp(frozen(samples.values)[jnp.argmax(stage.log_masses)])
+    # Where the function is flat on the bulk, the width comes from the next heaviest segment.
+    widths = jnp.where(stage.used, jnp.ptp(frozen(samples.values), axis=1), 0.0)
+    width = widths[jnp.argmax(jnp.where(widths > 0, stage.log_masses, -np.inf))]
     nudge = nudged(samples.values[0, 0], width, _NUDGE_SHARE).nudge
-    follows = if_moving(samples, lambda: constant(0.0), None)
+    sizes = samples.values[0, 0], jnp.exp(x.sketch.log_width), _KINK_SHARE
+    follows = if_moving(samples, lambda: (frozen(named.at), nudged(*sizes).nudge), None)
     stage, tracks = _tracks(
         stage._replace(x=x, segments=segments), samples, floor, nudge, follows=follows
     )
     stage = images.for_derivative_of(stage, samples.values)
-    # The place of a jump that was not named has no derivative.
-    error += if_moving(
-        samples,
-        lambda: CROWDED_ERROR * (nudge != 0) * _has_jump(*frozen((stage, tracks, found))),
-        constant(0.0),
-    )
-    error += if_moving(x, lambda: images.error_of_motion(frozen(stage)), constant(0.0))
+    error += if_moving(x, lambda: images.error_of_motion(*frozen((stage, tracks))), constant(0.0))
     sketch, unseen = _sketch(stage, tracks, probed)
-    is_hidden = is_constant([on_host(error) < 0], [False]) is None
-    atoms, lost = _atoms(
-        stage, tracks, old, at, room=max(ROOMS[1], old.room) if is_hidden else MAX_ATOMS
+    sketch, is_hiding = if_moving(
+        own,
+        lambda: _for_parameters(function, has_tangent(own)[0], sketch, stage, tracks, found, nodes),
+        (sketch, constant(False, bool)),
     )
+    error += jnp.where(is_hiding, CROWDED_ERROR, 0.0)
+    is_hidden = is_constant([on_host(error) < 0], [False]) is None
+    room = max(ROOMS[1], old.room) if is_hidden else MAX_ATOMS
+    atoms, lost = _atoms(stage, tracks, samples.values, old, at, room=room)
     depth, inherited = frozen((law.table.depth, law.table.error))
     reach = reach._replace(depth=jnp.maximum(jnp.maximum(reach.depth, depth), unseen))
+    # Inside a function of its own, the variable keeps its nudges when those of the images widen.
     density = Partial(
         _density,
-        stage,
-        tracks._replace(graph=graphs.for_derivative(tracks.graph)),
+        Partial(images.mass_on_tracks, stage),
+        tracks._replace(graph=graphs.for_derivative(tracks.graph, stage.log_masses)),
+        depth,
         atoms.log_rest - old.log_rest,
     )
     is_lost = lost_in_segments(
@@ -309,7 +342,8 @@ def transformed(
     )
     layout = lay_out(sketch, reach.depth, room_for_marks(1)).crowded_if(is_lost)
     tails = constant(images.ANY_TAILS)
-    new = tabulated(density, layout, tails, reach, constant(0.0), has_unit_mass=False)
+    sound = layout._replace(is_crowded=constant(False, bool))
+    new = tabulated(density, sound, tails, reach, constant(0.0), has_unit_mass=False)
     new = new.with_error(jnp.minimum(abs(frozen(new.table.log_mass)), 1.0))
     new = finished(new.outline, new.table, layout, inherited)
     new = images.with_tails_of_table(new, atoms)

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legder, legval
 
 from .._jax import loops
 from .._jax.control import if_moving
-from .._jax.derivatives import implicit_root
+from .._jax.derivatives import has_tangent, implicit_root
 from .._jax.fusion import stored
 from .._jax.joining import stack
 from .._jax.kernels import glue
@@ -22,7 +22,7 @@ from .._jax.polynomials import derivative, horner
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._tables.chart import Places
-from .._tables.support import ROUNDING, Spot
+from .._tables.support import ROUNDING, TINY_SHARE, Spot
 from .partition import NOISE, RISING, SHARES, Segments
 
 _DEGREES = np.arange(legendre.ORDER)
@@ -43,11 +43,14 @@ INTERIOR = 1e-6
 BISECTIONS, NEWTON_STEPS = 52, 15
 # The logarithm of the least share of a segment that an inverse can give.
 LEAST_LOG_SHARE = -650.0
+# Stands for a size of 0, where a logarithm is taken.
+TINY_SIZE = 1e-300
 # A function may be as flat as this power at the end of a segment.
 FLATTEST = 4
-# A derivative tilts a level end by this share: too little for any value, and within a table's
-# depth.
-TILT = 1e-24
+# A derivative tilts a level end over the mass of a nudge, but over at most this share of a segment.
+MOST_TILT = 1e-10
+# A flatter end may unfold into turning points. With less slope than this, that would cancel.
+SADDLE_TILT = 1e-13
 
 
 def taylor(values: Float[Array, "... 18"]) -> Float[Array, "... 2 order"]:
@@ -105,7 +108,10 @@ class Graph(NamedTuple):
         shifted = jnp.minimum(_DEGREES + power[:, None].astype(int) - 1, _DEGREES[-1])
         rest = jnp.take_along_axis(rises, shifted, axis=1) * (_DEGREES + power[:, None] <= 16)
         sign = jnp.where(frozen(lead) < 0, -1.0, 1.0)
-        args = rest * sign[:, None], power, jnp.log(jnp.where(lead == 0, 1e-300, sign * lead))
+        # In any other unit, the derivative of a tiny graph would underflow.
+        unit = jnp.where(self.size > TINY_SIZE, self.size, 1.0)
+        goal = jnp.log(jnp.where(lead == 0, TINY_SIZE, sign * lead)) - jnp.log(unit)
+        args = rest * (sign / unit)[:, None], power, goal
         still = frozen(args)
 
         def newton(_: Array, log_share: Array) -> Array:
@@ -116,7 +122,8 @@ class Graph(NamedTuple):
         found = loops.repeat(NEWTON_STEPS * is_needed, newton, jnp.full(lead.shape, -1.0))
         log_share = stored(implicit_root(_excess, _steepness, args, found))
         value, slope = _rest(args[0], log_share), _steepness(args, log_share)
-        return right, jnp.exp(log_share), (power - 1) * log_share + jnp.log(value * slope)
+        log_slope = (power - 1) * log_share + jnp.log(value * slope) + jnp.log(unit)
+        return right, jnp.exp(log_share), log_slope
 
 
 def _rest(series: Array, log_share: Array) -> Array:
@@ -136,14 +143,15 @@ def _steepness(args: tuple, log_share: Array) -> Array:
     return jnp.where(slope > DIP, slope, DIP)
 
 
-def _graph(samples: Array, rises: Array, slides: Any) -> Graph:
-    """Where a level point `slides` past an end, the last term that vanishes has a derivative."""
+def _graph(samples: Array, rises: Array, slides: Any, unfolds: bool = False) -> Graph:
+    """Where a level point `slides` past an end, the last term that vanishes has a derivative. If it
+    also `unfolds` into others, all of them have."""
     size = jnp.abs(frozen(rises)[..., :FLATTEST]).max(axis=(-1, -2))
     scale = jnp.abs(frozen(samples)).max(axis=-1)
     is_flat = jnp.ptp(frozen(samples), axis=-1) + size <= NOISE / 4 * scale
     small = jnp.abs(frozen(rises)) < LEVEL * size[..., None, None]
     vanishes = (jnp.cumsum(~small, axis=-1) == 0) & (_DEGREES < FLATTEST - 1)
-    moves = jnp.asarray(slides)[..., None] & ~jnp.roll(vanishes, -1, axis=-1)
+    moves = jnp.asarray(slides)[..., None] & (unfolds | ~jnp.roll(vanishes, -1, axis=-1))
     rises = jnp.where(vanishes, jnp.where(moves, rises - frozen(rises), 0.0), rises)
     rises = jnp.where(is_flat[..., None, None], 0.0, rises)
     values = samples[..., -2:] - SHARES[-2] * rises[..., 0]
@@ -162,23 +170,35 @@ def graph_of_slopes(
 ) -> Graph:
     """Slopes in the share, which keep their digits where the values hardly change."""
     series = taylor(slopes) + slopes[..., None, :1] * (_DEGREES == 0)
-    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1), slides)
+    # At a level end the series has only rounding, which a derivative would magnify.
+    on_ends = slopes[..., -2:] - SHARES[-2] * series[..., 1]
+    change = on_ends - series[..., 0]
+    series += (change - frozen(change))[..., None] * (_DEGREES == 0)
+    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1), slides, True)
 
 
 @glue(shared=True)
-def _tilted(graph: Graph) -> Graph:
+def _tilted(graph: Graph, log_masses: Array, is_moving: Array) -> Graph:
     following = jnp.roll(frozen(graph.rises), -1, axis=-1)
     is_last_zero = graph.powers[..., None] == _DEGREES + 2.0
-    return graph._replace(rises=graph.rises + jnp.where(is_last_zero, TILT * following, 0.0))
+    tilt = jnp.minimum(TINY_SHARE * jnp.exp(-log_masses), MOST_TILT)[:, None, None, None]
+    leading = jnp.sum(jnp.where(is_last_zero, following, 0.0), axis=-1, keepdims=True)
+    is_saddle = (graph.powers[..., None] > 2) & (_DEGREES == 0) & is_moving
+    tilts = jnp.where(is_last_zero, tilt, jnp.where(is_saddle, SADDLE_TILT, 0.0))
+    return graph._replace(rises=graph.rises + tilts * leading)
 
 
-def for_derivative(graph: Graph) -> Graph:
+def for_derivative(graph: Graph, log_masses: Float[Array, " segments"]) -> Graph:
     """Under a derivative, no longer quite level at its ends.
 
     If a level point slides past an end, mass crosses its image although that stands still. A table
     shows this only where the density is finite.
     """
-    return if_moving(graph, lambda: _tilted(graph), graph)
+
+    def tilted() -> Graph:
+        return _tilted(graph, frozen(log_masses), has_tangent(graph.rises.ravel()[0]))
+
+    return if_moving(graph, tilted, graph)
 
 
 def slope_series(graph: Graph) -> Float[Array, "... order"]:

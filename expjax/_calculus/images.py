@@ -4,6 +4,7 @@ Where a graph is flat the point makes an atom. Elsewhere its density is that of 
 the slope, summed over the segments that pass the point.
 """
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -23,9 +24,9 @@ from .._jax.kernels import glue
 from .._jax.polynomials import horner
 from .._jax.summation import dynamic_sum
 from .._jax.tracing import constant, frozen, is_constant, on_host
-from .._math.logspace import LOG_ZERO, safe_log
+from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .._tables.chart import Chart, Places
-from .._tables.support import Scalar, Spot, finite_part, is_tied, spot
+from .._tables.support import Scalar, Spot, finite_part, gap, is_tied, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS, Atoms, room_for
 from .graphs import Graph
@@ -44,6 +45,10 @@ TAIL_LEVELS, STEADY_SLOPE = np.array([42.0, 64.0]), 1.1
 # under exp of the second number.
 AT_REST, FADED = -12.0, -20.0
 LEAST_ORDER = 0.05
+# A panel of the variable is cut in so many parts to integrate the mass of an atom.
+PARTS = 4
+# A graph under this share of the size of the heaviest one could be overtaken by its own nudges.
+LEAST_PARTED = 1e-8
 # Such an index has about this many decimals.
 INDEX_DECIMALS = 2
 
@@ -58,21 +63,27 @@ class Stage(NamedTuple):
     log_masses: Float[Array, " segments"]
     # Those where the function has a kink or a jump that nothing had named.
     is_rough: Bool[Array, " segments"]
+    # Those whose values may part from the last segment's, though they meet them now.
+    is_split: Bool[Array, " segments"] = constant(False, bool)
+    # The ends on turning points whose images may part from those of others.
+    turns: Bool[Array, "segments 2"] = constant(False, bool)
     # Whether nudges keep the images of different break points apart.
     parts_images: Bool[Array, ""] = constant(True, bool)
 
     def breaks(self) -> tuple[Array, Array, Array]:
         """As `Variable.breaks_at`, at both ends of each segment."""
         order, nudge, is_singular = self.x.breaks_at(stack(self.segments, axis=1))
-        return jnp.where(_beside(self.is_rough, False), 1.0, order), nudge, is_singular
+        return jnp.where(beside(self.is_rough, False), 1.0, order), nudge, is_singular
 
-    def nudge_shares(self) -> Float[Array, "segments 2"]:
-        """Factors for the nudge of a moving graph, which keep the images of break points apart."""
-        edges = np.arange(self.used.size)[:, None] + np.arange(2)[None]
-        order = self.x.breaks_at(stack(self.segments, axis=1))[0]
-        return 1 + jnp.where(
-            (order < SMOOTH) & self.parts_images, (edges + 1) * NUDGE_RATIO % 1, 0.0
+    def nudge_shares(self, graph: Graph) -> Float[Array, "segments tracks 2"]:
+        """Factors for the nudge of these graphs, which keep the images of break points apart."""
+        edges, size = np.arange(1.0, self.used.size + 1), graph.size
+        shares = stack([edges + self.is_split / 2, edges + 1], axis=1) * NUDGE_RATIO % 1
+        shares = jnp.where(
+            ((self.breaks()[0] < SMOOTH) | self.turns) & self.parts_images, shares, 0
         )
+        has_room = size > LEAST_PARTED * size[jnp.argmax(self.log_masses)]
+        return 1 + jnp.where(has_room[..., None], shares[:, None], 0.0)
 
     def log_density(
         self, index: Array, from_right: Array, share: Array, *, at_jumps: bool
@@ -90,17 +101,7 @@ def stage_of(x: Variable, segments: Segments, *facts: Array) -> Stage:
     return Stage(x, segments, x.breaks_at(stack(segments, axis=1))[1], *facts)
 
 
-@glue()
-def error_of_motion(stage: Stage) -> Scalar:
-    """Segments stop short of a singular point at 0, and so miss an edge of the variable that moves
-    away from there."""
-    ends = stack(stage.segments, axis=1)
-    order, nudges, _ = stage.x.breaks_at(ends)
-    is_missed = ~stage.used & (ends[:, 1] > ends[:, 0])
-    return CROWDED_ERROR * jnp.any(is_missed[:, None] & (ends == 0) & (nudges != 0) & (order <= 1))
-
-
-def _beside(values: Array, otherwise: float) -> Array:
+def beside(values: Array, otherwise: float) -> Array:
     """Those of the neighbours on both sides, along a new last axis."""
     none = jnp.full_like(values[:1], otherwise)
     return stack([concatenate([none, values[:-1]]), concatenate([values[1:], none])], axis=-1)
@@ -120,8 +121,66 @@ class Tracks(NamedTuple):
 
     def ends(self, stage: Stage) -> Spot:
         """The values at both ends of each graph."""
-        shares = jnp.where(self.graph.size[..., None] > 0, stage.nudge_shares()[:, None], 1.0)
-        return Spot(self.graph.values, self.nudge * shares)
+        return Spot(self.graph.values, self.nudge * stage.nudge_shares(self.graph))
+
+
+class _Followers(NamedTuple):
+    """Break points of the variable that are tied with the leader of an edge, and so lie just inside
+    a segment: at this share from one of its ends."""
+
+    marks: Marks
+    segment: Array
+    from_right: Bool[Array, " marks"]
+    share: Float[Array, " marks"]
+    log_length: Float[Array, " marks"]
+
+    @staticmethod
+    def of(stage: Stage) -> "_Followers":
+        marks, edges = stage.x.outline.marks, Spot(stack(stage.segments, axis=1), stage.nudges)
+        leads = gap(*frozen((marks.spots.column().column(), edges)))
+        is_inside = (leads[..., 0] > 0) & (leads[..., 1] < 0)
+        index = jnp.argmax(is_inside, axis=1)
+        ways = gap(marks.spots.column(), edges.part(index)) * -OUTWARD
+        from_right = frozen(ways[:, 1] < ways[:, 0])
+        marks = marks.only(marks.are_breaks & is_inside.any(axis=1))
+        length = jax.tree.map(itemgetter(index), stage.segments).step(from_right, 0.0)[2]
+        length = jnp.where(marks.present, length, 1.0)
+        share = (
+            jnp.where(marks.present, jnp.where(from_right, ways[:, 1], ways[:, 0]), 0.0) / length
+        )
+        return _Followers(marks, index, from_right, share, jnp.log(frozen(length)))
+
+    def at_own_ends(self, values: Float[Array, "segments tracks 2"]) -> Array:
+        own = values[self.segment]
+        return jnp.where(self.from_right[:, None], own[..., 1], own[..., 0])
+
+    def images(self, stage: Stage, tracks: Tracks, order: Array, is_singular: Array) -> Marks:
+        own = jax.tree.map(itemgetter(self.segment), tracks.graph)
+        (value, rises), share = own.from_end(self.from_right[:, None]), self.share[:, None]
+        slope, marks = horner(rises, share), jax.tree.map(lambda field: field[:, None], self.marks)
+        step, nudge = share * slope, self.at_own_ends(tracks.ends(stage).nudge)
+        images = marks_at(
+            Spot(value + (step - frozen(step)), nudge + frozen(step)),
+            marks.order + order[self.segment],
+            marks.log_scale + safe_log(jnp.abs(slope)) - self.log_length[:, None],
+            marks.is_singular | is_singular[self.segment],
+        )
+        return images.only(marks.present & tracks.moves[self.segment])
+
+
+@glue()
+def error_of_motion(stage: Stage, tracks: Tracks) -> Scalar:
+    """For a moving jump that the segments miss: where they stop short of a singular point at 0, or
+    where it follows another break point into a gap or a turning point."""
+    ends = stack(stage.segments, axis=1)
+    order, nudges, _ = stage.x.breaks_at(ends)
+    is_missed = ~stage.used & (ends[:, 1] > ends[:, 0])
+    stops_short = jnp.any(is_missed[:, None] & (ends == 0) & (nudges != 0) & (order <= 1))
+    own = _Followers.of(stage)
+    turns = jnp.any((own.at_own_ends(tracks.graph.powers) > 1) & tracks.moves[own.segment], axis=1)
+    moves = (own.marks.nudge != 0) | (own.at_own_ends(stage.nudges[:, None])[:, 0] != 0)
+    strays = own.marks.present & (own.marks.order <= 1) & moves & (turns | is_missed[own.segment])
+    return CROWDED_ERROR * (stops_short | strays.any() | stage.x.loses_motion)
 
 
 def for_derivative_of(stage: Stage, values: Array) -> Stage:
@@ -133,7 +192,7 @@ def for_derivative_of(stage: Stage, values: Array) -> Stage:
 @glue()
 def have_tie(stage: Stage, tracks: Tracks) -> Bool[Array, ""]:
     """Whether two break points of the variable have one image."""
-    shares = stage._replace(parts_images=constant(True, bool)).nudge_shares()[:, None]
+    shares = stage._replace(parts_images=constant(True, bool)).nudge_shares(tracks.graph)
     counts = tracks.moves[..., None] & (shares > 1)
     at, shares = (jnp.where(counts, own, np.inf).ravel() for own in (tracks.graph.values, shares))
     at, shares = lax.sort((at, shares), num_keys=2)
@@ -174,15 +233,17 @@ def marks_of(stage: Stage, tracks: Tracks, order: Array, is_singular: Array) -> 
     """
     (own, _, is_wild), graph = stage.breaks(), tracks.graph
     own, powers = own[:, None], graph.powers
-    stops = ~_beside(tracks.moves, True) & _beside(stage.used, False)[:, None]
+    followers = _Followers.of(stage).images(stage, tracks, order, is_singular)
+    stops = ~beside(tracks.moves, True) & beside(stage.used, False)[:, None]
     counts = tracks.moves[..., None] & ((own < SMOOTH) | stops | (powers > 1))
     total = order[..., None] + jnp.where((own >= SMOOTH) | stops, jnp.minimum(own, 1), own) / powers
     log_scale = safe_log(graph.size)[..., None] - stage.log_masses[:, None, None] / total
     is_singular = is_singular[..., None] | is_wild[:, None] | (powers > 1)
     # Beside a rough segment, the function may be a root of the distance.
-    is_singular |= _beside(stage.is_rough, False)[:, None] & ~stage.is_rough[:, None, None]
+    is_singular |= beside(stage.is_rough, False)[:, None] & ~stage.is_rough[:, None, None]
     marks = marks_at(tracks.ends(stage), total, log_scale, is_singular)
-    return together([marks.only(counts & (stage.log_masses > stage.x.table.depth)[:, None, None])])
+    marks = marks.only(counts & (stage.log_masses > stage.x.table.depth)[:, None, None])
+    return together([marks, followers])
 
 
 def fading_marks(
@@ -192,8 +253,8 @@ def fading_marks(
 
     `log_sizes` say how far it still moves or spreads there.
     """
-    beyond = _beside(stage.log_masses, LOG_ZERO)[:, None]
-    fades = ~_beside(stage.used, True)[:, None] & stage.used[:, None, None] & (beyond < FADED)
+    beyond = beside(stage.log_masses, LOG_ZERO)[:, None]
+    fades = ~beside(stage.used, True)[:, None] & stage.used[:, None, None] & (beyond < FADED)
     fades &= (log_sizes < log_width + AT_REST) & (log_sizes > LOG_ZERO / 2)
     order = jnp.round(beyond / jnp.where(fades, log_sizes - log_width, 1.0), 1)
     at = values - frozen(jnp.where(jnp.abs(values) < 32 * jnp.exp(log_sizes), values, 0.0))
@@ -222,7 +283,7 @@ def range_of(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Spot, Scalar]
     values, present = tracks.graph.values, tracks.present[..., None] & np.ones(2, bool)
     ends = hull(tracks.ends(stage), present)
     edges, (low, high) = frozen((stack(stage.segments, axis=1), stage.x.sketch.ends.at))
-    is_open = ~_beside(stage.used, False) & (edges != low) & (edges != high)
+    is_open = ~beside(stage.used, False) & (edges != low) & (edges != high)
     is_open = is_open[:, None] & tracks.moves[..., None]
     at_end = is_open & (frozen(values)[None] == frozen(ends.at)[:, None, None, None])
     goes_on, limits = at_end.any(axis=(1, 2, 3)), OUTWARD[:, None] * _limits(probed)
@@ -231,7 +292,7 @@ def range_of(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Spot, Scalar]
     # A limit moves as the last value does, which is close to it wherever that matters.
     limit = OUTWARD * jnp.where(is_beyond.any(axis=1), limit, np.inf)
     limit += jnp.where(jnp.isfinite(limit) & (limit != 0), ends.at - frozen(ends.at), 0.0)
-    unseen = jnp.where(at_end.any(axis=(0, 2)), _beside(stage.log_masses, LOG_ZERO), LOG_ZERO)
+    unseen = jnp.where(at_end.any(axis=(0, 2)), beside(stage.log_masses, LOG_ZERO), LOG_ZERO)
     dropped = jnp.where(stage.used | stage.segments.is_sliver, LOG_ZERO, stage.log_masses)
     unseen = append(unseen, dropped)
     return ends._replace(at=jnp.where(goes_on, limit, ends.at)), frozen(unseen.max())
@@ -263,12 +324,27 @@ def sketch_of_tracks(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Sketc
     landmarks = images_of(still, graph, moves, own.landmarks)[0].ravel()
     log_width, log_sizes = safe_log(bulk.size), safe_log(graph.end_slopes * moves[..., None])
     marks.append(fading_marks(stage, tracks.graph.values, log_sizes, tracks.nudge, log_width))
-    sketch = Sketch(ends, condensed(ends, marks), landmarks, bulk.at(jnp.array(0.4)), log_width)
+    centre, is_pliable = bulk.at(jnp.array(0.4)), ~_Followers.of(still).marks.present.any()
+    sketch = Sketch(ends, condensed(ends, marks), landmarks, centre, log_width, is_pliable)
     # Without a density, any sketch gives a table that stands in.
     unit = Sketch(
         spot(np.arange(2.0)), sketch.marks.only(False), landmarks, constant(0.4), constant(0.0)
     )
     return jax.tree.map(lambda *both: jnp.where(moves.any(), *both), sketch, unit), unseen
+
+
+def log_integrals(stage: Stage, log_weights: Array) -> Float[Array, "segments tracks"]:
+    """Of the variable's density times these weights, over each segment."""
+    (left, right), nudges = stage.segments, stage.nudges
+    cuts = Places.on(Spot(append(left, right[-1]), append(nudges[:, 0], nudges[-1, 1])))
+    x, weights, passed = stage.x.quadrature(cuts, PARTS)
+    index = jnp.clip(passed - 1, 0, left.size - 1)
+    own = Segments(left[index], right[index]).column()
+    share = clamp(own.share_of(clamp(x, own.left, own.right)), 0.0, 1.0)
+    logs = horner(log_weights[index][:, :, None], share[:, None])
+    logs = jnp.where(stage.used[index, None, None], logs, LOG_ZERO)
+    masses = jnp.sum(jnp.exp(logs) * weights[:, None], axis=-1)
+    return safe_log(jnp.zeros(log_weights.shape[:2]).at[index].add(masses)) + stage.x.table.log_unit
 
 
 def flat_masses(tracks: Tracks, log_masses: Array) -> tuple[Array, Spot]:

@@ -15,10 +15,10 @@ from .._jax import loops
 from .._jax.control import batch_max
 from .._jax.fusion import stored
 from .._jax.indexing import entry, rows_at
-from .._jax.joining import stack
+from .._jax.joining import append, stack
 from .._jax.polynomials import horner, monomials
 from .._jax.summation import dynamic_map, dynamic_sum, walking_sum
-from .._jax.tracing import frozen
+from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.chart import Chart, Places
@@ -30,6 +30,7 @@ from .._tables.support import Scalar, Spot
 from .._tables.table import OUTWARD, log_unit
 from .graphs import Graph
 from .images import Stage, Tracks, mass_on_tracks
+from .marks import SMOOTH
 from .partition import SHARES, misfit
 from .sheets import KNOTS, Sheet
 
@@ -42,6 +43,9 @@ OPENING = 300.0
 HIDDEN = 4.0
 # After this many steps a walk takes the rest at once. Its table then shows noise, and says so.
 MOST_STEPS = 300
+# A derivative takes the mass this near a break point as a whole, in the size of the point plus the
+# width of the law. That is far above any nudge, and far below any promise.
+BESIDE_BREAK = 1e-11
 _HANKEL = np.add.outer(np.arange(legendre.ORDER), np.arange(legendre.ORDER))
 
 # A point of a segment, by its shares from the left end and from the right one.
@@ -94,6 +98,43 @@ def _passage(graph: Graph, z: Places, nudge: Float[Array, "2"], side: Array, bin
     )
 
 
+class _Lumps(NamedTuple):
+    """At each end of a segment: a share of it, and the log of the variable's mass there.
+
+    Between tied break points, or beside a singular one, next to no mass may hold much of the
+    derivative. A walk would pass over it, but the variable's own table does not.
+    """
+
+    shares: Float[Array, "... 2"]
+    log_masses: Float[Array, "... 2"]
+
+    @staticmethod
+    def of(stage: Stage) -> "_Lumps":
+        x, ends, own = stage.x, stack(stage.segments, axis=1), stage.segments.column()
+        lengths = stage.segments.slopes_at_ends()
+        counts = (x.breaks_at(ends)[0] < SMOOTH) & (lengths > 0)
+        reach = BESIDE_BREAK * (jnp.abs(ends) + jnp.exp(x.sketch.log_width))
+        shares = frozen(jnp.where(counts, jnp.minimum(reach / lengths, 0.25), 0.0))
+        cuts, from_right = jnp.pad(shares, ((0, 0), (1, 1))), constant(np.arange(4) > 1, bool)
+        places = own.places(stage.nudges[:, None], from_right, cuts)[0]
+        _, weights, passed = x.quadrature(Places(*map(jnp.ravel, jnp.broadcast_arrays(*places))), 1)
+        masses = jnp.zeros(4 * len(ends) + 1).at[passed].add(weights.sum(axis=1))
+        first, last = masses[1::4], masses[3::4]
+        # A segment without a sheet leaves its lumps to its neighbours.
+        left, right = (jnp.where(stage.used, 0.0, side) for side in (first, last))
+        masses = stack([first + append(0.0, right[:-1]), last + append(left[1:], 0.0)], axis=1)
+        return _Lumps(shares, safe_log(masses) + x.table.log_unit)
+
+    def cut_from(self, start: Share, stop: Share) -> tuple[Share, Share, Float[Array, "n 2"]]:
+        """The rest of the regions that hold a lump, and the log masses that they take instead."""
+        (first, last), way = self.shares, np.array([[1.0], [-1.0]])
+        reaches = (start[0] == 0) & (stop[0] > 2 * first), (stop[1] == 0) & (start[1] > 2 * last)
+        holds = stack(reaches, axis=1) & (self.shares > 0)
+        steps = jnp.where(holds, self.shares, 0.0).T
+        log_masses = jnp.where(holds, self.log_masses, LOG_ZERO)
+        return start + way * steps[0], stop - way * steps[1], log_masses
+
+
 class _Region(NamedTuple):
     """The part of one segment on which z lies between two knots, or beyond the last."""
 
@@ -108,9 +149,11 @@ class _Region(NamedTuple):
     is_opened: Bool[Array, " n"]
     log_unit: Float[Array, " n"]
     floor: Float[Array, " n"]
+    log_lumps: Float[Array, "n 2"] | None
 
-    def integrand(self, v: Float[Array, "n 18"]) -> tuple[Array, Array, Array]:
-        """Its logarithm, the part of that from the sheet, and the sheet's panel."""
+    def integrand(self, v: Float[Array, "n 18"]) -> tuple[Array, Array, Array, Array]:
+        """The logarithms of the model's density, and of the variable's weight; and the value and
+        the panel of the sheet."""
         reach = np.arcsinh(OPENING)
         s, opened = jnp.sinh(reach * (2 * v - 1)), self.is_opened[:, None]
         past, ahead = (
@@ -138,17 +181,21 @@ class _Region(NamedTuple):
         from_right = frozen(right < left)
         share = jnp.where(from_right, right, left)
         outer = self.stage.log_density(self.segment, from_right, share, at_jumps=False)
-        total = inner + log_stretch + stretch + outer + safe_log(slope * length)
-        return total - self.log_unit[:, None], inner, panel
+        model = inner + log_stretch + stretch - self.log_unit[:, None]
+        return model, outer + safe_log(slope * length), inner, panel
 
 
 def _step(cursor: Array, end: Array, region: _Region) -> tuple[Array, Array]:
     at, width, total, steps = cursor
     is_running, is_last = at < end, (at + width >= 1) | (steps > MOST_STEPS)
     width = jnp.where(is_last, 1 - at, width)
-    logs, inner, panel = region.integrand(at[:, None] + width[:, None] * SHARES)
-    values = jnp.exp(jnp.where(is_running[:, None], logs, LOG_ZERO)) * width[:, None]
+    model, outer, inner, panel = region.integrand(at[:, None] + width[:, None] * SHARES)
+    values = jnp.exp(jnp.where(is_running[:, None], model + outer, LOG_ZERO)) * width[:, None]
     part = values[:, : legendre.ORDER] @ legendre.WEIGHTS / 2
+    if region.log_lumps is not None:
+        on_end = stack([at == 0, is_last], axis=1) & is_running[:, None]
+        lumps = jnp.where(on_end, model[:, legendre.ORDER :] + region.log_lumps, LOG_ZERO)
+        part += jnp.exp(lumps).sum(axis=1)
     still, own, tops, inner = frozen((values, part, region.sheet.tops, inner))
     miss = misfit(still) / (ROUGHNESS * own + NEGLIGIBLE * total + region.floor)
     place = np.arange(tops.size)
@@ -163,16 +210,15 @@ def _step(cursor: Array, end: Array, region: _Region) -> tuple[Array, Array]:
 
 
 def _over_region(rank: Array, args: tuple) -> Array:
-    stage, nudge, shares, z, unit, floor, segment, sheet = args
+    stage, nudges, lumps, z, unit, floor, segment, sheet = args
     knots = sheet.middle._replace(count=sheet.cuts)
     sheet = sheet._replace(middle=knots)
     interval = rank + knots.is_bounded[0]
-    graphs = jax.tree.map(
+    graphs, nudges = jax.tree.map(
         lambda field: rows_at(field, jnp.clip(interval - np.array([1, 0]), 0, KNOTS - 1)),
-        sheet.knots,
+        (sheet.knots, entry(nudges, segment)),
     )
     binds = stack([interval > 0, interval < knots.count])
-    nudges = nudge * jnp.where(graphs.size[:, None] > 0, entry(shares, segment)[None], 1.0)
     passages, starts, stops, holds, is_near = jax.vmap(_passage, (0, None, 0, 0, 0))(
         graphs, z, nudges, -OUTWARD, binds
     )
@@ -182,11 +228,16 @@ def _over_region(rank: Array, args: tuple) -> Array:
     exists &= interval + knots.is_bounded[1] <= knots.count
     is_singular = stage.x.breaks_at(stack(entry(stage.segments, segment)))[2].any()
     is_opened = is_near.any(axis=0) | is_singular
+    log_lumps = None
+    if lumps is not None:
+        start, stop, log_lumps = entry(lumps, segment).cut_from(start, stop)
     start, stop = (
         stored(jnp.where(exists, own, np.eye(2)[:, 1 - k, None]))
         for k, own in enumerate((start, stop))
     )
-    region = _Region(stage, segment, sheet, interval, start, stop, passages, is_opened, unit, floor)
+    region = _Region(
+        stage, segment, sheet, interval, start, stop, passages, is_opened, unit, floor, log_lumps
+    )
     zeros = jnp.zeros(exists.shape)
     cursor = stack([zeros, jnp.where(is_opened, 0.3, 1.0), zeros, zeros])
     return walking_sum(_step, cursor, exists.astype(float), region)
@@ -202,7 +253,7 @@ class OverSheets(NamedTuple):
 
     stage: Stage
     sheets: Sheet
-    nudge: Scalar
+    nudges: Float[Array, "segments knots 2"]
     atoms: Tracks | None
     log_total: Scalar
     chart: Chart
@@ -211,10 +262,10 @@ class OverSheets(NamedTuple):
     def start(self, operands: Operands) -> Start:
         return self.first
 
-    def _arguments(self, u: Array, unit: Array) -> tuple[tuple, Array]:
+    def _arguments(self, u: Array, unit: Array, lumps: _Lumps | None = None) -> tuple[tuple, Array]:
         """For `_over_segment`; and the density of the moving atoms, in units of exp(`unit`)."""
         z, unit = self.chart.places(u), unit + self.log_total
-        args = self.stage, self.nudge, self.stage.nudge_shares(), z, unit - z.log_distance
+        args = self.stage, self.nudges, lumps, z, unit - z.log_distance
         if self.atoms is None:
             return args, jnp.zeros(u.shape)
         return args, mass_on_tracks(self.stage, self.atoms, z, unit)
@@ -241,10 +292,11 @@ class OverSheets(NamedTuple):
         def of_row(args: tuple, floor: Array, index: Array, *own: Array) -> Array:
             return _over_segment(args, floor, index, jax.tree.unflatten(structure, own))
 
-        def density(recipe: OverSheets, u: Array, unit: Array) -> Array:
-            (args, total), used = recipe._arguments(u, unit), recipe.stage.used
+        def density(both: tuple[OverSheets, _Lumps], u: Array, unit: Array) -> Array:
+            recipe, lumps = both
+            (args, total), used = recipe._arguments(u, unit, lumps), recipe.stage.used
             floors, place = jnp.full((used.size, u.size), 100 * NEGLIGIBLE), jnp.arange(used.size)
             count, rows = jnp.max(jnp.where(used, place + 1, 0)), jax.tree.leaves(recipe.sheets)
             return total + dynamic_map(of_row, count, args, floors, place, *rows).sum(axis=0)
 
-        return relative_density(density, self, samples)
+        return relative_density(density, (self, _Lumps.of(self.stage)), samples)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
@@ -19,7 +20,7 @@ from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen
 from .._math import legendre
-from .._math.logspace import LOG_ZERO, expm1, larger, log_difference, safe_log
+from .._math.logspace import LOG_ZERO, clamp, expm1, larger, log_difference, safe_log
 from .._tables.chart import Places
 from .._tables.support import Spot, finite_part, is_tied, spot
 from .._tables.table import Table
@@ -49,6 +50,10 @@ CLEARANCE = 0.2
 LOST_IN_TAIL = -28.0
 # Under a derivative, a segment that ends at 0 is at most this share of the bulk.
 SHARE_AT_ZERO = 4e-3
+# A derivative may be this many times rougher than the values, up to the second number.
+ROUGHER_CHANGE, ROUGHEST_CHANGE = 1e3, 1e-3
+# So many edges of segments also become edges of a table that is differentiated.
+SHOWN_EDGES = 32
 # What a sample may be off by, relative to its size.
 NOISE = 32 * np.finfo(float).eps
 
@@ -92,6 +97,10 @@ class Segments(NamedTuple):
         step = jnp.where(wide, end * expm1(jnp.where(wide, way, 0.0)), way)
         return end, step, self.length * jnp.where(wide, end * jnp.exp(wide * way), 1.0)
 
+    def slopes_at_ends(self) -> Float[Array, "... 2"]:
+        """dx over d share."""
+        return self.column().step(np.array([False, True]), 0.0)[2]
+
     def at(self, share: Any) -> Array:
         wide, way = self.is_logarithmic, share * self.length
         return jnp.where(wide, self.left * jnp.exp(wide * way), self.left + way)
@@ -113,12 +122,17 @@ class Segments(NamedTuple):
 
 
 class Variable(NamedTuple):
-    """The density of the variable that is cut up. Its `breaks` include those of the function."""
+    """The density of the variable that is cut up. Its `breaks` include those of the function.
+
+    An edge can follow only one break point, so tied ones all have the place of their leader.
+    `loses_motion` says that one which had to lead could not.
+    """
 
     outline: Outline
     table: Table
     sketch: Sketch
     breaks: Marks
+    loses_motion: Bool[Array, ""]
 
     def log_masses(self, segments: Segments) -> tuple[Array, Array]:
         """That of each segment, and that of the thinner tail which includes it."""
@@ -133,6 +147,23 @@ class Variable(NamedTuple):
         thin = log_density_at(self.outline, density, middles) + safe_log(right - left)
         own = jnp.where(own < tail + LOST_IN_TAIL, thin, own)
         return jnp.where(right > left, larger(own, LOG_ZERO), LOG_ZERO), tail
+
+    def quadrature(self, cuts: Places, parts: int) -> tuple[Array, Array, Array]:
+        """A Gauss rule that also stops at these rising places, with each panel in so many parts:
+        its nodes in x, their weights in the table's unit, and how many of the places lie before
+        each row."""
+        chart, table = self.outline.chart, self.table
+        (u, _, inside, _), (low, high) = chart.locate(cuts), table.edges[:: table.edges.size - 1]
+        outer = jnp.where(cuts.at < self.sketch.centre, low, high)
+        u = clamp(jnp.where(inside, u, outer), low, high)
+        own = table.edges[:-1, None] + jnp.diff(table.edges)[:, None] * np.arange(parts) / parts
+        edges = concatenate([u, own.ravel(), high[None]])
+        order = jnp.argsort(frozen(edges))
+        starts, stops = edges[order[:-1]], edges[order[1:]]
+        nodes, panels = legendre.nodes_between(starts, stops), table.locate((starts + stops) / 2)
+        densities = jnp.exp(table.on_panel(panels[:, None], nodes) - table.log_unit)
+        weights = densities * legendre.WEIGHTS * (stops - starts)[:, None] / 2
+        return chart.places(nodes).x, weights, jnp.cumsum(order[:-1] < u.size)
 
     def breaks_at(self, x: Array) -> tuple[Array, Array, Array]:
         """The order, the nudge and the singularity of the break points among x."""
@@ -155,7 +186,19 @@ def variable(outline: Outline, table: Table, sketch: Sketch, kinks: Spot) -> Var
     order = jnp.where(sketch.marks.present[:2], sketch.marks.order[:2], SMOOTH - 1)
     own = Marks(*ends, order, jnp.zeros(2), singular).only(True)
     breaks = with_kinks(together([own, outline.marks.only(outline.marks.are_breaks)]), kinks)
-    return Variable(outline._replace(atoms=NO_ATOMS), table, sketch, breaks)
+    # An end leads. So does a singular point, beside which distances need all their digits; and
+    # else a kink, across which no polynomial holds.
+    place, still = np.arange(breaks.room), frozen(breaks)
+    is_end, is_kink = place < 2, place >= breaks.room - kinks.at.size
+    is_strong = still.is_singular & (still.order <= 1) & ~is_end
+    rank = jnp.select([is_end, is_strong, is_kink], [0.0, still.order, 2.0], 2 + still.order)
+    are_tied = still.present & is_tied(still.at[:, None], still.at, 2 * SLIVER)
+    leader = jnp.argmin(jnp.where(are_tied, rank, np.inf), axis=1)
+    moves = still.nudge != 0
+    must_lead = is_strong & (moves | moves[leader]) | is_kink & moves & (leader >= 2)
+    breaks = breaks._replace(**breaks.spots.part(leader)._asdict()).only(still.present)
+    loses_motion = jnp.any(still.present & must_lead & (leader != place))
+    return Variable(outline._replace(atoms=NO_ATOMS), table, sketch, breaks, loses_motion)
 
 
 class Search(NamedTuple):
@@ -289,6 +332,25 @@ def misfit(values: Float[Array, "... 18"]) -> Float[Array, "..."]:
     unseen = jnp.abs(inner @ legendre.TO_ENDS - ends).max(axis=-1) / legendre.ORDER
     own = jnp.maximum(legendre.roughness(inner @ legendre.TO_LEGENDRE), unseen)
     return jnp.where(jnp.isfinite(values).all(axis=-1), own, np.inf)
+
+
+def misses_change(
+    changes: Array, values: Array, allowed: Array, log_masses: Array
+) -> Bool[Array, " segments"]:
+    """Whether the polynomials miss the derivative of a function in its parameters. At a round
+    parameter, such as a coefficient of 0, that may have detail which the values lack."""
+    miss = misfit(changes) - NOISE * jnp.abs(values).max(axis=1)
+    rough = miss / jnp.abs(changes).max(axis=1)
+    allowed = jnp.minimum(ROUGHER_CHANGE * allowed, ROUGHEST_CHANGE)
+    # Where a formula cancels, its rounding grows as fast as the mass shrinks.
+    return (rough > allowed) & (rough < np.inf) & (rough * jnp.exp(log_masses) > NOISE)
+
+
+@glue()
+def heaviest(points: Array, log_masses: Array, is_moving: Array) -> Float[Array, " landmarks"]:
+    """Of one point for each segment, as landmarks; a table too is cut only to suit the values."""
+    log_masses, chosen = lax.top_k(log_masses, SHOWN_EDGES)
+    return jnp.where(is_moving & (log_masses > LOST_IN_TAIL), points[chosen], np.inf)
 
 
 def probes(x: Variable) -> Float[Array, "4 2"]:

@@ -325,8 +325,9 @@ def warn_of_poor_table(error: Array, tol: Array, source: object) -> None:
         if abs(worst / CROWDED_ERROR - 1) < 1e-3:
             return (
                 f"POOR TABLE from {source}{where}: its values are right, but its derivatives may "
-                "not be, since they cannot follow a jump or a tie that may move. Name the jumps "
-                "of a function in points=, or move a parameter off the tie."
+                "not be, since they cannot follow a jump, a pole or a tie that may move. Name the "
+                "jumps of a function in points=, shift the variable in place of a pole, or move a "
+                "parameter off the tie."
             )
         return (
             f"POOR TABLE from {source}: its probabilities may be off by {worst:.0e}{where}, and so "
