@@ -1,6 +1,7 @@
 """A law whose density and atoms are multiplied by a likelihood."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,8 @@ from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.control import fold
-from .._jax.derivatives import has_tangent
+from .._jax.control import fold, if_moving
+from .._jax.derivatives import change_with_parameters, has_tangent
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
 from .._jax.polynomials import horner
@@ -209,6 +210,9 @@ def _bounded(x: Variable, edges: _Edges, pairs: Array) -> tuple[Variable, Array]
 _nodes = glue(shared=True)(lambda segments: segments.nodes().ravel())
 
 
+_log_masses = glue()(lambda x, segments: x.log_masses(segments)[0])
+
+
 def _remainder(edges: _Edges, segments: Segments, values: Array) -> Array:
     return values.reshape(-1, partition.SHARES.size) - edges.log_factor(
         Places.on(spot(segments.nodes()))
@@ -217,7 +221,12 @@ def _remainder(edges: _Edges, segments: Segments, values: Array) -> Array:
 
 @kernel()
 def _verdicts(
-    whole: Whole, edges: _Edges, segments: Segments, values: Array, levels: Array
+    whole: Whole,
+    edges: _Edges,
+    segments: Segments,
+    values: Array,
+    changes: Array | None,
+    levels: Array,
 ) -> tuple:
     """The note is the roughness, which is infinite for a segment that is of no use."""
     (top, depth), nodes = levels, segments.nodes()
@@ -227,7 +236,14 @@ def _verdicts(
     rough, slope = partition.misfit(rest), jnp.ptp(rest, axis=1) + jnp.abs(edges.powers).sum()
     allowed = allowed_roughness(height, depth) + NOISE * jnp.abs(rest).min(axis=1)
     is_resolved = (rough <= allowed + segments.noise * slope) & (rough < 0.1)
-    share = jnp.where(is_resolved | ~(height > depth - PAST_DEPTH), np.nan, 0.5)
+    is_done = is_resolved
+    if changes is not None:
+        # The change of an edge's power and place is followed by itself.
+        misses = partition.misses_change(
+            changes.reshape(nodes.shape), rest, allowed + segments.noise, height
+        )
+        is_done &= ~misses | edges.exist.any()
+    share = jnp.where(is_done | ~(height > depth - PAST_DEPTH), np.nan, 0.5)
     return share, jnp.where(is_resolved, rough * jnp.exp(jnp.minimum(height, 0)), np.inf)
 
 
@@ -318,14 +334,21 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
         narrow = lambda own, _: _narrowed(_across(own), frozen(function(_across(own))))  # noqa: E731
         found = fold(narrow, pairs, np.arange(ROUNDS))
     at, beside = _beside_edges(found, is_edge, peaks)
-    edges = _edges(is_edge, at, beside, function(beside))
+    near_edges = function(beside)
+    edges = _edges(is_edge, at, beside, near_edges)
     variable, span = _bounded(
         partition.variable(law.outline, law.table, law.sketch(), NO_KINKS), edges, pairs
     )
     levels = stack([top, reach.depth])
 
+    change = if_moving(
+        near_edges, partial(change_with_parameters, function, WIDTH * partition.SHARES.size), None
+    )
+
     def judge(segments: Segments) -> tuple:
-        return _verdicts(still, frozen(edges), segments, frozen(function(_nodes(segments))), levels)
+        nodes = _nodes(segments)
+        seen = frozen((function(nodes), change and change(nodes)))
+        return _verdicts(still, frozen(edges), segments, *seen, levels)
 
     search = partition.first_search(frozen(variable), span, peaks, capacity=CAPACITY)
     search = partition.refined(
@@ -336,6 +359,11 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     product, sketch = _product(
         whole, edges, segments, used, sampled, finite_part(top), variable.sketch, peaks
     )
+    if change is not None:
+        weights = _log_masses(*frozen((variable, segments))) + frozen(product.series)[:, 0]
+        weights = jnp.where(used, weights - weights.max(where=used, initial=LOG_ZERO), LOG_ZERO)
+        more = partition.heaviest(frozen(segments.left), weights, has_tangent(near_edges)[0])
+        sketch = sketch._replace(landmarks=append(sketch.landmarks, more))
     best = jnp.argmax(values)
     reach = reach._replace(depth=jnp.maximum(reach.depth, still.depth - prior[best]))
     layout = lay_out(sketch, reach.depth, whole.outline.marks.room)
