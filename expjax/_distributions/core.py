@@ -21,7 +21,7 @@ from .._calculus.sketch import Whole, sketch_of
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
-from .._jax.control import if_any, if_moving
+from .._jax.control import if_any, if_moving, unless_enough
 from .._jax.deferral import memoised
 from .._jax.derivatives import moving_like
 from .._jax.kernels import at_padded_points
@@ -31,8 +31,9 @@ from .._jax.tracing import constant, frozen, greatest, is_constant, on_device, o
 from .._math.logspace import is_log_zero
 from .._tables.recipes import Reach
 from .._tables.support import LINE, Spot, is_tied, nudged
+from .._tables.table import Table
 from .._tables.tabulation import MOST_PANELS
-from .._tables.tails import Extended, Readable, with_formula
+from .._tables.tails import Extended, Readable, Unextended, trusted_range, with_formula
 from .inheritance import inherited, reach_for
 
 # A second guess at the tails starts this much higher up the table.
@@ -125,14 +126,21 @@ class Core(Value):
         """The law that answers queries."""
         return self._memoised("law", lambda: self._law(reach_for(inherited(self), self)))
 
-    def _extended(self) -> Extended:
-        def extend() -> Extended:
-            table = self._own_law().table
-            tol = self._table_tol()
-            warn_of_poor_table(table.error, tol, self)
-            return with_formula(table, self._density(), self._has_exact_tails())
+    def _own_table(self) -> Table:
+        """That of `_own_law`, with a warning if it is poor."""
 
-        return self._memoised("extended", extend)
+        def checked() -> Table:
+            table = self._own_law().table
+            warn_of_poor_table(table.error, self._table_tol(), self)
+            return table
+
+        return self._memoised("table", checked)
+
+    def _extended(self) -> Extended:
+        return self._memoised(
+            "extended",
+            lambda: with_formula(self._own_table(), self._density(), self._has_exact_tails()),
+        )
 
     def _has_exact_tails(self) -> Bool[Array, ""]:
         return constant(not self._results(), bool)
@@ -267,8 +275,15 @@ class Core(Value):
         )
 
     def _read_masses(self, read: Callable[[Readable], Covered], points: PyTree) -> Covered:
-        """`read(self._extended())`, for a query at some `points`."""
-        return read(self._extended())
+        """`read(self._extended())`, for a query at some `points`. The table alone may answer it."""
+        table = self._own_table()
+        return unless_enough(
+            lambda: read(Unextended(table, trusted_range(frozen(table)))),
+            lambda: read(self._extended()),
+            table,
+            self._outline(),
+            points,
+        )
 
     def _is_plain(self) -> bool:
         """Whether it is known to be smooth in log x, with no atom but at 0. This sees a batch."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from .._calculus import edges
 from .._calculus import law as laws
@@ -23,7 +23,7 @@ from .._jax.pytrees import Sealed, is_concrete
 from .._jax.tracing import frozen, on_host, where_constant
 from .._tables.recipes import Reach
 from .._tables.table import Table
-from .._tables.tails import Extended, Readable, Unextended, continued, trusted_range
+from .._tables.tails import Extended, continued, trusted_range
 from .base import Distribution
 from .core import PROMISED, warn_of_poor_table
 
@@ -80,6 +80,10 @@ class Result(Distribution):
     def _outline(self) -> Outline:
         return self._sealed.content.outline
 
+    def _own_table(self) -> Table:
+        """Its operation has warned of it already."""
+        return self._sealed.content.table
+
     def _continued(self, lift: float) -> Extended:
         table = self._sealed.content.table
         return memoised(self._notes, f"tails {lift}", table, lambda: continued(table, lift))
@@ -97,16 +101,6 @@ class Result(Distribution):
         table = self._sealed.content.table
         quick, full = (partial(read, Partial(f, table)) for f in (Table.inner, _continued_density))
         return unless_enough(quick, full, table, x)
-
-    def _read_masses(self, read: Callable[[Readable], Covered], points: PyTree) -> Covered:
-        law = self._sealed.content
-        return unless_enough(
-            lambda: read(Unextended(law.table, self._far())),
-            lambda: read(self._extended()),
-            law.table,
-            law.outline,
-            points,
-        )
 
     def _far(self) -> Array:
         return trusted_range(frozen(self._sealed.content.table))
