@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.control import while_loop
+from .._jax.fusion import stored
 from .._jax.indexing import entry, rows_at, with_entry
 from .._jax.joining import append, stack
 from .._jax.kernels import glue
@@ -167,7 +168,7 @@ def _inherited_or(queue: Queue, function: LogFunction, nodes: Array) -> Float[Ar
 @glue()
 def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) -> Queue:
     """Keep or split each panel that was just sampled, at its nodes and perhaps at its ends."""
-    values = _bounded(values, depth).reshape(-1, legendre.ORDER)
+    values = stored(_bounded(values, depth)).reshape(-1, legendre.ORDER)
     (panels, real), (head, tail, room) = _next_panels(queue, len(values)), queue.marks
     left, right, parent_roughness = panels.T
     series, top = legendre.series_of_changes(values), jnp.max(values, axis=1)
@@ -183,8 +184,9 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
         jumps = jnp.abs(ends - values @ legendre.TO_ENDS) > LEAST_JUMP
         split |= jumps.any(axis=1) & (jnp.maximum(top, ends.max(axis=1)) > depth / 2)
     split &= real & ~_too_close(left, right)
-    rank = np.tri(split.size) @ split.astype(float)
-    split &= rank <= room.astype(float)
+    wanted = stored(split.astype(float))
+    rank = np.tri(split.size) @ wanted
+    split = (wanted > 0) & (rank <= room.astype(float))
     splits = jnp.minimum(rank[-1].astype(int), room)
 
     middle = (left + right) / 2
