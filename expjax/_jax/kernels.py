@@ -161,9 +161,23 @@ def kernel(*static: str, shared: bool = False) -> Callable[[F], F]:
     return partial(_jit, 1, static=static, shared=shared)
 
 
-def glue(*static: str, shared: bool = False) -> Callable[[F], F]:
-    """As `kernel`, for a function that would take a hundred calls to repay optimisation."""
-    return partial(_jit, 0, static=static, shared=shared)
+def _glue_or_kernel(is_small: Callable[[tuple], bool], function: F, **settings: Any) -> F:
+    small, large = (_jit(level, function, **settings) for level in (0, 1))
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return (small if is_small(args) else large)(*args, **kwargs)
+
+    return cast(F, call)
+
+
+def glue(*static: str, shared: bool = False, only_alone: bool = False) -> Callable[[F], F]:
+    """As `kernel`, for a function that would take a hundred calls to repay optimisation.
+
+    With `only_alone` it is a `kernel` after all in a batch or a fit, which make that many.
+    """
+    decorate = partial(_glue_or_kernel, lambda args: not is_traced(args))
+    return partial(decorate if only_alone else partial(_jit, 0), static=static, shared=shared)
 
 
 def grouped(*static: str, map_rows: Callable | None = None) -> Callable[[F], F]:
@@ -187,16 +201,10 @@ def grouped(*static: str, map_rows: Callable | None = None) -> Callable[[F], F]:
 def by_points(*static: str, shared: bool = True) -> Callable[[F], F]:
     """`glue` for the fewest padded points in the last argument, and a `kernel` for more."""
 
-    def decorate(function: F) -> F:
-        few, many = (_jit(level, function, static, shared) for level in (0, 1))
+    def are_few(args: tuple) -> bool:
+        return args[-1].size <= PADDED_LENGTHS[0]
 
-        @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            return (few if args[-1].size <= PADDED_LENGTHS[0] else many)(*args, **kwargs)
-
-        return cast(F, call)
-
-    return decorate
+    return partial(_glue_or_kernel, are_few, static=static, shared=shared)
 
 
 @kernel()

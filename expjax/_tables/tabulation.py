@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._jax.control import grown_until, if_moving, undifferentiated
 from .._jax.deferral import Deferred, can_wait, value_of
 from .._jax.derivatives import without_zeros
-from .._jax.kernels import kernel
+from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from . import one_loop, recipes
 from .finishing import samples_of
@@ -28,8 +28,11 @@ MOST_ROWS = 64
 
 EXACT = constant(0.0)
 
-_sample = kernel(shared=True)(undifferentiated(recipes.sample))
-_conclude = kernel(shared=True)(recipes.conclude)
+_search = undifferentiated(recipes.sample)
+_sample_operands = kernel(shared=True)(_search)
+# The table of a formula takes a few milliseconds, however it is compiled.
+_sample_formula = glue(shared=True, only_alone=True)(_search)
+_conclude = glue(shared=True, only_alone=True)(recipes.conclude)
 
 
 @jax.custom_jvp
@@ -53,8 +56,10 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
 
 
 def _run_alone(job: Job, *operands: Table) -> Table:
+    sample = _sample_operands if operands else _sample_formula
+
     def attempt(capacity: int) -> tuple[Table, Array]:
-        sampled = _sample(*frozen((job._replace(plan=Plan(capacity)), operands)))
+        sampled = sample(*frozen((job._replace(plan=Plan(capacity)), operands)))
         table, crowding = _conclude(*sampled, constant(job.plan.has_unit_mass, bool))
         return table, on_host(crowding) > WORTH_GROWING
 
