@@ -14,11 +14,14 @@ import expjax as ej
 
 NORMAL_PEAK = stats.norm.pdf(0)
 EMPTY_BIN = "(Histogram([0, 1, 2, 3], array([1, t, 1])) + Uniform(0, 1)).cdf(1.5)"
+TWO_BLOCKS = "Mixture([0.5, 0.5], [Uniform(0, t), Uniform(1, 2)])"
+TWO_BINS = "Histogram(array([0, t, 2]), [1, 3])"
 MODE_ON_END = "(Triangular(0, t, 1) + Normal(0, 1)).expect(square)"
 
 
 def model(source):
-    return lambda t: eval(source, {**vars(ej), "t": t, "array": jnp.array, "square": jnp.square})
+    names = {**vars(ej), "jnp": jnp, "array": jnp.array, "square": jnp.square}
+    return lambda t: eval(source, {**names, "t": t})
 
 
 def slope_of(function):
@@ -67,12 +70,87 @@ def exhaustive(*case):
         ),
         slow(EMPTY_BIN, 0.0, -5 / 32),
         exhaustive(MODE_ON_END, 0.0, 1 / 6),
+        # Points that were on 0 in a product, and are then shifted.
+        exhaustive(
+            "minimum(Uniform(t, 1) * Uniform(1, 2) + 1, Uniform(0, 3)).mean()", 0.0, 10 / 27
+        ),
+        # Singular points.
+        slow("maximum(t * Beta(0.5, 0.5), Beta(0.5, 0.5)).cdf(0.5)", 1.0, -0.5 / np.pi),
+        exhaustive("clip(Gamma(0.5, 1), t, None).expect(square)", 0.0, 0),
+        exhaustive("(Uniform(t, 1) * Gamma(0.5, 1)).expect(square)", 0.0, 1 / 4),
+        # An atom on a jump.
+        exhaustive(
+            "order_statistic(Mixture([0.5, 0.5], [t, Histogram([0, 1, 2], [1, 3])]), 1, 2).mean()",
+            1.0,
+            5 / 8,
+        ),
+        # A kink of an integrand on a jump.
+        slow(f"{TWO_BINS}.expect(lambda x: abs(x - 1) + 1, points=[1])", 1.0, 1 / 4),
+        exhaustive(f"probability_greater({TWO_BINS}, Histogram([0, 1, 3], [1, 3]))", 1.0, 11 / 64),
+        # Ties in a variable that a function cuts into segments.
+        exhaustive(f"transform({TWO_BLOCKS}, square).mean()", 1.0, 1 / 3),
+        exhaustive(
+            f"transform({TWO_BINS}, lambda v: jnp.minimum(2 * v, 1 + v)).mean()", 1.0, 5 / 8
+        ),
+        exhaustive(
+            f"transform({TWO_BINS}, lambda v: jnp.minimum(2 * v, 1 + v), points=[1]).mean()",
+            1.0,
+            5 / 8,
+        ),
+        exhaustive(f"given({TWO_BLOCKS}, lambda v: Normal(v, 1)).mean()", 1.0, 1 / 4),
+        exhaustive("given(Uniform(t, 1) ** 2, lambda v: Normal(v, 1)).mean()", 0.0, 1 / 3),
     ],
 )
 def test_a_derivative_at_a_tie(source, t, slope):
     found, gradient = jax.value_and_grad(model(source))(t)
     assert_allclose(gradient, slope, atol=1e-7)
     assert_allclose(found, model(source)(t), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("X", "f", "query", "t", "slope"),
+    [
+        # Kinks that are not named: on a round number, and just where the search makes a cut.
+        slow("Uniform(0, 2)", "jnp.minimum(2 * v, t + v)", "mean()", 1.0, 0.5),
+        exhaustive("Normal(0, 1)", "abs(v - t)", "cdf(1.0)", 0.0, 0),
+        exhaustive("Normal(0, 1)", "jnp.maximum(v, t)", "cdf(t)", 1.0, stats.norm.pdf(1)),
+        # Features that the function does not have yet.
+        exhaustive("Normal(0, 1)", "jnp.where(v < 1, v, v + t)", "mean()", 0.0, stats.norm.sf(1)),
+        exhaustive("Normal(0, 1)", "jnp.where(v < 0, t * v, v)", "mean()", 0.0, -NORMAL_PEAK),
+        exhaustive("Normal(0, 1)", "v + t * jnp.sin(12 * v)", "pdf(0.0)", 0.0, -12 * NORMAL_PEAK),
+        exhaustive("Normal(0, 1)", "v**3 + t * v", "cdf(1.0)", 0.0, -stats.norm.pdf(1) / 3),
+        # Turning points with one image, and one on an end.
+        exhaustive("Normal(0, 1)", "(v * v - 1) ** 2 + t * v", "cdf(0.5)", 0.0, 0),
+        exhaustive("Uniform(0, 1)", "(v - t) ** 2", "expect(jnp.cos)", 0.0, 1 - np.cos(1)),
+        exhaustive("Uniform(0, 1)", "v**t", "cdf(0.5)", 6.0, 0.5 ** (1 / 6) * np.log(2) / 36),
+    ],
+)
+def test_a_derivative_in_a_function_at_a_round_parameter(X, f, query, t, slope):
+    answer = model(f"transform({X}, lambda v: {f}).{query}")
+    found, gradient = jax.value_and_grad(answer)(t)
+    assert_allclose(gradient, slope, atol=1e-6)
+    assert_allclose(found, answer(t), atol=1e-11)
+
+
+@pytest.mark.exhaustive
+def test_a_likelihood_that_is_switched_off_has_its_derivative():
+    answer = model("posterior(Normal(0, 1), lambda v: t * jnp.cos(12 * v)).pdf(0.0)")
+    assert_allclose(jax.grad(answer)(0.0), NORMAL_PEAK, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "transform(Normal(0, 1), lambda v: 1 / (v - t))",
+        "transform(Exponential(1), lambda v: jnp.log(v + t))",
+        "clip(Gamma(0.2, 1), t, None)",
+        "Mixture([0.1] * 10, [Uniform(k + t * (k % 3), k + 1) for k in range(10)])",
+    ],
+)
+@pytest.mark.exhaustive
+def test_a_first_derivative_that_is_lost_says_so(source):
+    with pytest.warns(ej.AccuracyWarning, match="POOR TABLE"):
+        jax.grad(model(f"{source}.cdf(1.5)"))(0.0)
 
 
 def test_a_derivative_changes_no_value():
