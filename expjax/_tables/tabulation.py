@@ -29,10 +29,9 @@ MOST_ROWS = 64
 EXACT = constant(0.0)
 
 _search = undifferentiated(recipes.sample)
-_sample_operands = kernel(shared=True)(_search)
-# The table of a formula takes a few milliseconds, however it is compiled.
-_sample_formula = glue(shared=True, only_alone=True)(_search)
-_conclude = glue(shared=True, only_alone=True)(recipes.conclude)
+_sample, _conclude = kernel(shared=True)(_search), kernel(shared=True)(recipes.conclude)
+# A formula that reads other laws in pieces is long to compile, and takes a few milliseconds to run.
+_sample_pieces = glue(shared=True, only_alone=True)(_search)
 
 
 @jax.custom_jvp
@@ -56,7 +55,7 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
 
 
 def _run_alone(job: Job, *operands: Table) -> Table:
-    sample = _sample_operands if operands else _sample_formula
+    sample = _sample if operands or job.pins is None else _sample_pieces
 
     def attempt(capacity: int) -> tuple[Table, Array]:
         sampled = sample(*frozen((job._replace(plan=Plan(capacity)), operands)))
