@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .kernels import grouped
 from .meshes import axes_of, varying, varying_alike
-from .tracing import frozen, is_staged
+from .tracing import frozen, is_staged, is_traced
 
 
 def running_total(values: Array) -> Array:
@@ -47,7 +47,7 @@ def at_maximum(key: Array, *others: Array) -> Sequence[Array]:
 
 def anywhere(flags: Bool[Array, " n"]) -> Bool[Array, ""]:
     """`flags.any()`, as one kernel."""
-    if not is_staged():
+    if not (is_staged() and is_traced(flags)):
         return flags.any()
     numbers = flags.astype(float)
     return maxima(numbers, numbers)[0] > 0
