@@ -13,12 +13,12 @@ from jaxtyping import Array
 from .._jax.derivatives import order_of_derivative
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, is_one_program
-from .._jax.tracing import constant, frozen, is_constant
+from .._jax.tracing import constant, frozen, is_constant, may_move
 from .._math.logspace import LOG_ZERO, log_complement, log_difference, safe_log
 from .._tables.copula import Copula
 from .._tables.integrals import SEEDS, Copies, InPieces, IsSum, OnHalfLine
 from .._tables.recipes import Job, Plan, Start
-from .._tables.support import FULL, LINE, Spot, Support, may_be_nudged, spot
+from .._tables.support import FULL, LINE, Spot, Support, spot
 from .._tables.table import Table
 from .._tables.tabulation import EXACT, make_together, tabulate
 from . import moments
@@ -254,9 +254,9 @@ def _in_pieces(
     op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any, copula: Copula | None
 ) -> Law:
     make_together([x.source, y.source])
-    is_nudged, departure = may_be_nudged(*x.outline.spots(), *y.outline.spots()), Departure()
-    sketches = [x.sketch(), y.sketch()] if is_nudged or not op.smooths else []
-    if is_nudged and not op.is_sum:
+    moves, departure = may_move([law.outline.spots() for law in (x, y)]), Departure()
+    sketches = [x.sketch(), y.sketch()] if moves or not op.smooths else []
+    if moves and not op.is_sum:
         (x, y), sketches, departure = _as_factors([x, y], sketches)
     (a, b), tables = (x.outline, y.outline), [law.table.padded(plan.capacity) for law in (x, y)]
     atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []

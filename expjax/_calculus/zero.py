@@ -5,7 +5,6 @@ These take the logarithm of a point's distance from 0, so 0 ties with any point 
 
 from collections.abc import Sequence
 from functools import partial
-from operator import or_
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -127,10 +126,11 @@ def off_zero(*factors: Factor) -> tuple[list[Factor], Departure]:
     sketches = frozen([own.sketch for own in factors])
     for place, own in enumerate(factors):
         old = own.outline
-        if not may_be_nudged(*old.spots()):
-            continue
         find = partial(_for_zero, frozen(own), sketches)
         widening = for_derivative([part.at for part in old.spots()], find)
+        departure = departure._replace(is_lost=departure.is_lost | on_host(widening.is_lost))
+        if not may_be_nudged(*old.spots()):
+            continue
         (new, sketch), has_left = _moved(own, widening.factor)
         outline = old._replace(
             chart=widening._replace(factor=constant(1.0)).of(new.chart),
@@ -138,8 +138,7 @@ def off_zero(*factors: Factor) -> tuple[list[Factor], Departure]:
             atoms=old.atoms if old.atoms.are_absent() else new.atoms,
         )
         moved[place] = Factor(outline, sketch)
-        flags = map(on_host, (has_left, widening.is_lost))
-        departure = Departure(*map(or_, departure, flags))
+        departure = departure._replace(has_left=departure.has_left | on_host(has_left))
     return moved, departure
 
 
