@@ -34,7 +34,7 @@ from .sketch import Sketch, log_density_at
 SHARES = (np.append(legendre.NODES, legendre.ENDS) + 1) / 2
 RISING = np.argsort(SHARES)
 # A segment whose ends have a larger ratio is even in the logarithm.
-WIDE = 4.0
+WIDE = 1.5
 # A function is called only between these sizes of x, so that it can take a cube.
 LEAST_X, MOST_X = 1e-100, 1e100
 # A segment that is narrower, relative to its place, has too few digits to be cut again.
