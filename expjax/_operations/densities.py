@@ -50,7 +50,7 @@ def law_of_density(
 
     def side(sign: float, near: Array, far: Array) -> tuple[Any, Array]:
         possible = on_host(far) > 0
-        own = select(possible, Support(where_constant(on_host(near) > 0, near, 0.0), far), FULL)
+        own = select(possible, Support(where_constant(on_host(near) >= 0, near, 0.0), far), FULL)
         law = given_density.from_log_pdf(lambda y: log_pdf(sign * y), own, reach)
         log_mass = jnp.where(possible, law.table.log_mass, LOG_ZERO)
         # A side's own error counts by its mass.

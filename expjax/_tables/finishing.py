@@ -146,16 +146,17 @@ def as_powers(changes: Float[Array, "panels order"]) -> Float[Array, "panels ord
 
 
 @glue()
-def _with_changes(table: Table, live: Array, values: Array) -> Array:
+def _with_changes(table: Table, live: Array, values: Array) -> tuple[Array, Array]:
     changes = jnp.where(live & jnp.isfinite(values), values - frozen(values), 0.0)
     log_mass = log_mass_after(table, changes)
-    return table.powers + as_powers(changes - (log_mass - frozen(log_mass)))
+    gain = log_mass - frozen(log_mass)
+    return table.powers + as_powers(changes - gain), table.log_mass + gain
 
 
 def following(table: Table, function: panels.LogFunction) -> Table:
     """The table of a function that is not a pytree, now with its derivatives."""
     nodes, _, live, _ = _samples_of(table)
     values = function(nodes.ravel()).reshape(nodes.shape)
-    return if_moving(
-        values, lambda: table._replace(powers=_with_changes(table, live, values)), table
-    )
+    still = table.powers, table.log_mass
+    powers, log_mass = if_moving(values, lambda: _with_changes(table, live, values), still)
+    return table._replace(powers=powers, log_mass=log_mass)
