@@ -28,6 +28,8 @@ from .sketch import Sketch, Whole, measured_tails, sketch_of, whole_of_table
 
 # The error of a table that has missed a moving jump.
 CROWDED_ERROR = 1e-6
+# A larger error is never put down to the rounding of x, however high the density is.
+MOST_EXCUSED = 1e-5
 _WHOLE = constant(0.0)
 # Break points are rounded, which may misplace the mass within this many roundings of them.
 ROUNDINGS = 16.0
@@ -138,7 +140,11 @@ def _errors(table: Table, chart: Chart, inherited: Array, is_crowded: Array) -> 
     places = chart.places(nodes.ravel()[jnp.argmax(values)])
     peak = jnp.exp(values.max() - places.log_distance)
     unresolved = ROUNDINGS * np.finfo(float).eps * jnp.abs(places.at) * peak
-    own = jnp.where(table.error < unresolved, jnp.minimum(table.error, 1e-12), table.error)
+    own = jnp.where(
+        table.error < jnp.minimum(unresolved, MOST_EXCUSED),
+        jnp.minimum(table.error, 1e-12),
+        table.error,
+    )
     return jnp.hypot(own, inherited) + jnp.where(is_crowded, CROWDED_ERROR, 0.0)
 
 
