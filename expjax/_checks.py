@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from ._jax.closures import announce
 from ._jax.platform import on_accelerator
 from ._jax.tracing import frozen, is_staged, is_traced, known_true, on_host
 
@@ -145,6 +146,7 @@ class Domain(NamedTuple):
     def checked(self, name: str, value: Any) -> Array:
         array = as_numbers(name, value)
         require(self.contains(on_host(array)), f"{name} must be {self.description}", array, value)
+        announce(array)
         return array
 
 

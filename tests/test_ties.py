@@ -20,7 +20,7 @@ MODE_ON_END = "(Triangular(0, t, 1) + Normal(0, 1)).expect(square)"
 
 
 def model(source):
-    names = {**vars(ej), "jnp": jnp, "array": jnp.array, "square": jnp.square}
+    names = {**vars(ej), "jax": jax, "jnp": jnp, "array": jnp.array, "square": jnp.square}
     return lambda t: eval(source, {**names, "t": t})
 
 
@@ -122,6 +122,12 @@ def test_a_derivative_at_a_tie(source, t, slope):
         # Turning points with one image, and one on an end.
         exhaustive("Normal(0, 1)", "(v * v - 1) ** 2 + t * v", "cdf(0.5)", 0.0, 0),
         exhaustive("Uniform(0, 1)", "(v - t) ** 2", "expect(jnp.cos)", 0.0, 1 - np.cos(1)),
+        # A limit of 0 that moves.
+        exhaustive("Exponential(1)", "jnp.exp(-v) + t", "cdf(0.5)", 0.0, -1),
+        # Far tails towards a 0 that stays.
+        exhaustive("Uniform(0, 1)", "t * v**4", "logcdf(1e-25)", 1.0, -0.25),
+        exhaustive("Exponential(1)", "jnp.exp(-t * v)", "logcdf(1e-25)", 1.0, 25 * np.log(10)),
+        exhaustive("Uniform(0, t)", "v * v", "logcdf(1e-30)", 1.0, -1),
         exhaustive("Uniform(0, 1)", "v**t", "cdf(0.5)", 6.0, 0.5 ** (1 / 6) * np.log(2) / 36),
     ],
 )
@@ -129,6 +135,31 @@ def test_a_derivative_in_a_function_at_a_round_parameter(X, f, query, t, slope):
     answer = model(f"transform({X}, lambda v: {f}).{query}")
     found, gradient = jax.value_and_grad(answer)(t)
     assert_allclose(gradient, slope, atol=1e-6)
+    assert_allclose(found, answer(t), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("X", "inner", "query", "t", "slope"),
+    [
+        # An edge with a turning point that moves, and two of them with one image.
+        slow("Uniform(-1, 2)", "Uniform(v * v + t * v, 9)", "mean()", 0.0, 0.25),
+        exhaustive("Uniform(-3, 6)", "Uniform(jnp.sin(v) + t * v, 2)", "mean()", 0.0, 0.75),
+        exhaustive("Uniform(0, 1)", "Uniform(v**3 + t * v, 2)", "mean()", 0.0, 0.25),
+        exhaustive("Exponential(1)", "Uniform(jnp.exp(-v) + t, 2)", "mean()", 0.0, 0.5),
+        exhaustive("Gamma(3, 1)", "Uniform(0, t * v)", "logcdf(1e-25)", 1.0, -1),
+        exhaustive(
+            "Uniform(0, 1)",
+            "Normal(v + t * jnp.sin(40 * v), 1)",
+            "mean()",
+            0.0,
+            (1 - np.cos(40)) / 40,
+        ),
+    ],
+)
+def test_a_derivative_in_a_model_at_a_round_parameter(X, inner, query, t, slope):
+    answer = model(f"given({X}, lambda v: {inner}).{query}")
+    found, gradient = jax.value_and_grad(answer)(t)
+    assert_allclose(gradient, slope, atol=1e-7)
     assert_allclose(found, answer(t), atol=1e-11)
 
 
@@ -143,6 +174,13 @@ def test_a_likelihood_that_is_switched_off_has_its_derivative():
     [
         "transform(Normal(0, 1), lambda v: 1 / (v - t))",
         "transform(Exponential(1), lambda v: jnp.log(v + t))",
+        "transform(Normal(0.3, 1), lambda v: v**6 + t * v)",
+        "transform(Normal(0.3, 1), lambda v: v**4 + t * v)",
+        "transform(Uniform(-30, 30), lambda v: 2 * jnp.sin(v) + t * v)",
+        "transform(Normal(0, 1), lambda v: v + (v > 0.3 + t))",
+        "transform(Normal(0, 1), lambda v: 2 * jnp.exp(-v * v) + t * (v > 1))",
+        "posterior(Normal(0, 1), lambda v: jnp.where(v > 0.3 + t, 1.0, 0.0))",
+        "given(Normal(0, 1), lambda v: Normal(jnp.where(v > 0.3 + t, 1.0, 0.0), 1))",
         "clip(Gamma(0.2, 1), t, None)",
         "Mixture([0.1] * 10, [Uniform(k + t * (k % 3), k + 1) for k in range(10)])",
     ],

@@ -73,6 +73,29 @@ def test_the_tracer_of_a_batch_shows_what_lies_under_it():
     assert is_traced == [False, True]
 
 
+def test_a_batch_alone_is_no_transformation_that_differentiates():
+    outside, found = unstable.trace_under_batches(), []
+
+    def note(x):
+        found.append(unstable.trace_under_batches() is outside)
+        return x
+
+    jax.vmap(jax.vmap(note))(jnp.ones((2, 2)))
+    jax.grad(lambda x: jax.vmap(note)(x).sum())(jnp.ones(2))
+    jax.jit(note)(1.0)
+    assert found == [True, False, False]
+
+
+def test_a_forward_derivative_shows_a_reverse_rule():
+    own = jax.custom_vjp(lambda x: jnp.sin(x))
+    own.defvjp(lambda x: (jnp.sin(x), x), lambda x, change: (change * jnp.cos(x),))
+    traces = [
+        jax.make_jaxpr(lambda x, f=f: jax.jvp(jax.jit(f), (x,), (1.0,)))(1.0)
+        for f in (own, jnp.sin)
+    ]
+    assert [unstable.is_reverse_only(traced.jaxpr) for traced in traces] == [True, False]
+
+
 def test_a_trace_can_run_without_the_steps_that_nothing_reads():
     run = unstable.needed_steps(jax.make_jaxpr(lambda x, y: (jnp.sin(y), x * x)[1])(1.0, 1.0))
     assert run(3.0, 0.0) == [9.0]

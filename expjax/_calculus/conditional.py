@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from .._jax.batching import over_axes
 from .._jax.blocks import InBlocks
+from .._jax.closures import Closure, Function
 from .._jax.control import if_moving
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
@@ -21,10 +22,10 @@ from .._tables.recipes import Job, Plan, Reach, Start
 from .._tables.support import Scalar, Spot, nudged, spot
 from .._tables.table import OUTWARD
 from .._tables.tabulation import EXACT, tabulate
-from . import graphs, images, partition, sheets
+from . import graphs, images, lost_motion, parameters, partition, sheets
 from .atoms import NO_ATOMS, Atoms, gathered
 from .images import Stage, Tracks, stage_of
-from .law import Law, finished, outline_of
+from .law import CROWDED_ERROR, Law, finished, outline_of
 from .layout import lay_out
 from .marks import SMOOTH, USUAL_MARKS, marks_at
 from .outer_integral import OverSheets
@@ -117,10 +118,19 @@ def _atoms(stage: Stage, tracks: Tracks) -> tuple[Atoms, Scalar]:
 
 
 @glue(shared=True)
-def _on_the_move(stage: Stage, course: Course, nudge: Scalar) -> tuple[Stage, Tracks]:
-    stage = stage._replace(segments=graphs.moved_segments(stage.segments, course.motion))
-    present = course.has_atoms & stage.used[:, None]
-    return stage, Tracks(course.atoms, present, nudge, course.log_masses)
+def _on_the_move(stage: Stage, made: Sheet, course: Course, nudge: Scalar) -> tuple[Stage, Tracks]:
+    # Zero stays if the model's own laws have no nudge on any knot that meets it.
+    is_on_zero = stage.used[:, None] & (frozen(made.knots.values) == 0).any(axis=-1)
+    moves = jnp.any(is_on_zero & (made.middle.spots.nudge != 0))
+    moves |= jnp.any(course.has_atoms & (frozen(course.atoms.values) == 0).any(axis=-1))
+    stage = stage._replace(
+        segments=graphs.moved_segments(stage.segments, course.motion),
+        still_zero=jnp.where(moves | ~is_on_zero.any(), 0.0, graphs.TINY_SIZE),
+    )
+    atoms = Tracks(course.atoms, course.has_atoms & stage.used[:, None], nudge, course.log_masses)
+    tracks = _all_tracks(stage, made, atoms)
+    turns = jnp.any(tracks.moves[..., None] & (tracks.graph.powers == 2), axis=1)
+    return stage.parting(turns & (stage.breaks()[0] >= SMOOTH)), atoms
 
 
 _nudges = glue()(lambda stage, knots, nudge: nudge * stage.nudge_shares(knots))
@@ -152,7 +162,8 @@ def _sketch(stage: Stage, made: Sheet, course: Course, atoms: Tracks, probed: Ar
     scales = jnp.logaddexp(log_slope + peaks.log_scale[:, None], log_widths[best])
     pad = ((0, 0), (0, sheets.ATOMS))
     orders, is_singular = jnp.pad(knots.orders, pad), jnp.pad(knots.is_singular, pad)
-    fixed = Spot(made.knots.values[..., 0], atoms.nudge)
+    starts = made.knots.values[..., 0]
+    fixed = Spot(starts, stage.nudge_at(starts, atoms.nudge))
     sizes = safe_log(graph.end_slopes * tracks.present[..., None])
     widths = jnp.where((knots.count == 0)[:, None], course.log_widths, LOG_ZERO)[:, None]
     marks = [
@@ -179,8 +190,34 @@ def _sketch(stage: Stage, made: Sheet, course: Course, atoms: Tracks, probed: Ar
     return sketch, frozen((tails, jnp.hypot(error, stage.x.table.error), unseen))
 
 
-def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid], Array]) -> Law:
-    """Given that the variable misses its atoms. `check` says whether to go on, or raises."""
+@glue()
+def _misses_change(
+    x: Variable, segments: Segments, changes: Array, values: Array
+) -> Bool[Array, " segments"]:
+    log_masses = x.log_masses(segments)[0]
+    return parameters.misses_change(changes, values, sheets.TOLERANCE + segments.noise, log_masses)
+
+
+def _for_parameters(closure: Closure, sketch: Sketch, *known: Any) -> tuple[Sketch, Scalar]:
+    """The sketch with landmarks for the derivative in the model's parameters, and its error."""
+    stage, tracks, course, search = frozen(known)
+    brackets = parameters.brackets_in(search, stage.x.sketch, NO_KINKS.at)
+    weights = jnp.where(stage.used, stage.log_masses, LOG_ZERO)
+    more = parameters.heaviest(course.centre.values[:, 0], weights, closure.order > 0)
+    is_lost = (closure.order > 0) & lost_motion.have_tied_turns(stage, tracks)
+    error = CROWDED_ERROR * (is_lost | parameters.moves_a_jump(closure, brackets))
+    return sketch._replace(landmarks=append(sketch.landmarks, more)), error
+
+
+def over_density(
+    law: Law,
+    model: Model,
+    numbers: Callable[[], Function],
+    reach: Reach,
+    check: Callable[[Invalid], Array],
+) -> Law:
+    """Given that the variable misses its atoms. `numbers()` gives the arguments that the model
+    passes on. `check` says whether to go on, or raises."""
     x = partition.variable(law.outline, law.table, law.sketch(), NO_KINKS)
     still, has_atoms = frozen(x), []
     depth = jnp.maximum(reach.depth + sheets.LOST_DEPTH, still.table.depth)
@@ -198,7 +235,11 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
 
     def judge(segments: Segments) -> tuple:
         _, course, notes = blocks(segments)
-        return course.share, notes
+        if closure is None:
+            return course.share, notes
+        nodes = _flat_nodes(segments)
+        misses = _misses_change(still, segments, closure.changes(nodes), closure.values(nodes))
+        return jnp.where(jnp.isnan(frozen(course.share)) & misses, 0.5, course.share), notes
 
     def probe(at: Array) -> tuple[Array, Array]:
         inner = model(at)
@@ -206,32 +247,38 @@ def over_density(law: Law, model: Model, reach: Reach, check: Callable[[Invalid]
         return frozen(_outermost(inner.outline)), stack([*own, inner.outline.atoms.at[0]])
 
     probed, samples = over_axes(probe, (WIDTH * partition.SHARES.size,), _probes(still))
-    widest = partition.widest_at_zero(samples, still.sketch.log_width)
+    closure = parameters.closure_of(numbers, WIDTH * partition.SHARES.size, samples)
     search = partition.first_search(
         still, None, still.sketch.marks, capacity=min(reach.capacity, MOST_SEGMENTS)
     )
-    stage, sound, invalid, count = _staged(
-        x, partition.refined(judge, search, WIDTH, widest, HASTE), depth
-    )
+    search = partition.refined(judge, search, WIDTH, HASTE)
+    stage, sound, invalid, count = _staged(x, search, depth)
     is_valid = check(invalid)
     made, course, _ = blocks.of_all(sound, count)
     width = jnp.exp(frozen(course.log_widths)[jnp.argmax(stage.log_masses), 0])
     nudge = nudged(made.knots.values[0, 0, 0], width, _NUDGE_SHARE).nudge
-    stage, tracks = _on_the_move(images.for_derivative_of(stage, made.knots.values), course, nudge)
+    stage = images.for_derivative_of(stage, made.knots.values)
+    stage, tracks = _on_the_move(stage, made._replace(cells=None), course, nudge)
     sketch, (tails, error, unseen) = _sketch(
         stage, made._replace(cells=None), course, tracks, probed
     )
-    error += if_moving(x, lambda: images.error_of_motion(*frozen((stage, tracks))), EXACT)
+    error += if_moving(x, lambda: lost_motion.error_in_variable(*frozen((stage, tracks))), EXACT)
+    if closure is not None:
+        every = _all_tracks(*frozen((stage, made._replace(cells=None), tracks)))
+        sketch, of_motion = _for_parameters(closure, sketch, stage, every, course, search)
+        error += of_motion
     atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
     depth = jnp.maximum(depth, unseen)
     is_lost = lost_in_segments(
         x.sketch,
         made.knots.values,
-        lambda: images.have_tie(*frozen((stage, _all_tracks(stage, made, tracks)))),
+        lambda: lost_motion.have_tie(*frozen((stage, _all_tracks(stage, made, tracks)))),
     )
     layout = lay_out(sketch, depth, USUAL_MARKS).crowded_if(is_lost)
     outline, first = outline_of(layout, tails), Start(layout.seeds, EXACT, depth)
-    tilted = partial(graphs.for_derivative, log_masses=stage.log_masses)
+    tilted = partial(
+        graphs.for_derivative, log_masses=stage.log_masses, still_zero=stage.still_zero
+    )
     moving = tracks._replace(graph=tilted(tracks.graph)) if has_atoms[0] else None
     made = made._replace(knots=tilted(made.knots))
     nudges = _nudges(*frozen((stage, made.knots, nudge)))

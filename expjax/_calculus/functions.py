@@ -11,23 +11,24 @@ from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
+from .._jax.closures import Closure
 from .._jax.control import if_moving, while_loop
-from .._jax.derivatives import change_with_parameters, has_tangent, moving_like
-from .._jax.joining import append, concatenate, stack
+from .._jax.derivatives import moving_like
+from .._jax.joining import append, concatenate
 from .._jax.kernels import glue, kernel
-from .._jax.tracing import constant, frozen, is_constant, on_host
+from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.chart import Places
 from .._tables.panels import allowed_roughness
 from .._tables.recipes import Reach
 from .._tables.support import Scalar, Spot, finite_part, is_tied, nudged
 from .._tables.table import log_unit
-from . import cancellation, graphs, images, kinks, partition
+from . import cancellation, graphs, images, kinks, lost_motion, parameters, partition
 from .atoms import MAX_ATOMS, ROOMS, SAME_POINT, Atoms, gathered
 from .images import Stage, Tracks, stage_of
 from .kinks import FOUND_KINKS, ROUGH
 from .law import CROWDED_ERROR, Law, finished, tabulated
-from .layout import ANCHORS, lay_out
+from .layout import lay_out
 from .marks import SMOOTH
 from .outline import room_for_marks
 from .partition import NOISE, RISING, SHARES, Segments, Variable
@@ -39,13 +40,10 @@ CAPACITY, WIDTH = 512, 32
 MOST_TURNS = 100
 # Where rounding alone makes a function flat, the atom weighs less than exp(this).
 LEAST_ATOM = -37.0
-# Under exp(this), the mass beside a turning point changes no derivative.
-LEAST_TURN = -20.0
 # Segments may run out where f is mere rounding. If they miss more mass than this, f is refused.
 MOST_MISSED = 1e-4
-# An inverse passes on the whole error of a segment's derivative, where an integral averages it. So
-# on an end at 0 a segment gets this much narrower than elsewhere, while f changes by this share.
-FINER_ON_END, LEAST_RISE = 1e-6, 1e-9
+# A power of x changes with its exponent by log(x) times itself, which stays well under this.
+MOST_RATE = 1e4
 # The nudges of the values, and of a kink that was not named.
 _NUDGE_SHARE, _KINK_SHARE = 0.4343, 0.9159
 
@@ -98,15 +96,6 @@ def _roughness(
     return jnp.where(rough > 0, rough / size, 0.0), jnp.nan_to_num(allowed), log_masses
 
 
-def _towards_zero(x: Variable, segments: Segments, samples: Samples, widest: Array) -> Array:
-    """Where to cut a segment on an end of X at 0, if it is too wide for a derivative."""
-    (left, right), (low, high) = segments, x.sketch.ends.at
-    is_on_end = ((left == 0) & (low == 0)) | ((right == 0) & (high == 0))
-    has_digits = jnp.ptp(samples.values, axis=1) > LEAST_RISE * jnp.abs(samples.values).max(axis=1)
-    is_wide = is_on_end & has_digits & (right - left > FINER_ON_END * widest)
-    return jnp.where(is_wide, jnp.where(left == 0, 1 / 16, 15 / 16), np.nan)
-
-
 @kernel()
 def _verdicts(
     x: Variable,
@@ -114,15 +103,11 @@ def _verdicts(
     samples: Samples,
     changes: Array | None,
     floor: Scalar,
-    widest: Array,
 ) -> tuple[Array, Array]:
     rough, allowed, log_masses = _roughness(x, segments, samples, floor)
     share = jnp.where(rough < ROUGH, graphs.turning_share(_graph(segments, samples)[0]), np.nan)
-    share = jnp.where(jnp.isnan(share), _towards_zero(x, segments, samples, widest), share)
     if changes is not None:
-        misses = partition.misses_change(
-            changes.reshape(WIDTH, -1), samples.values, allowed, log_masses
-        )
+        misses = parameters.misses_change(changes, samples.values, allowed, log_masses)
         share = jnp.where(jnp.isnan(share) & misses, 0.5, share)
     share = jnp.where(rough <= allowed, share, 0.5)
     is_lost = ~jnp.isfinite(samples.values).any(axis=1)
@@ -162,15 +147,6 @@ def _staged(
     return stage_of(x, segments, used, log_masses, is_rough), findings, misses.sum()
 
 
-def _parted(turns: Bool[Array, "segments 2"], log_masses: Array) -> Bool[Array, "segments 2"]:
-    """The turning points that matter, if there are pieces for them all."""
-    inner = (
-        turns[:-1, 1] & turns[1:, 0] & (jnp.maximum(log_masses[:-1], log_masses[1:]) > LEAST_TURN)
-    )
-    inner &= inner.sum() < ANCHORS
-    return stack([append(False, inner), append(inner, False)], axis=1)
-
-
 @glue(shared=True)
 def _tracks(
     stage: Stage, samples: Samples, floor: Scalar, nudge: Scalar, *, follows: tuple | None
@@ -185,12 +161,29 @@ def _tracks(
     if follows is not None:
         stage, motion = kinks.followed(stage, _graph(segments, samples, True)[0], *follows)
         motion += graphs.turning_motion(graphs.interpolant(slopes), turns)
-        stage = stage._replace(turns=_parted(turns, stage.log_masses))
+        stage = stage.parting(turns)
         samples = Samples(*(graphs.resampled(own, motion) for own in samples))
         segments = graphs.moved_segments(segments, motion)
     graph = jax.tree.map(lambda field: field[:, None], _graph(segments, samples, ~turns)[0])
     stage = stage._replace(segments=segments, log_masses=stage.x.log_masses(segments)[0])
     return stage, Tracks(graph, used, nudge)
+
+
+@glue()
+def _with_still_zero(
+    stage: Stage, tracks: Tracks, values: Array, changes: Array | None, width: Scalar
+) -> tuple[Stage, Tracks]:
+    """Zero stays if the values near it change only in proportion to themselves."""
+    reach = images.LEAST_PARTED * width
+    is_near = stage.used[:, None] & (jnp.abs(values) < reach)
+    moves = jnp.any(is_near[:, -2:] & (stage.nudges != 0))
+    if changes is not None:
+        changes = jnp.abs(changes).reshape(values.shape)
+        rate = jnp.maximum(changes[jnp.argmax(frozen(stage.log_masses))].max() / width, 1.0)
+        moves |= jnp.any(is_near & (changes > MOST_RATE * rate * jnp.abs(values)))
+    reach = jnp.where(moves, 0.0, reach)
+    graph = graphs.pinned(tracks.graph, reach)
+    return stage._replace(still_zero=reach), tracks._replace(graph=graph)
 
 
 @glue(shared=True)
@@ -230,9 +223,8 @@ def _density(
 @glue(shared=True)
 def _arguments(x: Variable, atoms: Atoms) -> Array:
     """The probes, three points of the bulk, and the atoms with one of those for the absent."""
-    own = frozen(x.sketch)
-    bulk = jnp.clip(own.centre + np.arange(-1.0, 2.0) * jnp.exp(own.log_width), *own.ends.at)
-    at = jnp.where(atoms.present, atoms.at, own.centre)
+    bulk = partition.bulk_of(x.sketch)
+    at = jnp.where(atoms.present, atoms.at, frozen(x.sketch.centre))
     return concatenate([partition.probes(frozen(x)).ravel(), bulk, at])
 
 
@@ -246,18 +238,14 @@ def _usable(used: Array, nodes: Array) -> Array:
 
 
 def _searched(
-    x: Variable, function: Function, own: Array, widest: Array, floor: Scalar
+    x: Variable, function: Function, closure: Closure | None, floor: Scalar
 ) -> tuple[partition.Search, Array]:
-    """If it closes in on kinks that were not named, it starts again with those.
-
-    `own` are values of the function that move only with its parameters.
-    """
-    change = if_moving(own, partial(change_with_parameters, function, WIDTH * SHARES.size), None)
+    """If it closes in on kinks that were not named, it starts again with those."""
 
     def judge(segments: Segments) -> tuple:
         nodes = _nodes(segments)
-        seen = frozen((_sampled(function, nodes), change and change(nodes.ravel())))
-        return _verdicts(x, segments, *seen, floor, widest)
+        seen = frozen((_sampled(function, nodes), parameters.changes_at(closure, nodes)))
+        return _verdicts(x, segments, *seen, floor)
 
     def first(found: Array) -> partition.Search:
         return partition.first_search(
@@ -266,7 +254,7 @@ def _searched(
 
     def attempt(state: tuple) -> tuple:
         *_, found, count = state
-        search = partition.refined(judge, first(found), WIDTH, widest)
+        search = partition.refined(judge, first(found), WIDTH)
         return search, found, kinks.found_in(x, search), count + 1
 
     none = jnp.full(FOUND_KINKS, np.inf)
@@ -276,14 +264,16 @@ def _searched(
     ]
 
 
-def _for_parameters(function: Function, is_moving: Array, sketch: Sketch, *known: Any) -> tuple:
+def _for_parameters(closure: Closure, sketch: Sketch, named: Spot, *known: Any) -> tuple:
     """The sketch with landmarks for the derivative in the function's parameters, and whether the
     segments lose that."""
-    stage, tracks, found, nodes = frozen(known)
-    changes = change_with_parameters(function, nodes.size)(_usable(stage.used, nodes).ravel())
-    is_lost = is_moving & kinks.hides_motion(stage, tracks, found, frozen(changes))
+    (stage, tracks, search, changes), is_moving = frozen(known), closure.order > 0
+    followed = where_constant(on_host(named.nudge) != 0, on_host(named.at), np.inf)
+    brackets = parameters.brackets_in(search, stage.x.sketch, followed)
+    is_lost = is_moving & lost_motion.in_function(stage, tracks, changes)
+    is_lost |= parameters.moves_a_jump(closure, brackets, follows_kinks=True)
     weights = jnp.where(tracks.moves[:, 0], stage.log_masses, LOG_ZERO)
-    edges = partition.heaviest(tracks.graph.values[:, 0, 0], weights, is_moving)
+    edges = parameters.heaviest(tracks.graph.values[:, 0, 0], weights, is_moving)
     return sketch._replace(landmarks=append(sketch.landmarks, edges)), is_lost
 
 
@@ -294,9 +284,9 @@ def transformed(
     x, old = partition.variable(law.outline, law.table, law.sketch(), named), law.outline.atoms
     arguments = _arguments(x, old)
     own, at = function(frozen(arguments[:11])), function(arguments[11:])
-    probed = frozen(own)
-    widest, floor = partition.widest_at_zero(at, x.sketch.log_width), _floor(probed)
-    search, found = _searched(frozen(x), function, own, widest, floor)
+    closure, probed = parameters.closure_of(lambda: function, WIDTH * SHARES.size, own), frozen(own)
+    floor = _floor(probed)
+    search, found = _searched(frozen(x), function, closure, floor)
     segments = partition.moving_segments(search, x.breaks)
     nodes = _nodes(segments)
     seen = _sampled(function, frozen(nodes))
@@ -305,7 +295,8 @@ def transformed(
     stage, findings, error = _staged(*frozen((x, segments, seen, floor, old, at)))
     is_valid = check(findings)
 
-    samples = _sampled(function, _usable(stage.used, nodes))
+    nodes = _usable(stage.used, nodes)
+    samples, changes = _sampled(function, nodes), parameters.changes_at(closure, frozen(nodes))
     # Where the function is flat on the bulk, the width comes from the next heaviest segment.
     widths = jnp.where(stage.used, jnp.ptp(frozen(samples.values), axis=1), 0.0)
     width = widths[jnp.argmax(jnp.where(widths > 0, stage.log_masses, -np.inf))]
@@ -315,15 +306,16 @@ def transformed(
     stage, tracks = _tracks(
         stage._replace(x=x, segments=segments), samples, floor, nudge, follows=follows
     )
+    pin = partial(_with_still_zero, stage, tracks, frozen(samples.values), changes, width)
+    stage, tracks = if_moving(samples, pin, (stage, tracks))
     stage = images.for_derivative_of(stage, samples.values)
-    error += if_moving(x, lambda: images.error_of_motion(*frozen((stage, tracks))), constant(0.0))
-    sketch, unseen = _sketch(stage, tracks, probed)
-    sketch, is_hiding = if_moving(
-        own,
-        lambda: _for_parameters(function, has_tangent(own)[0], sketch, stage, tracks, found, nodes),
-        (sketch, constant(False, bool)),
+    error += if_moving(
+        x, lambda: lost_motion.error_in_variable(*frozen((stage, tracks))), constant(0.0)
     )
-    error += jnp.where(is_hiding, CROWDED_ERROR, 0.0)
+    sketch, unseen = _sketch(stage, tracks, probed)
+    if closure is not None:
+        sketch, is_hiding = _for_parameters(closure, sketch, named, stage, tracks, search, changes)
+        error += jnp.where(is_hiding, CROWDED_ERROR, 0.0)
     is_hidden = is_constant([on_host(error) < 0], [False]) is None
     room = max(ROOMS[1], old.room) if is_hidden else MAX_ATOMS
     atoms, lost = _atoms(stage, tracks, samples.values, old, at, room=room)
@@ -333,12 +325,14 @@ def transformed(
     density = Partial(
         _density,
         Partial(images.mass_on_tracks, stage),
-        tracks._replace(graph=graphs.for_derivative(tracks.graph, stage.log_masses)),
+        tracks._replace(
+            graph=graphs.for_derivative(tracks.graph, stage.log_masses, stage.still_zero)
+        ),
         depth,
         atoms.log_rest - old.log_rest,
     )
     is_lost = lost_in_segments(
-        x.sketch, samples.values, lambda: images.have_tie(*frozen((stage, tracks)))
+        x.sketch, samples.values, lambda: lost_motion.have_tie(*frozen((stage, tracks)))
     )
     layout = lay_out(sketch, reach.depth, room_for_marks(1)).crowded_if(is_lost)
     tails = constant(images.ANY_TAILS)

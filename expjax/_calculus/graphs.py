@@ -22,7 +22,7 @@ from .._jax.polynomials import derivative, horner
 from .._jax.tracing import frozen
 from .._math import legendre
 from .._tables.chart import Places
-from .._tables.support import ROUNDING, TINY_SHARE, Spot
+from .._tables.support import ROUNDING, TINY_SHARE, Scalar, Spot
 from .partition import NOISE, RISING, SHARES, Segments
 
 _DEGREES = np.arange(legendre.ORDER)
@@ -143,18 +143,17 @@ def _steepness(args: tuple, log_share: Array) -> Array:
     return jnp.where(slope > DIP, slope, DIP)
 
 
-def _graph(samples: Array, rises: Array, slides: Any, unfolds: bool = False) -> Graph:
-    """Where a level point `slides` past an end, the last term that vanishes has a derivative. If it
-    also `unfolds` into others, all of them have."""
+def _graph(samples: Array, rises: Array, slides: Any) -> Graph:
+    """Where a level point `slides` past an end, the terms that vanish keep their derivatives."""
     size = jnp.abs(frozen(rises)[..., :FLATTEST]).max(axis=(-1, -2))
     scale = jnp.abs(frozen(samples)).max(axis=-1)
     is_flat = jnp.ptp(frozen(samples), axis=-1) + size <= NOISE / 4 * scale
     small = jnp.abs(frozen(rises)) < LEVEL * size[..., None, None]
     vanishes = (jnp.cumsum(~small, axis=-1) == 0) & (_DEGREES < FLATTEST - 1)
-    moves = jnp.asarray(slides)[..., None] & (unfolds | ~jnp.roll(vanishes, -1, axis=-1))
+    moves = jnp.asarray(slides)[..., None]
     rises = jnp.where(vanishes, jnp.where(moves, rises - frozen(rises), 0.0), rises)
     rises = jnp.where(is_flat[..., None, None], 0.0, rises)
-    values = samples[..., -2:] - SHARES[-2] * rises[..., 0]
+    values = samples[..., -2:] - SHARES[-2] * horner(rises[..., :FLATTEST], SHARES[-2])
     is_zero = jnp.abs(frozen(values)) < 4 * ROUNDING * scale[..., None]
     return Graph(values - frozen(jnp.where(is_zero, values, 0.0)), rises)
 
@@ -174,29 +173,39 @@ def graph_of_slopes(
     on_ends = slopes[..., -2:] - SHARES[-2] * series[..., 1]
     change = on_ends - series[..., 0]
     series += (change - frozen(change))[..., None] * (_DEGREES == 0)
-    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1), slides, True)
+    return _graph(values, series * np.array([[1.0], [-1.0]]) / (_DEGREES + 1), slides)
 
 
 @glue(shared=True)
-def _tilted(graph: Graph, log_masses: Array, is_moving: Array) -> Graph:
+def _tilted(graph: Graph, log_masses: Array, is_moving: Array, still_zero: Scalar) -> Graph:
     following = jnp.roll(frozen(graph.rises), -1, axis=-1)
     is_last_zero = graph.powers[..., None] == _DEGREES + 2.0
     tilt = jnp.minimum(TINY_SHARE * jnp.exp(-log_masses), MOST_TILT)[:, None, None, None]
     leading = jnp.sum(jnp.where(is_last_zero, following, 0.0), axis=-1, keepdims=True)
     is_saddle = (graph.powers[..., None] > 2) & (_DEGREES == 0) & is_moving
     tilts = jnp.where(is_last_zero, tilt, jnp.where(is_saddle, SADDLE_TILT, 0.0))
-    return graph._replace(rises=graph.rises + tilts * leading)
+    stays = jnp.abs(frozen(graph.values)) < still_zero
+    return graph._replace(rises=graph.rises + jnp.where(stays[..., None], 0.0, tilts * leading))
 
 
-def for_derivative(graph: Graph, log_masses: Float[Array, " segments"]) -> Graph:
-    """Under a derivative, no longer quite level at its ends.
+def pinned(graph: Graph, still_zero: Scalar) -> Graph:
+    """Ends that stay on 0 lose the rounding in their derivatives, which a tail would magnify."""
+    stays = (frozen(graph.values) == 0) & (still_zero > 0)
+    vanishes = stays[..., None] & (graph.powers[..., None] > _DEGREES + 1.0)
+    return Graph(jnp.where(stays, 0.0, graph.values), jnp.where(vanishes, 0.0, graph.rises))
+
+
+def for_derivative(
+    graph: Graph, log_masses: Float[Array, " segments"], still_zero: Scalar
+) -> Graph:
+    """Under a derivative, no longer quite level at its ends, unless they are under `still_zero`.
 
     If a level point slides past an end, mass crosses its image although that stands still. A table
     shows this only where the density is finite.
     """
 
     def tilted() -> Graph:
-        return _tilted(graph, frozen(log_masses), has_tangent(graph.rises.ravel()[0]))
+        return _tilted(graph, frozen(log_masses), has_tangent(graph.rises.ravel()[0]), still_zero)
 
     return if_moving(graph, tilted, graph)
 

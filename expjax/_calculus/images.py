@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -26,11 +25,12 @@ from .._jax.summation import dynamic_sum
 from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .._tables.chart import Chart, Places
-from .._tables.support import Scalar, Spot, finite_part, gap, is_tied, spot
+from .._tables.support import Scalar, Spot, finite_part, gap, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import NO_ATOMS, Atoms, room_for
 from .graphs import Graph
-from .law import CROWDED_ERROR, Law
+from .law import Law
+from .layout import ANCHORS
 from .marks import NO_MARKS, SMOOTH, USUAL_MARKS, Marks, marks_at, sharpest, together
 from .outline import AT_ZERO, TailKinds
 from .partition import Segments, Variable
@@ -49,6 +49,8 @@ LEAST_ORDER = 0.05
 PARTS = 4
 # A graph under this share of the size of the heaviest one could be overtaken by its own nudges.
 LEAST_PARTED = 1e-8
+# Under exp(this), the mass beside a turning point changes no derivative.
+LEAST_TURN = -20.0
 # Such an index has about this many decimals.
 INDEX_DECIMALS = 2
 
@@ -69,6 +71,18 @@ class Stage(NamedTuple):
     turns: Bool[Array, "segments 2"] = constant(False, bool)
     # Whether nudges keep the images of different break points apart.
     parts_images: Bool[Array, ""] = constant(True, bool)
+    # Smaller images get no nudge, since 0 is known to stay. One would swamp a tail towards 0.
+    still_zero: Scalar = constant(0.0)
+
+    def nudge_at(self, images: Array, nudge: Array) -> Array:
+        return jnp.where(jnp.abs(frozen(images)) < self.still_zero, 0.0, nudge)
+
+    def parting(self, turns: Bool[Array, "segments 2"]) -> "Stage":
+        """With those of the turning points that matter, if there are pieces for them all."""
+        matter = jnp.maximum(self.log_masses[:-1], self.log_masses[1:]) > LEAST_TURN
+        inner = turns[:-1, 1] & turns[1:, 0] & matter
+        inner &= inner.sum() < ANCHORS
+        return self._replace(turns=stack([append(False, inner), append(inner, False)], axis=1))
 
     def breaks(self) -> tuple[Array, Array, Array]:
         """As `Variable.breaks_at`, at both ends of each segment."""
@@ -83,7 +97,7 @@ class Stage(NamedTuple):
             ((self.breaks()[0] < SMOOTH) | self.turns) & self.parts_images, shares, 0
         )
         has_room = size > LEAST_PARTED * size[jnp.argmax(self.log_masses)]
-        return 1 + jnp.where(has_room[..., None], shares[:, None], 0.0)
+        return self.nudge_at(graph.values, 1 + jnp.where(has_room[..., None], shares[:, None], 0.0))
 
     def log_density(
         self, index: Array, from_right: Array, share: Array, *, at_jumps: bool
@@ -124,7 +138,7 @@ class Tracks(NamedTuple):
         return Spot(self.graph.values, self.nudge * stage.nudge_shares(self.graph))
 
 
-class _Followers(NamedTuple):
+class Followers(NamedTuple):
     """Break points of the variable that are tied with the leader of an edge, and so lie just inside
     a segment: at this share from one of its ends."""
 
@@ -135,7 +149,7 @@ class _Followers(NamedTuple):
     log_length: Float[Array, " marks"]
 
     @staticmethod
-    def of(stage: Stage) -> "_Followers":
+    def of(stage: Stage) -> "Followers":
         marks, edges = stage.x.outline.marks, Spot(stack(stage.segments, axis=1), stage.nudges)
         leads = gap(*frozen((marks.spots.column().column(), edges)))
         is_inside = (leads[..., 0] > 0) & (leads[..., 1] < 0)
@@ -148,7 +162,7 @@ class _Followers(NamedTuple):
         share = (
             jnp.where(marks.present, jnp.where(from_right, ways[:, 1], ways[:, 0]), 0.0) / length
         )
-        return _Followers(marks, index, from_right, share, jnp.log(frozen(length)))
+        return Followers(marks, index, from_right, share, jnp.log(frozen(length)))
 
     def at_own_ends(self, values: Float[Array, "segments tracks 2"]) -> Array:
         own = values[self.segment]
@@ -168,35 +182,10 @@ class _Followers(NamedTuple):
         return images.only(marks.present & tracks.moves[self.segment])
 
 
-@glue()
-def error_of_motion(stage: Stage, tracks: Tracks) -> Scalar:
-    """For a moving jump that the segments miss: where they stop short of a singular point at 0, or
-    where it follows another break point into a gap or a turning point."""
-    ends = stack(stage.segments, axis=1)
-    order, nudges, _ = stage.x.breaks_at(ends)
-    is_missed = ~stage.used & (ends[:, 1] > ends[:, 0])
-    stops_short = jnp.any(is_missed[:, None] & (ends == 0) & (nudges != 0) & (order <= 1))
-    own = _Followers.of(stage)
-    turns = jnp.any((own.at_own_ends(tracks.graph.powers) > 1) & tracks.moves[own.segment], axis=1)
-    moves = (own.marks.nudge != 0) | (own.at_own_ends(stage.nudges[:, None])[:, 0] != 0)
-    strays = own.marks.present & (own.marks.order <= 1) & moves & (turns | is_missed[own.segment])
-    return CROWDED_ERROR * (stops_short | strays.any() | stage.x.loses_motion)
-
-
 def for_derivative_of(stage: Stage, values: Array) -> Stage:
     """Parted images would spoil a second derivative even where they move together."""
     order = if_moving(values, lambda: order_of_derivative(values.ravel())[0], constant(0.0))
     return stage._replace(parts_images=on_host(order) < 2)
-
-
-@glue()
-def have_tie(stage: Stage, tracks: Tracks) -> Bool[Array, ""]:
-    """Whether two break points of the variable have one image."""
-    shares = stage._replace(parts_images=constant(True, bool)).nudge_shares(tracks.graph)
-    counts = tracks.moves[..., None] & (shares > 1)
-    at, shares = (jnp.where(counts, own, np.inf).ravel() for own in (tracks.graph.values, shares))
-    at, shares = lax.sort((at, shares), num_keys=2)
-    return jnp.any(is_tied(at[1:], at[:-1]) & (shares[1:] != shares[:-1]))
 
 
 def _crossing(rank: Array, args: tuple) -> Array:
@@ -233,7 +222,7 @@ def marks_of(stage: Stage, tracks: Tracks, order: Array, is_singular: Array) -> 
     """
     (own, _, is_wild), graph = stage.breaks(), tracks.graph
     own, powers = own[:, None], graph.powers
-    followers = _Followers.of(stage).images(stage, tracks, order, is_singular)
+    followers = Followers.of(stage).images(stage, tracks, order, is_singular)
     stops = ~beside(tracks.moves, True) & beside(stage.used, False)[:, None]
     counts = tracks.moves[..., None] & ((own < SMOOTH) | stops | (powers > 1))
     total = order[..., None] + jnp.where((own >= SMOOTH) | stops, jnp.minimum(own, 1), own) / powers
@@ -258,7 +247,8 @@ def fading_marks(
     fades &= (log_sizes < log_width + AT_REST) & (log_sizes > LOG_ZERO / 2)
     order = jnp.round(beyond / jnp.where(fades, log_sizes - log_width, 1.0), 1)
     at = values - frozen(jnp.where(jnp.abs(values) < 32 * jnp.exp(log_sizes), values, 0.0))
-    marks = marks_at(Spot(at, nudge), jnp.maximum(order, LEAST_ORDER), log_width, True)
+    spots = Spot(at, stage.nudge_at(at, nudge))
+    marks = marks_at(spots, jnp.maximum(order, LEAST_ORDER), log_width, True)
     return together([marks.only(fades)])
 
 
@@ -289,9 +279,10 @@ def range_of(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Spot, Scalar]
     goes_on, limits = at_end.any(axis=(1, 2, 3)), OUTWARD[:, None] * _limits(probed)
     is_beyond = frozen(limits >= (OUTWARD * ends.at - SETTLED * jnp.abs(ends.at))[:, None])
     limit = jnp.max(jnp.where(is_beyond, limits, -np.inf), axis=1)
-    # A limit moves as the last value does, which is close to it wherever that matters.
     limit = OUTWARD * jnp.where(is_beyond.any(axis=1), limit, np.inf)
-    limit += jnp.where(jnp.isfinite(limit) & (limit != 0), ends.at - frozen(ends.at), 0.0)
+    # A limit moves as the last value does, which is close to it wherever that matters.
+    moves = (limit != 0) | (ends.nudge != 0)
+    limit += jnp.where(jnp.isfinite(limit) & moves, ends.at - frozen(ends.at), 0.0)
     unseen = jnp.where(at_end.any(axis=(0, 2)), beside(stage.log_masses, LOG_ZERO), LOG_ZERO)
     dropped = jnp.where(stage.used | stage.segments.is_sliver, LOG_ZERO, stage.log_masses)
     unseen = append(unseen, dropped)
@@ -324,7 +315,7 @@ def sketch_of_tracks(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Sketc
     landmarks = images_of(still, graph, moves, own.landmarks)[0].ravel()
     log_width, log_sizes = safe_log(bulk.size), safe_log(graph.end_slopes * moves[..., None])
     marks.append(fading_marks(stage, tracks.graph.values, log_sizes, tracks.nudge, log_width))
-    centre, is_pliable = bulk.at(jnp.array(0.4)), ~_Followers.of(still).marks.present.any()
+    centre, is_pliable = bulk.at(jnp.array(0.4)), ~Followers.of(still).marks.present.any()
     sketch = Sketch(ends, condensed(ends, marks), landmarks, centre, log_width, is_pliable)
     # Without a density, any sketch gives a table that stands in.
     unit = Sketch(

@@ -6,7 +6,7 @@ from operator import itemgetter
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._jax.derivatives import slope_of
 from .._jax.joining import append, stack
@@ -15,7 +15,7 @@ from .._jax.tracing import constant, frozen
 from .._tables.support import Scalar, Spot, is_tied
 from . import partition
 from .graphs import Graph
-from .images import Stage, Tracks, beside
+from .images import Stage
 from .marks import SMOOTH
 from .partition import Segments, Variable
 
@@ -23,10 +23,6 @@ from .partition import Segments, Variable
 ROUGH = 1e-6
 # So many kinks that `points` does not name are looked for, and rounded to so many decimals.
 FOUND_KINKS, DECIMALS = 16, 9
-# Where segments give out at this many times the slope of the bulk, the function is singular.
-STEEP = 1e3
-# A root that stands still loses 1e-6 of the flow where its segments give out, but harmlessly.
-MOST_LOST_FLOW = 1e-5
 # Two branches are one function if they agree this well, this share of a segment past their edge.
 SAME_BRANCH, PAST_EDGE = 1e-9, 0.05
 
@@ -69,33 +65,6 @@ def with_found(x: Variable, found: Array) -> Variable:
     return x._replace(
         breaks=partition.with_kinks(x.breaks, Spot(found, constant(np.zeros(FOUND_KINKS))))
     )
-
-
-@glue()
-def hides_motion(stage: Stage, tracks: Tracks, found: Array, changes: Array) -> Bool[Array, ""]:
-    """Whether the function has a jump that was not named, or a pole or a cusp that moves. Segments
-    cannot follow those. `changes` are those of the samples with the parameters."""
-    graph, changes = tracks.graph, changes.reshape(stage.used.size, -1)
-    (left, right), bulk = (
-        stage.segments,
-        jnp.argmax(jnp.where(tracks.moves[:, 0], stage.log_masses, -np.inf)),
-    )
-    slopes = graph.end_slopes[:, 0] / stage.segments.slopes_at_ends()
-    is_steep = slopes > STEEP * graph.size[bulk, 0] / (right - left)[bulk]
-    gives_out = jnp.any(is_steep & beside(~stage.used & (right > left), False), axis=1)
-    # The mass that a change of the values carries past a point of each segment.
-    density = jnp.where(tracks.moves[:, 0], jnp.exp(stage.log_masses) / graph.size[:, 0], 0.0)
-    flows = jnp.where(density > 0, density * jnp.abs(changes).max(axis=1), 0.0)
-    misses = jnp.where(density > 0, density * partition.misfit(changes), 0.0)
-    lost = jnp.maximum(misses, jnp.where(gives_out, flows, 0.0)).max()
-    return (lost > MOST_LOST_FLOW * flows.max()) | _has_jump(stage, tracks, found)
-
-
-def _has_jump(stage: Stage, tracks: Tracks, found: Array) -> Bool[Array, ""]:
-    values, size = tracks.graph.values[:, 0], tracks.graph.size[:, 0]
-    jumps = jnp.abs(values[1:, 0] - values[:-1, 1]) > ROUGH * (size[1:] + size[:-1])
-    is_found = jnp.any(stage.segments.left[1:, None] == found, axis=1)
-    return jnp.any(jumps & is_found & stage.used[1:] & stage.used[:-1])
 
 
 def _rise(segments: Segments, graph: Graph) -> Callable[[Array], Array]:

@@ -10,15 +10,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.control import if_moving, while_loop
-from .._jax.derivatives import has_tangent
+from .._jax.control import while_loop
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import frozen
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, clamp, expm1, larger, log_difference, safe_log
 from .._tables.chart import Places
@@ -48,12 +46,6 @@ CLEARANCE = 0.2
 # A mass under exp(this) of its tail has too few digits as a difference, and is taken from the
 # density.
 LOST_IN_TAIL = -28.0
-# Under a derivative, a segment that ends at 0 is at most this share of the bulk.
-SHARE_AT_ZERO = 4e-3
-# A derivative may be this many times rougher than the values, up to the second number.
-ROUGHER_CHANGE, ROUGHEST_CHANGE = 1e3, 1e-3
-# So many edges of segments also become edges of a table that is differentiated.
-SHOWN_EDGES = 32
 # What a sample may be off by, relative to its size.
 NOISE = 32 * np.finfo(float).eps
 
@@ -224,6 +216,12 @@ def span_of(x: Variable) -> Float[Array, "2"]:
     return jnp.clip(jnp.where(reaches, ends, held), -MOST_X, MOST_X)
 
 
+def bulk_of(sketch: Sketch) -> Float[Array, "3"]:
+    """The centre, and a point on either side of it."""
+    own = frozen(sketch)
+    return jnp.clip(own.centre + np.arange(-1.0, 2.0) * jnp.exp(own.log_width), *own.ends.at)
+
+
 @glue("capacity")
 def first_search(x: Variable, span: Array | None, marks: Marks, *, capacity: int) -> Search:
     """Cut at the break points, and around those `marks` that are smooth."""
@@ -257,12 +255,9 @@ def _advance(
     segments: Segments,
     shares: Array,
     notes: Array,
-    widest: Array,
     haste: float,
 ) -> tuple:
     (left, right), cuts = segments, search.cuts[order]
-    is_too_wide = jnp.isnan(shares) & (left * right == 0) & (right - left > widest)
-    shares = jnp.where(is_too_wide, jnp.where(left == 0, 1 / 16, 15 / 16), shares)
     inner = jnp.where(left == 0, right, left) * 0.25 ** jnp.minimum(haste**cuts, 64)
     inner = jnp.sign(inner) * jnp.maximum(jnp.abs(inner), LEAST_X)
     middle = jnp.where(left * right == 0, inner, jnp.where(left * right < 0, 0.0, segments.at(0.5)))
@@ -283,35 +278,22 @@ def _advance(
     return search, jnp.any(search.cuts < np.inf)
 
 
-def widest_at_zero(sample: Array, log_width: Array) -> Array:
-    """For a function with this value. At a round t, x**t is a polynomial and its derivative is
-    not."""
-    widest = if_moving(
-        sample,
-        lambda: jnp.where(has_tangent(sample).any(), SHARE_AT_ZERO, np.inf),
-        constant(np.inf),
-    )
-    return widest * jnp.exp(frozen(log_width))
-
-
 def refined(
     judge: Callable[[Segments], tuple],
     search: Search,
     width: int,
-    widest: Array,
     haste: float = 1.25,
 ) -> Search:
     """`judge` says at which share to cut each of `width` segments: NaN for not at all, and 0.5 for
     wherever is best. It adds a note on each. Not differentiated.
 
-    On the way to a singular point at 0, each step in the logarithm is `haste` times the last. A
-    segment that ends there is cut anyway if it is wider than `widest`.
+    On the way to a singular point at 0, each step in the logarithm is `haste` times the last.
     """
 
     def step(state: tuple) -> tuple:
         order, segments = _waiting(state[0], width=width)
         shares, notes = frozen(judge(segments))
-        return _advance(state[0], order, segments, shares, notes, widest, haste)
+        return _advance(state[0], order, segments, shares, notes, haste)
 
     return while_loop(lambda state: state[1], step, (search, jnp.array(True)))[0]
 
@@ -332,25 +314,6 @@ def misfit(values: Float[Array, "... 18"]) -> Float[Array, "..."]:
     unseen = jnp.abs(inner @ legendre.TO_ENDS - ends).max(axis=-1) / legendre.ORDER
     own = jnp.maximum(legendre.roughness(inner @ legendre.TO_LEGENDRE), unseen)
     return jnp.where(jnp.isfinite(values).all(axis=-1), own, np.inf)
-
-
-def misses_change(
-    changes: Array, values: Array, allowed: Array, log_masses: Array
-) -> Bool[Array, " segments"]:
-    """Whether the polynomials miss the derivative of a function in its parameters. At a round
-    parameter, such as a coefficient of 0, that may have detail which the values lack."""
-    miss = misfit(changes) - NOISE * jnp.abs(values).max(axis=1)
-    rough = miss / jnp.abs(changes).max(axis=1)
-    allowed = jnp.minimum(ROUGHER_CHANGE * allowed, ROUGHEST_CHANGE)
-    # Where a formula cancels, its rounding grows as fast as the mass shrinks.
-    return (rough > allowed) & (rough < np.inf) & (rough * jnp.exp(log_masses) > NOISE)
-
-
-@glue()
-def heaviest(points: Array, log_masses: Array, is_moving: Array) -> Float[Array, " landmarks"]:
-    """Of one point for each segment, as landmarks; a table too is cut only to suit the values."""
-    log_masses, chosen = lax.top_k(log_masses, SHOWN_EDGES)
-    return jnp.where(is_moving & (log_masses > LOST_IN_TAIL), points[chosen], np.inf)
 
 
 def probes(x: Variable) -> Float[Array, "4 2"]:

@@ -1,7 +1,6 @@
 """A law whose density and atoms are multiplied by a likelihood."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,8 +11,7 @@ from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.control import fold, if_moving
-from .._jax.derivatives import change_with_parameters, has_tangent
+from .._jax.control import fold
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
 from .._jax.polynomials import horner
@@ -25,13 +23,13 @@ from .._tables.panels import allowed_roughness
 from .._tables.recipes import Reach
 from .._tables.support import Scalar, finite_part, spot
 from .._tables.table import OUTWARD, least_trusted
-from . import graphs, images, partition
+from . import graphs, images, parameters, partition
 from .atoms import NO_ATOMS, gathered
 from .conditional import NO_KINKS
 from .law import CROWDED_ERROR, Law, tabulated
 from .layout import lay_out
 from .marks import SMOOTH, Marks, marks_at, together
-from .partition import MOST_X, NOISE, Segments, Variable, widest_at_zero
+from .partition import MOST_X, NOISE, Segments, Variable
 from .sketch import Sketch, Whole, log_density_at, overlap
 from .ties import lost_in_segments
 
@@ -46,6 +44,9 @@ PAST_DEPTH = 20.0
 # The power with which the likelihood meets an edge is taken at this share of the edge's size, and
 # rounded if it is within the second number of three decimals.
 BESIDE_EDGE, POWER_NOISE = 2.0**-30, 1e-5
+# The change of an edge's power and place is followed by itself, and no polynomial fits it. So where
+# there is one, a change cuts no segment under this share of the peak's width.
+FINEST_BY_EDGE = 1e-2
 
 Function = Callable[[Array], Array]
 
@@ -229,7 +230,7 @@ def _verdicts(
     levels: Array,
 ) -> tuple:
     """The note is the roughness, which is infinite for a segment that is of no use."""
-    (top, depth), nodes = levels, segments.nodes()
+    (top, depth, log_width), nodes = levels, segments.nodes()
     prior = whole.density(whole.outline.chart.locate(Places.on(spot(nodes.ravel()))).u)
     height = jnp.nanmax(_sum(prior, values).reshape(nodes.shape), axis=1) - top
     rest = _remainder(edges, segments, values)
@@ -238,11 +239,9 @@ def _verdicts(
     is_resolved = (rough <= allowed + segments.noise * slope) & (rough < 0.1)
     is_done = is_resolved
     if changes is not None:
-        # The change of an edge's power and place is followed by itself.
-        misses = partition.misses_change(
-            changes.reshape(nodes.shape), rest, allowed + segments.noise, height
-        )
-        is_done &= ~misses | edges.exist.any()
+        misses = parameters.misses_change(changes, rest, allowed + segments.noise, height)
+        is_fine = segments.right - segments.left < FINEST_BY_EDGE * jnp.exp(log_width)
+        is_done &= ~misses | is_fine & (edges.powers != 0).any()
     share = jnp.where(is_done | ~(height > depth - PAST_DEPTH), np.nan, 0.5)
     return share, jnp.where(is_resolved, rough * jnp.exp(jnp.minimum(height, 0)), np.inf)
 
@@ -339,39 +338,36 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     variable, span = _bounded(
         partition.variable(law.outline, law.table, law.sketch(), NO_KINKS), edges, pairs
     )
-    levels = stack([top, reach.depth])
-
-    change = if_moving(
-        near_edges, partial(change_with_parameters, function, WIDTH * partition.SHARES.size), None
-    )
+    levels = stack([top, reach.depth, peaks.log_scale[0]])
+    closure = parameters.closure_of(lambda: function, WIDTH * partition.SHARES.size, near_edges)
 
     def judge(segments: Segments) -> tuple:
         nodes = _nodes(segments)
-        seen = frozen((function(nodes), change and change(nodes)))
+        seen = frozen((function(nodes), parameters.changes_at(closure, nodes)))
         return _verdicts(still, frozen(edges), segments, *seen, levels)
 
     search = partition.first_search(frozen(variable), span, peaks, capacity=CAPACITY)
-    search = partition.refined(
-        judge, search, WIDTH, widest_at_zero(edges.powers, peaks.log_scale[0])
-    )
+    search = partition.refined(judge, search, WIDTH)
     segments, used, nodes = _sound(search, variable.breaks)
     sampled = function(nodes)
     product, sketch = _product(
         whole, edges, segments, used, sampled, finite_part(top), variable.sketch, peaks
     )
-    if change is not None:
+    is_lost = search.edges[-1] < np.inf
+    if closure is not None:
         weights = _log_masses(*frozen((variable, segments))) + frozen(product.series)[:, 0]
         weights = jnp.where(used, weights - weights.max(where=used, initial=LOG_ZERO), LOG_ZERO)
-        more = partition.heaviest(frozen(segments.left), weights, has_tangent(near_edges)[0])
+        more = parameters.heaviest(frozen(segments.left), weights, closure.order > 0)
         sketch = sketch._replace(landmarks=append(sketch.landmarks, more))
+        followed = frozen(jnp.where(edges.powers != 0, edges.at, np.inf))
+        around_peak = frozen(sketch._replace(ends=variable.sketch.ends))
+        brackets = parameters.brackets_in(search, around_peak, followed)
+        is_lost |= parameters.moves_a_jump(closure, brackets)
     best = jnp.argmax(values)
     reach = reach._replace(depth=jnp.maximum(reach.depth, still.depth - prior[best]))
     layout = lay_out(sketch, reach.depth, whole.outline.marks.room)
     layout = layout.crowded_if(lost_in_segments(variable.sketch))
-    # The place of a jump that ends the likelihood has no derivative to be had from it.
-    hides_motion = has_tangent(sampled[0]) & jnp.any(frozen(edges.exist & (edges.powers == 0)))
-    is_full = search.edges[-1] < np.inf
-    error = still.error + CROWDED_ERROR * (hides_motion | is_full)
+    error = still.error + CROWDED_ERROR * is_lost
     tails = constant(images.ANY_TAILS)
     new = tabulated(Partial(_density, product), layout, tails, reach, error, has_unit_mass=False)
     log_total = jnp.where(

@@ -324,7 +324,7 @@ def sheet_of(
     is_alike &= (still.knots.is_bounded == middle.knots.is_bounded).all()
     miss = jnp.max(stack([jnp.where(own == own, own, np.inf).max() for own in misses]))
     miss = jnp.where(is_alike & ~jnp.isnan(still.error).any(), miss, np.inf)
-    first = graphs.graph_of_values(paths)
+    first = graphs.graph_of_values(paths, slides=True)
     turning, is_fast = (
         graphs.turning_share(frozen(first)),
         first.size[0] > FAST * jnp.exp(still.log_width.min()),

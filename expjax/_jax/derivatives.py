@@ -11,12 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .meshes import varying_alike
-from .tracing import frozen, may_move, mixing_dtypes
-from .unstable import with_constants
+from .tracing import mixing_dtypes
 
 Pointwise = Callable[[PyTree, Array], Array]
-# Its multiples are spread evenly over the unit interval, and no two of them cancel.
-_GOLDEN = 0.6180339887
 
 
 def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
@@ -126,24 +123,6 @@ def order_of_derivative(value: Array) -> Array:
 def has_tangent(value: Array) -> Array:
     """Whether `value` is being differentiated, for choosing between two routes to one number."""
     return order_of_derivative(value) > 0
-
-
-def change_with_parameters(function: Callable[[Array], Array], size: int) -> Callable:
-    """The derivative of `function` along one direction of all the differentiated values that it
-    closes over, at so many points. A search can read it, which it cannot a tangent."""
-    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((size,), float))
-    start, direction = 0, []
-    for value in traced.consts:
-        shares = 1 + (start + np.arange(np.size(value))).reshape(np.shape(value)) * _GOLDEN % 1
-        start += shares.size
-        moves = may_move(value) and jnp.issubdtype(value.dtype, jnp.floating)
-        direction.append(
-            jnp.where(has_tangent(value), shares, 0).astype(value.dtype) if moves else None
-        )
-    values, direction = frozen((list(traced.consts), direction))
-    return lambda x: derivative_along(
-        lambda own: with_constants(traced, own)(x)[0], values, direction
-    )
 
 
 @jax.custom_jvp

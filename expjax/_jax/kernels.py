@@ -44,7 +44,7 @@ def is_one_program() -> bool:
 
 
 @contextmanager
-def _tracing_stepwise(on: bool) -> Iterator[None]:
+def tracing_stepwise(on: bool) -> Iterator[None]:
     token = _stepwise.set(on)
     try:
         yield
@@ -97,7 +97,7 @@ def _opaque_call(
 
         def flat(*leaves: Array) -> list[Array]:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            with _tracing_stepwise(False):
+            with tracing_stepwise(False):
                 results, shape = jax.tree.flatten(function(*args, **kwargs, **dict(fixed)))
             results_structure[:] = [shape]
             return results
@@ -252,7 +252,7 @@ def _traced(function: Callable, fixed: tuple, structure: Any, shapes: tuple, mes
         leaves = [next(given) if leaf is None else leaf for leaf in fixed]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    with _tracing_stepwise(True), naming_the_mesh():
+    with tracing_stepwise(True), naming_the_mesh():
         traced, results = jax.make_jaxpr(flat, return_shape=True)(*shapes)
     return needed_steps(traced), jax.tree.structure(results)
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .unstable import Tracer, at_once, trace_state, under_batches
+from .unstable import Tracer, at_once, trace_state, trace_under_batches, under_batches
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 with at_once():
-    _UNTRANSFORMED = trace_state()
+    _UNTRANSFORMED, _NO_TRACE = trace_state(), trace_under_batches()
 # The last state that was probed, and the answer: a probe costs as much as a small kernel.
 _last_probe: tuple[Any, bool] = (_UNTRANSFORMED, False)
 
@@ -33,6 +33,11 @@ def may_move(tree: PyTree) -> bool:
     """Whether a derivative can reach `tree`. None reaches what is traced only by an eager
     `vmap`."""
     return any(map(_may_move, jax.tree.leaves(tree)))
+
+
+def may_be_differentiated() -> bool:
+    """Whether a derivative can reach anything that runs now, even through a closure."""
+    return trace_under_batches() is not _NO_TRACE
 
 
 def is_staged() -> bool:

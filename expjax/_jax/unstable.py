@@ -52,6 +52,14 @@ def under_batches(value: Any) -> Any:
     return value
 
 
+def trace_under_batches() -> Any:
+    """The innermost transformation that is not a `vmap`."""
+    with core.take_current_trace() as trace:
+        while hasattr(trace, "axis_data"):
+            trace = trace.parent_trace
+        return trace
+
+
 def needed_steps(traced: core.ClosedJaxpr) -> Callable:
     """A function that runs, one by one, the steps on which the results depend."""
     wanted = [True] * len(traced.out_avals)
@@ -69,6 +77,12 @@ def largest_array(jaxpr: core.Jaxpr) -> int:
     kinds: list[Any] = [result.aval for step in jaxpr.eqns for result in step.outvars]
     own = [kind.size * kind.dtype.itemsize for kind in kinds if hasattr(kind, "dtype")]
     return max([1, *own, *map(largest_array, core.subjaxprs(jaxpr))])
+
+
+def is_reverse_only(jaxpr: core.Jaxpr) -> bool:
+    """Whether this forward derivative has met a `custom_vjp`, so that it traces but cannot run."""
+    own = any(step.primitive.name == "custom_lin" for step in jaxpr.eqns)
+    return own or any(map(is_reverse_only, core.subjaxprs(jaxpr)))
 
 
 def is_zero(tangent: Any) -> bool:

@@ -22,6 +22,7 @@ from .._distributions.base import Distribution
 from .._distributions.core import Core
 from .._distributions.inheritance import made_from, origins
 from .._jax.batching import over_axes
+from .._jax.closures import numbers_given_by
 from .._jax.control import grown_until, sizes_to_try
 from .._jax.reuse import Reusing
 from .._jax.tracing import frozen, is_constant, on_host
@@ -125,7 +126,8 @@ def _given_count(model: _Model, reach: Reach, count: Count) -> Law:
 def _given(model: _Model, reach: Reach, one: Core) -> Law:
     outer = one._for_any_sign()._law(reach)
     atoms, check = outer.outline.atoms, partial(model.require_valid, reach, ~on_host(outer.valid))
-    law = conditional.over_density(outer, partial(model.law, reach), reach, check)
+    numbers = partial(numbers_given_by, model.function.model)
+    law = conditional.over_density(outer, partial(model.law, reach), numbers, reach, check)
     if atoms.are_absent():
         return law
     places = jnp.where(atoms.present, atoms.at, outer.sketch().centre)
