@@ -18,7 +18,7 @@ from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp, is_log_zero
-from .._math.quadrature import ACCEPT, integrate
+from .._math.quadrature import ACCEPT, Mesh, integrate, mesh_for
 from .._tables.chart import AnyChart
 from .._tables.table import OUTWARD, Table
 from .law import Law
@@ -38,6 +38,9 @@ STEP_DROP = 4.0
 X_RANGE = (1e-305, 1e305)
 # A smaller mass beyond that range is no more than the tails that are extrapolated anyway.
 UNSEEN = 1e-25
+# Over the last few roundings before a break point, only a function that is singular there grows by
+# this factor. A logarithm grows by 1.06.
+SINGULAR_GROWTH = 1.001
 MAX_POINTS = 128
 # Edges this far apart, relative to their size, are two; and no value changes by more.
 ASIDE = 2e-11
@@ -104,22 +107,29 @@ def integrate_against(
     *,
     level: float = DEEP_LEVEL,
     floor: ArrayLike = 0.0,
+    guide: Callable[[Array, Array], Array] | None = None,
 ) -> Converged:
     """The integral of `integrand(w, log_density)`, with breaks at x = `points`.
 
     It runs until the density falls to `level`, or for a `level` of infinity only over the table.
     """
     mesh = _mesh_down_to(measure, jnp.zeros(0) if points is None else points, constant(level))
-    return _against(measure._replace(rival=None) if level > 0 else measure, integrand, mesh, floor)
+    measure = measure._replace(rival=None) if level > 0 else measure
+    return _against(measure, integrand, mesh, floor, guide)
 
 
-def _against(measure: Measure, integrand: Callable, mesh: tuple, floor: ArrayLike) -> Converged:
-    def using(density: Partial) -> Callable[[Array], Array]:
-        return lambda w: integrand(w, evaluate(density, w))
+def _using(density: Partial | None, integrand: Callable | None) -> Any:
+    if density is None or integrand is None:
+        return None
+    return lambda w: integrand(w, evaluate(density, w))
 
-    rival = None if measure.rival is None else using(measure.rival)
-    breaks, movable, steps = mesh
-    return integrate(using(measure.density), breaks, movable, steps, floor, rival)
+
+def _against(
+    measure: Measure, integrand: Callable, mesh: tuple, floor: ArrayLike, guide: Any = None
+) -> Converged:
+    (breaks, movable, steps), density = mesh, measure.density
+    others = _using(measure.rival, integrand), _using(frozen(density), guide)
+    return integrate(_using(density, integrand), breaks, movable, steps, floor, *others)
 
 
 @kernel()
@@ -129,7 +139,11 @@ def points_at(chart: AnyChart, origin: ArrayLike, w: Array) -> Array:
     step = places.sign * jnp.exp(clamp(places.log_distance, *np.log(X_RANGE)))
     # Only a second derivative has nudges that are wide enough to count.
     nudge = jnp.where(order_of_derivative(places.at) > 1, places.nudge, 0.0)
-    return (places.at - origin) + (places.margin + nudge + step)
+    at = places.at - origin
+    x = at + (places.margin + nudge + step)
+    # Rounded onto its break point, x would be on neither side of it, and log(x - at) infinite.
+    rounding = np.finfo(float).eps * (jnp.abs(at) + jnp.abs(places.margin))
+    return x + frozen(jnp.where(x == at, places.sign * rounding, 0.0))
 
 
 @kernel()
@@ -140,23 +154,33 @@ def _weighted(values: Array, log_density: Array) -> Array:
 
 
 @glue()
-def _out_of_range(chart: AnyChart, table: Table) -> tuple[Float[Array, "2"], Float[Array, "4"]]:
-    """The mass beyond either end of `X_RANGE`, and two points near each end that has any."""
+def _out_of_range(
+    chart: AnyChart, table: Table, origin: Array
+) -> tuple[Float[Array, "3"], Float[Array, "6"]]:
+    """The mass beyond either end of `X_RANGE`, and that within rounding of a break point; and
+    x - origin at two points near each of those places that has any."""
     nodes, values = table.samples()
     mass = jnp.diff(table.edges)[:, None] * jnp.exp(values) * legendre.WEIGHTS[None] / 2
-    (signs, log_x), ends = chart.places(nodes).log_size(), np.log(X_RANGE)
+    places, ends = chart.places(nodes), np.log(X_RANGE)
+    signs, log_x = places.log_size()
     masses = stack([jnp.sum(mass, where=log_x < ends[0]), jnp.sum(mass, where=log_x > ends[1])])
     near_ends = ends[:, None] * np.array([[1.0, 0.5]])
     ordinary = jnp.clip(log_x.ravel()[jnp.argmax(values)], *ends)
     sizes = jnp.exp(jnp.where(masses[:, None] > UNSEEN, near_ends, ordinary)).ravel()
-    return masses, signs.ravel()[jnp.argmax(values)] * sizes
+    probes, at = signs.ravel()[jnp.argmax(values)] * sizes - origin, places.at - origin
+    rounding = places.sign * np.finfo(float).eps * jnp.abs(at)
+    rounded = jnp.where(jnp.abs(places.margin + places.step) < jnp.abs(rounding), mass, 0.0).ravel()
+    at, step = (own.ravel()[jnp.argmax(rounded)] for own in (at, rounding))
+    beside = jnp.where(rounded.max() > UNSEEN, at + step * np.array([1.0, 8.0]), probes[0])
+    return append(masses, rounded.sum()), append(probes, beside)
 
 
 @glue()
 def _is_settled(masses: Array, values: Array, total: Array) -> Bool[Array, ""]:
-    """Whether `u` has stopped changing before x leaves the range of float64."""
-    ends = values.astype(total.dtype).reshape(2, 2, -1)
-    doubt = masses @ jnp.abs(ends[:, 0] - ends[:, 1])
+    """Whether `u` has stopped changing before x leaves the range or the digits of float64."""
+    last, before = jnp.unstack(values.astype(total.dtype).reshape(3, 2, -1), axis=1)
+    counts = (np.arange(3) < 2)[:, None] | (jnp.abs(last) > SINGULAR_GROWTH * jnp.abs(before))
+    doubt = masses @ jnp.where(counts, jnp.abs(last - before), 0.0)
     return jnp.all(doubt <= ACCEPT * jnp.abs(total).ravel())
 
 
@@ -177,6 +201,22 @@ def _past_steps(x: Array, points: Array, steps: Array) -> Array:
     return x + jnp.max(jnp.where(jnp.abs(x[:, None] - points) < steps, steps, 0.0), axis=1)
 
 
+def _times_density(chart: AnyChart, function: Callable[[Array], Array] | None) -> Any:
+    if function is None:
+        return None
+    return lambda w, log_density: _weighted(function(points_at(chart, 0.0, w)), log_density)
+
+
+def mesh_against(
+    measure: Measure, function: Callable, guide: Callable | None, points: Array, level: float
+) -> Mesh:
+    """That on which `expect` would integrate, for functions of a vector of x."""
+    still = frozen(measure)
+    breaks, movable, _ = _mesh_down_to(still, frozen(points), constant(level))
+    own, other = (_using(still.density, _times_density(still.chart, f)) for f in (function, guide))
+    return mesh_for(own, append(breaks, movable), guide=other)
+
+
 def expect(
     measure: Measure,
     u: Callable[[Array], Array],
@@ -185,8 +225,12 @@ def expect(
     origin: Array | None = None,
     level: float = DEEP_LEVEL,
     floor: ArrayLike = 0.0,
+    guide: Callable[[Array], Array] | None = None,
 ) -> Converged:
-    """E[u(X - origin)] for a function `u` of one number. The subtraction costs no digits."""
+    """E[u(X - origin)] for a function `u` of one number. The subtraction costs no digits.
+
+    The panels also resolve `guide`, a function of a vector of x.
+    """
     chart, atoms = measure.chart, measure.outline.atoms
     shift = constant(0.0) if origin is None else origin
 
@@ -204,9 +248,12 @@ def expect(
         return _weighted(of_many(x), log_density)
 
     cuts = points if steps is None else points - steps
-    value, converged = integrate_against(measure, integrand, cuts, level=level, floor=floor)
-    masses, probes = _out_of_range(*frozen((chart, measure.table)))
-    converged &= _is_settled(masses, *frozen((of_many(probes - shift), value)))
+    guide = _times_density(frozen(chart), guide)
+    value, converged = integrate_against(
+        measure, integrand, cuts, level=level, floor=floor, guide=guide
+    )
+    masses, probes = _out_of_range(*frozen((chart, measure.table, shift)))
+    converged &= _is_settled(masses, *frozen((of_many(probes), value)))
     if atoms.are_absent():
         return value, converged
     ordinary = points_at(chart, shift, measure.table.peak())

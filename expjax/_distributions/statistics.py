@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._calculus import expectation, summaries
+from .._calculus import expectation, integrands, summaries
 from .._calculus.expectation import Converged
 from .._calculus.outline import ABOVE, AT_ZERO, BELOW, Outline
 from .._calculus.probabilities import Covered
@@ -198,7 +198,7 @@ def entropy(one: Core) -> Converged:
 def expect(one: Core, u: Callable[[Array], Any], points: Array) -> Converged:
     # The tail of a result is extrapolated from the integrand, which knows its own error.
     level = np.inf if one._results() else expectation.DEEP_LEVEL
-    return expectation.expect(one._measure(), u, points, level=level)
+    return integrands.expect(one._measure(), u, points, level)
 
 
 def laplace(one: Core, s: Array) -> Converged:

@@ -21,6 +21,8 @@ MAX_ROUNDS = 60
 # Both are relative to the integral of the absolute value. The estimate is the roughness of the
 # integrand, which is far above the error of a Gauss rule wherever the integrand is smooth.
 AIM, ACCEPT = 1e-10, 1e-8
+# A guide under this share of the integrand may be mere rounding, and is not asked for all digits.
+LEAST_GUIDE = 1e-4
 _OFFSETS = (np.append(legendre.NODES, legendre.ENDS) + 1) / 2
 _UNSEEN_SHARE = (1 - legendre.NODES[-1]) / 2
 # Steps beyond each end: three to extrapolate the tail from, and the rest to see it rise again.
@@ -34,18 +36,22 @@ ON_KINK = 1e-12
 Integrand = Callable[[Float[Array, " n"]], Inexact[Array, "n ..."]]
 
 
-class _Mesh(NamedTuple):
+class Mesh(NamedTuple):
     edges: Float[Array, " panels+1"]
     nodes: Float[Array, " nodes"]
     error: Float[Array, ""]
+    error_of_guide: Float[Array, ""]
     rounds: Int[Array, ""]
     again: Bool[Array, ""]
 
 
-def motion_of_edges(edges: Array, kinks: Array, shifts: Array) -> Array:
-    """The `shifts` of the kinks, for the edges that lie on them; so a jump has a derivative."""
+def motion_of_edges(edges: Array, kinks: Array, shifts: Array, reach: ArrayLike = 0.0) -> Array:
+    """The `shifts` of the kinks, for the edges on them or within `reach`; so a jump has a
+    derivative."""
     edges, kinks = lax.stop_gradient((edges[:, None], kinks[None, :]))
-    on = (jnp.abs(edges - kinks) <= ON_KINK * (1 + jnp.abs(edges))).astype(float)
+    on = (jnp.abs(edges - kinks) <= jnp.maximum(ON_KINK * (1 + jnp.abs(edges)), reach)).astype(
+        float
+    )
     return on @ jnp.where(jnp.isfinite(kinks[0]), shifts, 0.0) / jnp.maximum(on.sum(axis=1), 1)
 
 
@@ -66,35 +72,52 @@ def _gauss(widths: Array, values: Array) -> Array:
 
 
 @glue()
-def _start(breaks: Array) -> _Mesh:
+def _start(breaks: Array) -> Mesh:
     edges = jnp.pad(jnp.sort(breaks), (0, SPARE_PANELS), mode="edge")
-    return _Mesh(edges, _nodes(edges), jnp.ones((), float), jnp.zeros((), int), jnp.array(True))
+    error = jnp.ones((), float)
+    return Mesh(edges, _nodes(edges), error, error, jnp.zeros((), int), jnp.array(True))
+
+
+def _errors(edges: Array, values: Array, floor: ArrayLike) -> tuple[Array, Array]:
+    """The relative error of each panel, and the integrals of the absolute values."""
+    widths, values = _by_panel(edges, values)
+    inner, probes = values[..., : legendre.ORDER], values[..., legendre.ORDER :]
+    # A probe may round onto an integrable singularity at the edge.
+    misses = jnp.where(jnp.isinf(probes), 0.0, jnp.abs(inner @ legendre.TO_ENDS - probes))
+    unseen = _UNSEEN_SHARE * jnp.sum(misses, axis=-1)
+    errors = widths * (legendre.roughness(inner @ legendre.TO_LEGENDRE) + unseen)
+    sizes = _gauss(widths, jnp.abs(values)) + floor
+    return jnp.max(errors / sizes[:, None], axis=0), sizes
 
 
 @kernel()
-def _split(mesh: _Mesh, values: Array, floor: ArrayLike) -> _Mesh:
-    widths, values = _by_panel(mesh.edges, values)
-    inner, probes = values[..., : legendre.ORDER], values[..., legendre.ORDER :]
-    unseen = _UNSEEN_SHARE * jnp.sum(jnp.abs(inner @ legendre.TO_ENDS - probes), axis=-1)
-    errors = widths * (legendre.roughness(inner @ legendre.TO_LEGENDRE) + unseen)
-    errors = jnp.max(errors / (_gauss(widths, jnp.abs(values)) + floor)[:, None], axis=0)
-    error, real = jnp.sum(errors), widths[0] > 0
+def _split(mesh: Mesh, values: Array, guide: Array | None, floor: ArrayLike) -> Mesh:
+    (errors, sizes), widths = _errors(mesh.edges, values, floor), jnp.diff(mesh.edges)
+    error, of_guide, real, rounds = jnp.sum(errors), jnp.zeros(()), widths > 0, MAX_ROUNDS
+    if guide is not None:
+        others = _errors(mesh.edges, jnp.nan_to_num(guide), LEAST_GUIDE * sizes.min())[0]
+        # The guide only gets the panels that the integrand leaves.
+        is_its_turn = (error <= AIM) | (mesh.rounds >= MAX_ROUNDS)
+        errors, of_guide, rounds = jnp.where(is_its_turn, others, errors), others.sum(), 2 * rounds
     split = errors > jnp.maximum(AIM / errors.size, jnp.max(errors) * 1e-4)
     split &= jnp.sum(real) + running_total(split) <= errors.size
-    again = (error > AIM) & split.any() & (mesh.rounds < MAX_ROUNDS)
+    again = (errors.sum() > AIM) & split.any() & (mesh.rounds < rounds)
     split &= again
     taken = real.astype(int) + split
     slot = running_total(taken) - taken
     slots = append(jnp.where(real, slot, -1), jnp.where(split, slot + 1, -1))
-    starts = append(mesh.edges[:-1], mesh.edges[:-1] + widths[0] / 2)
+    starts = append(mesh.edges[:-1], mesh.edges[:-1] + widths / 2)
     edges = jnp.full_like(mesh.edges, mesh.edges[-1])
     edges = edges.at[jnp.where(slots < 0, edges.size, slots)].set(starts, mode="drop")
-    return _Mesh(edges, _nodes(edges), error, mesh.rounds + 1, again)
+    return Mesh(edges, _nodes(edges), error, of_guide, mesh.rounds + 1, again)
 
 
 @glue()
-def _final_points(edges: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
-    edges += motion_of_edges(edges, movable, movable - lax.stop_gradient(movable))
+def _final_points(edges: Array, breaks: Array, movable: Array, steps: Array) -> tuple[Array, Array]:
+    # Edges that closed in on a singular point move with it, or rounding would swamp the derivative.
+    gaps = jnp.abs(frozen(movable)[:, None] - breaks)
+    reach = jnp.min(gaps, axis=1, where=gaps > ON_KINK * (1 + jnp.abs(breaks)), initial=1.0) / 3
+    edges += motion_of_edges(edges, movable, movable - lax.stop_gradient(movable), reach)
     distances = jnp.minimum(steps[:, None] * _OUTSIDE[None, :], MAX_LOOKOUT)
     return edges, concatenate([_nodes(edges), edges[0] - distances[0], edges[-1] + distances[1]])
 
@@ -125,6 +148,22 @@ def _total(
     return value.reshape(shape), size.reshape(shape), converged
 
 
+def mesh_for(
+    integrand: Integrand,
+    breaks: Float[Array, " breaks"],
+    floor: ArrayLike = 0.0,
+    guide: Integrand | None = None,
+) -> Mesh:
+    """Panels that resolve the integrand, and then the `guide` as far as there is room."""
+    floor = lax.stop_gradient(floor) + np.finfo(float).tiny
+
+    def step(mesh: Mesh) -> Mesh:
+        seen = integrand(mesh.nodes), guide and guide(mesh.nodes)
+        return _split(mesh, *lax.stop_gradient(seen), floor)
+
+    return while_loop(lambda mesh: mesh.again, step, _start(lax.stop_gradient(breaks)))
+
+
 def integrate(
     integrand: Integrand,
     breaks: Float[Array, " breaks"],
@@ -132,6 +171,7 @@ def integrate(
     steps: Float[Array, "2"],
     floor: ArrayLike = 0.0,
     rival: Integrand | None = None,
+    guide: Integrand | None = None,
 ) -> tuple[Inexact[Array, "..."], Bool[Array, ""]]:
     """The integral over the whole line, and whether it converged.
 
@@ -140,15 +180,10 @@ def integrate(
     An integral smaller than `floor` is asked for an absolute accuracy only.
     `rival` is another estimate of the integrand, whose integral must agree.
     """
-    breaks, steps = lax.stop_gradient((breaks, steps))
-    floor = lax.stop_gradient(floor) + np.finfo(float).tiny
-
-    def step(mesh: _Mesh) -> _Mesh:
-        return _split(mesh, lax.stop_gradient(integrand(mesh.nodes)), floor)
-
-    first = _start(append(breaks, lax.stop_gradient(movable)))
-    mesh = while_loop(lambda mesh: mesh.again, step, first)
-    edges, points = _final_points(mesh.edges, movable, steps)
+    breaks = append(*frozen((breaks, movable)))
+    mesh = mesh_for(integrand, breaks, floor, guide)
+    steps, floor = lax.stop_gradient(steps), lax.stop_gradient(floor) + np.finfo(float).tiny
+    edges, points = _final_points(mesh.edges, breaks, movable, steps)
     value, size, converged = _total(edges, integrand(points), steps, mesh.error, floor)
     if rival is not None:
         other = _total(*frozen((edges, rival(points))), steps, mesh.error, floor)[0]
