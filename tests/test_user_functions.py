@@ -9,9 +9,10 @@ from scipy import special, stats
 
 import expjax as ej
 
-from .test_ties import exhaustive, model, slope_of
+from .test_ties import exhaustive, model, slope_of, slow
 
 PDF = stats.norm.pdf
+LINE = "support=(-jnp.inf, jnp.inf)"
 
 
 @pytest.mark.parametrize(
@@ -94,3 +95,34 @@ def test_an_integrand_may_be_singular_at_a_break_point():
     assert_allclose(ej.Normal(0, 1).expect(lambda v: jnp.log(abs(v))), mean_log, rtol=1e-10)
     with pytest.warns(ej.AccuracyWarning, match="did not converge"):
         assert np.isnan(ej.Beta(2, 0.45).expect(lambda v: jnp.log1p(-v)))
+
+
+@pytest.mark.parametrize(
+    ("log_pdf", "x", "slope"),
+    [
+        # Mass passes from one side of 0 to the other.
+        slow(f"jax.scipy.stats.norm.logpdf(v, t + 0.3), {LINE}", 1.0, -PDF(0.7)),
+        exhaustive(f"-abs(v - t) - jnp.log(2), {LINE}", 1.0, -0.5 / np.e),
+        exhaustive("v - t, support=(-jnp.inf, t)", -1.0, -1 / np.e),
+        exhaustive("jnp.log(v - 1 - t) - (v - 1 - t), support=(1 + t, jnp.inf)", 2.0, -1 / np.e),
+        exhaustive("jnp.log(jnp.where(v > 1, 2 + t, 1) / (3 + t)), support=(0, 2)", 1.0, -1 / 9),
+    ],
+)
+def test_the_derivative_of_a_given_density(log_pdf, x, slope):
+    answer = model(f"from_logpdf(lambda v: {log_pdf}).cdf({x})")
+    assert_allclose(jax.grad(answer)(0.0), slope, atol=1e-9)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "log_pdf",
+    [
+        "-v + t * (jnp.cos(12 * v) - 1 / 145)",
+        "jnp.where(v > 1 + t, 1 + t - v, -jnp.inf)",
+        "jnp.log(jnp.where(v > 1 + t, 2, 1) / (3 - t)), support=(0, 2)",
+        "jnp.log(jnp.where(v > 1, 2, 1) / (3 + 2 * t)), support=(0, 2 + t)",
+    ],
+)
+def test_a_given_density_says_that_its_derivative_is_lost(log_pdf):
+    with pytest.warns(ej.AccuracyWarning, match="derivatives may not be"):
+        jax.grad(model(f"from_logpdf(lambda v: {log_pdf}).cdf(1.5)"))(0.0)

@@ -24,7 +24,8 @@ from .._tables.chart import Chart, interval_chart
 from .._tables.finishing import finish, following
 from .._tables.recipes import LADDER, Reach
 from .._tables.support import FULL, Support
-from .law import Law
+from . import density_motion
+from .law import CROWDED_ERROR, Law
 from .outline import TailKinds, interval_outline
 
 # The function is called for coordinates up to this size, and continued as a power beyond.
@@ -264,7 +265,7 @@ def _chart(support: Support) -> Chart:
 
 def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
     """The table's `log_mass` is that which the density was found to have."""
-    support = _found_support(log_pdf, support, reach.depth)
+    given, support = support, _found_support(log_pdf, support, reach.depth)
     look = partial(_look, log_pdf, _frame_for(log_pdf, support))
     scanned = frozen(look(_SCAN))
     tails = _tail_kinds(scanned, reach.depth)
@@ -276,6 +277,8 @@ def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
     chart = _chart(support)
     layout = panels.refine(log_density, frozen(chart).seeds(seeds), *reach, may_jump=True)
     table = following(finish(layout, constant(0.0), reach.depth, has_unit_mass=False), log_density)
+    is_lost = density_motion.is_lost(log_pdf, given, support, table)
+    table = table._replace(error=table.error + CROWDED_ERROR * is_lost)
     has_edge = stack([support.low > 0, support.high < np.inf])[None]
     tails = concatenate([jnp.where(has_edge, jnp.inf, tails), np.full((2, 1), np.inf)], axis=1)
     size = jnp.where(has_edge[0, 1], support.high - support.low, support.low)
