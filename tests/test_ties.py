@@ -44,6 +44,7 @@ def exhaustive(*case):
         slow("(Uniform(0, t) - Uniform(0, 1)).mean()", 1.0, 0.5),
         slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, 5 / 12),
         slow("truncate(Normal(t, 1), -1, 2).mode()", 0.0, 1),
+        slow("(Uniform(0, t) - Uniform(0, 1)).median()", 1.0, 0.5),
         slow("Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]).cdf(1.0)", 0.0, 0.5 / np.e),
         # Twice the slope of an exponentially modified normal density at 0.
         slow(

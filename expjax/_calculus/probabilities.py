@@ -232,9 +232,9 @@ def _quantile_points(
     chart: AnyChart, table: Table, targets: _Targets, w: Array, trusted: Array, p: Array
 ) -> Covered:
     if isinstance(chart, Chart):
-        # The coordinate has no digits on a singular point inside the support, but x has.
+        # The coordinate has no digits on a singular or tied point inside the support, but x has.
         places, bulk = frozen((chart.places(w), chart.places(table.peak())))
-        is_inner = (places.margin == 0) & (places.at > chart.low) & (places.at < chart.high)
+        is_inner = (places.at > chart.low) & (places.at < chart.high)
         trusted |= is_inner & (places.log_distance < bulk.log_distance + np.log(BESIDE))
     _, upper, at_end, on_atom, atom = targets
     x = jnp.where(at_end, jnp.where(upper, chart.high, chart.low), chart.point(w))
