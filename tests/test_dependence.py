@@ -152,6 +152,13 @@ def test_the_derivative_of_a_posterior_in_its_data():
         assert_allclose(jax.jvp(mean, (4.0, 3.0), direction), [1.6, slope], rtol=1e-6)
 
 
+@pytest.mark.parametrize("mean", [1e-5, 3e-3])
+def test_a_likelihood_that_jumps_at_a_round_number_beside_the_peak(mean):
+    Z = ej.posterior(ej.Normal(mean, 1), lambda x: jnp.where(x > 0, 0.0, -1.0))
+    below = stats.norm.cdf(-mean)
+    assert_allclose(Z.cdf(0.0), below / (below + np.e * (1 - below)), atol=1e-10)
+
+
 def test_a_posterior_with_an_atom():
     Z = ej.posterior(ej.Mixture([0.5, 0.5], [0.0, ej.Exponential(1)]), lambda x: -x)
     assert_allclose(Z.cdf([0.0, 1.0]), [2 / 3, 1 - special.exp2(-2 / np.log(2)) / 3], rtol=1e-9)

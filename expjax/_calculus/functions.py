@@ -76,7 +76,7 @@ _nodes = glue(shared=True)(Segments.nodes)
 
 
 def _graph(segments: Segments, samples: Samples, slides: Any = False) -> tuple[graphs.Graph, Array]:
-    slopes = samples.slopes * segments.column().step(np.False_, SHARES)[2]
+    slopes = samples.slopes * segments.slopes_at_nodes()
     return graphs.graph_of_slopes(samples.values, slopes, slides), slopes
 
 

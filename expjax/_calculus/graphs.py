@@ -64,6 +64,11 @@ def interpolant(values: Float[Array, "... 18"]) -> Float[Array, "... order"]:
     return taylor(values)[..., 0, :] + values[..., :1] * (_DEGREES == 0)
 
 
+def slopes_of(values: Float[Array, "... 18"]) -> Float[Array, "... 18"]:
+    """Those of the interpolant, in the share."""
+    return (values - values[..., :1])[..., : legendre.ORDER] @ _SLOPES
+
+
 class Graph(NamedTuple):
     """At a share s from an end, it is that end's value plus s times the polynomial `rises`."""
 
@@ -266,10 +271,10 @@ def turning_motion(slopes: Float[Array, "... order"], turns: Bool[Array, "... 2"
 
 
 def resampled(values: Float[Array, "... 18"], motion: Float[Array, "... 2"]) -> Array:
-    """The samples at nodes that follow the `motion` of orders ends, to second order."""
+    """The samples at nodes that follow the `motion` of both ends, to second order."""
     shift, inner = motion[..., :1] * (1 - SHARES) + motion[..., 1:] * SHARES, values
     for order in (1, 2):
-        inner = (inner - inner[..., :1])[..., : legendre.ORDER] @ _SLOPES
+        inner = slopes_of(inner)
         values += inner * shift**order / factorial(order)
     return values
 

@@ -6,7 +6,7 @@ from operator import itemgetter
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.derivatives import slope_of
 from .._jax.joining import append, stack
@@ -42,10 +42,9 @@ def found_in(x: Variable, search: partition.Search) -> Float[Array, " kinks"]:
     return jnp.sort(jnp.where(is_rough, at, np.inf))[:FOUND_KINKS]
 
 
-@glue()
-def with_those_on_edges(
-    found: Array, x: Variable, segments: Segments, values: Array, slopes: Array, floor: Scalar
-) -> Float[Array, " kinks"]:
+def are_on_edges(
+    x: Variable, segments: Segments, values: Array, slopes: Array, floor: ArrayLike
+) -> Bool[Array, " segments-1"]:
     """A cut may fall just on a round kink or jump, and then no segment shows it."""
 
     def changes(samples: Array, noise: Array) -> Array:
@@ -53,11 +52,16 @@ def with_those_on_edges(
         noise += partition.NOISE * size + partition.misfit(samples) / ROUGH**0.5
         return jnp.abs(samples[1:, -2] - samples[:-1, -1]) > noise[1:] + noise[:-1]
 
-    edge = segments.left[1:]
     is_kink = changes(slopes, ROUGH * jnp.abs(slopes).max(axis=1))
     is_kink |= changes(values, ROUGH * jnp.ptp(values, axis=1) + floor)
     is_kink &= ~segments.is_sliver[1:] & ~segments.is_sliver[:-1]
-    is_kink &= (x.breaks_at(edge)[0] >= SMOOTH) & ~jnp.any(edge[:, None] == found, axis=1)
+    return is_kink & (x.breaks_at(segments.left[1:])[0] >= SMOOTH)
+
+
+@glue()
+def with_those_on_edges(found: Array, x: Variable, segments: Segments, *samples: Array) -> Array:
+    edge = segments.left[1:]
+    is_kink = are_on_edges(x, segments, *samples) & ~jnp.any(edge[:, None] == found, axis=1)
     return jnp.sort(append(found, jnp.where(is_kink, edge, np.inf)))[:FOUND_KINKS]
 
 

@@ -93,6 +93,9 @@ class Segments(NamedTuple):
         """dx over d share."""
         return self.column().step(np.array([False, True]), 0.0)[2]
 
+    def slopes_at_nodes(self) -> Float[Array, "... 18"]:
+        return self.column().step(np.False_, SHARES)[2]
+
     def at(self, share: Any) -> Array:
         wide, way = self.is_logarithmic, share * self.length
         return jnp.where(wide, self.left * jnp.exp(wide * way), self.left + way)

@@ -26,6 +26,7 @@ from .._tables.table import OUTWARD, least_trusted
 from . import graphs, images, parameters, partition
 from .atoms import NO_ATOMS, gathered
 from .conditional import NO_KINKS
+from .kinks import are_on_edges
 from .law import CROWDED_ERROR, Law, tabulated
 from .layout import lay_out
 from .marks import SMOOTH, Marks, marks_at, together
@@ -277,6 +278,15 @@ def _sound(search: partition.Search, breaks: Marks) -> tuple[Segments, Array, Ar
     return segments, used, jnp.where(used[:, None], nodes, frozen(nodes)[jnp.argmax(used)]).ravel()
 
 
+def _kinks(x: Variable, segments: Segments, used: Array, values: Array, log_scale: Scalar) -> Marks:
+    """A kink or a jump has been narrowed down to a sliver, unless a cut fell just on it."""
+    values = jnp.where(used[:, None], values, np.nan)
+    slopes = graphs.slopes_of(values) / segments.slopes_at_nodes()
+    is_sliver = segments.is_sliver & (segments.right > segments.left)
+    is_kink = is_sliver | append(False, are_on_edges(x, segments, values, slopes, 0.0))
+    return marks_at(spot(segments.left), 1.0, log_scale).only(is_kink)
+
+
 @glue(shared=True)
 def _product(
     prior: Whole,
@@ -285,17 +295,13 @@ def _product(
     used: Array,
     values: Array,
     top: Scalar,
-    sketch: Sketch,
+    x: Variable,
     peaks: Marks,
 ) -> tuple[_Product, Sketch]:
     rest = jnp.where(used[:, None], _remainder(edges, segments, values) - top, 0.0)
     product = _Product(prior, edges, segments, used, graphs.interpolant(rest))
     bounds = spot(jnp.where(edges.exist, edges.at, OUTWARD * np.inf))
-    still = frozen(segments)
-    # A kink or a jump has been narrowed down to a sliver.
-    kinks = marks_at(spot(still.left), 1.0, peaks.log_scale[0]).only(
-        still.is_sliver & (still.right > still.left)
-    )
+    sketch, kinks = x.sketch, _kinks(*frozen((x, segments, used, rest)), peaks.log_scale[0])
     own = marks_at(bounds, 1.0, 0.0, True)
     flanks = peaks.at[:, None] + jnp.exp(jnp.where(peaks.present, peaks.log_scale, 0.0))[
         :, None
@@ -351,7 +357,7 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     segments, used, nodes = _sound(search, variable.breaks)
     sampled = function(nodes)
     product, sketch = _product(
-        whole, edges, segments, used, sampled, finite_part(top), variable.sketch, peaks
+        whole, edges, segments, used, sampled, finite_part(top), variable, peaks
     )
     is_lost = search.edges[-1] < np.inf
     if closure is not None:
