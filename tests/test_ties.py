@@ -147,6 +147,7 @@ def test_a_derivative_in_a_function_at_a_round_parameter(X, f, query, t, slope):
         exhaustive("Uniform(-3, 6)", "Uniform(jnp.sin(v) + t * v, 2)", "mean()", 0.0, 0.75),
         exhaustive("Uniform(0, 1)", "Uniform(v**3 + t * v, 2)", "mean()", 0.0, 0.25),
         exhaustive("Exponential(1)", "Uniform(jnp.exp(-v) + t, 2)", "mean()", 0.0, 0.5),
+        exhaustive("Uniform(0, 1)", "Uniform(t, 2 + v)", "mean()", 0.0, 0.5),
         exhaustive("Gamma(3, 1)", "Uniform(0, t * v)", "logcdf(1e-25)", 1.0, -1),
         exhaustive(
             "Uniform(0, 1)",
@@ -182,6 +183,9 @@ def test_a_likelihood_that_is_switched_off_has_its_derivative():
         "transform(Normal(0, 1), lambda v: 2 * jnp.exp(-v * v) + t * (v > 1))",
         "posterior(Normal(0, 1), lambda v: jnp.where(v > 0.3 + t, 1.0, 0.0))",
         "given(Normal(0, 1), lambda v: Normal(jnp.where(v > 0.3 + t, 1.0, 0.0), 1))",
+        "given(Uniform(1, 2), lambda v: Laplace(t * v, 1))",
+        "given(Uniform(-1, 2), lambda v: Uniform(t * (v > 0), 2))",
+        "given(Uniform(1, 2), lambda v: minimum(Exponential(1), 1 + t * v))",
         "clip(Gamma(0.2, 1), t, None)",
         "Mixture([0.1] * 10, [Uniform(k + t * (k % 3), k + 1) for k in range(10)])",
     ],

@@ -22,7 +22,7 @@ from .._tables.recipes import Job, Plan, Reach, Start
 from .._tables.support import Scalar, Spot, nudged, spot
 from .._tables.table import OUTWARD
 from .._tables.tabulation import EXACT, tabulate
-from . import graphs, images, lost_motion, parameters, partition, sheets
+from . import graphs, images, lost_motion, parameters, partition, resting, sheets
 from .atoms import NO_ATOMS, Atoms, gathered
 from .images import Stage, Tracks, stage_of
 from .law import CROWDED_ERROR, Law, finished, outline_of
@@ -258,15 +258,15 @@ def over_density(
     width = jnp.exp(frozen(course.log_widths)[jnp.argmax(stage.log_masses), 0])
     nudge = nudged(made.knots.values[0, 0, 0], width, _NUDGE_SHARE).nudge
     stage = images.for_derivative_of(stage, made.knots.values)
-    stage, tracks = _on_the_move(stage, made._replace(cells=None), course, nudge)
-    sketch, (tails, error, unseen) = _sketch(
-        stage, made._replace(cells=None), course, tracks, probed
-    )
+    bare = made._replace(cells=None)
+    stage, tracks = _on_the_move(stage, bare, course, nudge)
+    sketch, (tails, error, unseen) = _sketch(stage, bare, course, tracks, probed)
     error += if_moving(x, lambda: lost_motion.error_in_variable(*frozen((stage, tracks))), EXACT)
     if closure is not None:
-        every = _all_tracks(*frozen((stage, made._replace(cells=None), tracks)))
+        every = _all_tracks(*frozen((stage, bare, tracks)))
         sketch, of_motion = _for_parameters(closure, sketch, stage, every, course, search)
-        error += of_motion
+        is_spread = resting.are_spread(model, *frozen((stage, bare, course)))
+        error += jnp.maximum(of_motion, CROWDED_ERROR * is_spread)
     atoms, lost = _atoms(stage, tracks) if has_atoms[0] else (NO_ATOMS, EXACT)
     depth = jnp.maximum(depth, unseen)
     is_lost = lost_in_segments(

@@ -162,5 +162,10 @@ def numbers_given_by(model: Callable[[Array], Any]) -> Function:
             _listener.reset(token)
         return concatenate(heard)
 
-    run = needed_steps(_traced(numbers, ()))
+    return at_each(numbers)
+
+
+def at_each(function: Function) -> Function:
+    """A function of one number, for a vector. Steps that its result does not need are left out."""
+    run = needed_steps(_traced(function, ()))
     return jax.vmap(lambda x: run(x)[0])
