@@ -10,9 +10,10 @@ from jaxtyping import Array, Bool, Float
 from .._jax.joining import append
 from .._jax.polynomials import horner
 from .._jax.tracing import frozen
+from .._math.legendre import SHARES
 from .._tables.support import Scalar
 from .graphs import LEVEL, Graph
-from .partition import NOISE, SHARES
+from .partition import NOISE
 
 # Values that stray from their slopes by under this share of a typical value have only cancelled.
 CANCELLED = 1e-12

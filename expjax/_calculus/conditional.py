@@ -16,6 +16,7 @@ from .._jax.control import if_moving
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen
+from .._math.legendre import SHARES
 from .._math.logspace import LOG_ZERO, log_complement, safe_log
 from .._tables.finishing import PROMISED_HEIGHT, TAIL_WEIGHT
 from .._tables.recipes import Job, Plan, Reach, Start
@@ -99,7 +100,7 @@ def _staged(x: Variable, search: Search, depth: Scalar) -> tuple[Stage, Segments
 @glue()
 def _probes(x: Variable) -> Array:
     """As many as the nodes of one call, so that it uses the same programs."""
-    return jnp.resize(partition.probes(x), WIDTH * partition.SHARES.size)
+    return jnp.resize(partition.probes(x), WIDTH * SHARES.size)
 
 
 @glue(shared=True)
@@ -246,8 +247,8 @@ def over_density(
         own = inner.outline.chart.at[0], inner.outline.chart.offset[0], inner.table.powers[0, 0]
         return frozen(_outermost(inner.outline)), stack([*own, inner.outline.atoms.at[0]])
 
-    probed, samples = over_axes(probe, (WIDTH * partition.SHARES.size,), _probes(still))
-    closure = parameters.closure_of(numbers, WIDTH * partition.SHARES.size, samples)
+    probed, samples = over_axes(probe, (WIDTH * SHARES.size,), _probes(still))
+    closure = parameters.closure_of(numbers, WIDTH * SHARES.size, samples)
     search = partition.first_search(
         still, None, still.sketch.marks, capacity=min(reach.capacity, MOST_SEGMENTS)
     )

@@ -17,6 +17,7 @@ from .._jax.derivatives import moving_like
 from .._jax.joining import append, concatenate
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
+from .._math.legendre import SHARES
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.chart import Places
 from .._tables.panels import allowed_roughness
@@ -31,7 +32,7 @@ from .law import CROWDED_ERROR, Law, finished, tabulated
 from .layout import lay_out
 from .marks import SMOOTH
 from .outline import room_for_marks
-from .partition import NOISE, RISING, SHARES, Segments, Variable
+from .partition import NOISE, RISING, Segments, Variable
 from .sketch import Sketch
 from .ties import lost_in_segments
 

@@ -21,9 +21,10 @@ from .._jax.kernels import glue
 from .._jax.polynomials import derivative, horner
 from .._jax.tracing import frozen
 from .._math import legendre
+from .._math.legendre import SHARES
 from .._tables.chart import Places
 from .._tables.support import ROUNDING, TINY_SHARE, Scalar, Spot
-from .partition import NOISE, RISING, SHARES, Segments
+from .partition import NOISE, RISING, Segments
 
 _DEGREES = np.arange(legendre.ORDER)
 # From a Legendre series on a segment to the powers of the share from its left end, and its right.

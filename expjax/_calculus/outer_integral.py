@@ -20,6 +20,7 @@ from .._jax.polynomials import horner, monomials
 from .._jax.summation import dynamic_map, dynamic_sum, walking_sum
 from .._jax.tracing import constant, frozen
 from .._math import legendre
+from .._math.legendre import SHARES
 from .._math.logspace import LOG_ZERO, safe_log
 from .._tables.chart import Chart, Places
 from .._tables.convolution import relative_density
@@ -31,7 +32,7 @@ from .._tables.table import OUTWARD, log_unit
 from .graphs import Graph
 from .images import Stage, Tracks, mass_on_tracks
 from .marks import SMOOTH
-from .partition import SHARES, misfit
+from .partition import misfit
 from .sheets import KNOTS, Sheet
 
 # A Gauss rule's error is about the square of the roughness, which may thus be this share of a step.

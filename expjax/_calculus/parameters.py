@@ -20,7 +20,8 @@ from .._jax.derivatives import has_tangent
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, may_be_differentiated, on_host
-from .partition import LEAST_X, LOST_IN_TAIL, MOST_X, NOISE, SHARES, SLIVER, Search, bulk_of, misfit
+from .._math.legendre import SHARES
+from .partition import LEAST_X, LOST_IN_TAIL, MOST_X, NOISE, SLIVER, Search, bulk_of, misfit
 from .sketch import Sketch
 
 # A change may be this many times rougher than the values, up to the second number.

@@ -18,6 +18,7 @@ from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.tracing import frozen
 from .._math import legendre
+from .._math.legendre import SHARES
 from .._math.logspace import LOG_ZERO, clamp, expm1, larger, log_difference, safe_log
 from .._tables.chart import Places
 from .._tables.support import Spot, finite_part, is_tied, spot
@@ -28,8 +29,6 @@ from .outline import Outline
 from .sides import log_sides
 from .sketch import Sketch, log_density_at
 
-# The nodes of a segment from 0 to 1, then a point just inside each end, which shows a hidden kink.
-SHARES = (np.append(legendre.NODES, legendre.ENDS) + 1) / 2
 RISING = np.argsort(SHARES)
 # A segment whose ends have a larger ratio is even in the logarithm.
 WIDE = 1.5

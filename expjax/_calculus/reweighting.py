@@ -17,6 +17,7 @@ from .._jax.kernels import glue, kernel
 from .._jax.polynomials import horner
 from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen, is_constant
+from .._math.legendre import SHARES
 from .._math.logspace import LOG_ZERO
 from .._tables.chart import Places
 from .._tables.panels import allowed_roughness
@@ -216,9 +217,7 @@ _log_masses = glue()(lambda x, segments: x.log_masses(segments)[0])
 
 
 def _remainder(edges: _Edges, segments: Segments, values: Array) -> Array:
-    return values.reshape(-1, partition.SHARES.size) - edges.log_factor(
-        Places.on(spot(segments.nodes()))
-    )
+    return values.reshape(-1, SHARES.size) - edges.log_factor(Places.on(spot(segments.nodes())))
 
 
 @kernel()
@@ -345,7 +344,7 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
         partition.variable(law.outline, law.table, law.sketch(), NO_KINKS), edges, pairs
     )
     levels = stack([top, reach.depth, peaks.log_scale[0]])
-    closure = parameters.closure_of(lambda: function, WIDTH * partition.SHARES.size, near_edges)
+    closure = parameters.closure_of(lambda: function, WIDTH * SHARES.size, near_edges)
 
     def judge(segments: Segments) -> tuple:
         nodes = _nodes(segments)

@@ -19,6 +19,7 @@ from .._jax.polynomials import horner
 from .._jax.summation import dynamic_map
 from .._jax.tracing import frozen
 from .._math import legendre
+from .._math.legendre import SHARES
 from .._math.logspace import LOG_ZERO, is_log_zero, larger, safe_log
 from .._tables.chart import Chart, Places
 from .._tables.inversion import invert_tail
@@ -30,7 +31,7 @@ from . import graphs
 from .graphs import Graph
 from .law import Law
 from .outline import TailKinds
-from .partition import NOISE, RISING, SHARES, misfit
+from .partition import NOISE, RISING, misfit
 
 # The knots of a law, with its ends, and its atoms that are followed.
 KNOTS, ATOMS = 8, 4

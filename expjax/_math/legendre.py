@@ -12,6 +12,8 @@ NODES, WEIGHTS = legendre.leggauss(ORDER)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, ORDER - 1)).T
 # Points just inside both ends of a panel, which catch a jump that falls past the last node.
 ENDS = np.array([-1.0, 1.0]) * (1 - 1e-9)
+# The nodes and then those points, as shares of the panel.
+SHARES = (np.append(NODES, ENDS) + 1) / 2
 TO_ENDS = TO_LEGENDRE @ legendre.legvander(ENDS, ORDER - 1).T
 # From the values at the nodes, on the right, to those at the nodes of either half.
 TO_HALVES = np.array(

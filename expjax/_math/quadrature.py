@@ -23,7 +23,6 @@ MAX_ROUNDS = 60
 AIM, ACCEPT = 1e-10, 1e-8
 # A guide under this share of the integrand may be mere rounding, and is not asked for all digits.
 LEAST_GUIDE = 1e-4
-_OFFSETS = (np.append(legendre.NODES, legendre.ENDS) + 1) / 2
 _UNSEEN_SHARE = (1 - legendre.NODES[-1]) / 2
 # Steps beyond each end: three to extrapolate the tail from, and the rest to see it rise again.
 _OUTSIDE = np.concatenate([[-2.0, -1.0, 0.0], 2.0 ** np.arange(1, 12)])
@@ -57,13 +56,13 @@ def motion_of_edges(edges: Array, kinks: Array, shifts: Array, reach: ArrayLike 
 
 @kernel()
 def _nodes(edges: Array) -> Array:
-    return (edges[:-1, None] + jnp.diff(edges)[:, None] * _OFFSETS[None, :]).ravel()
+    return (edges[:-1, None] + jnp.diff(edges)[:, None] * legendre.SHARES[None, :]).ravel()
 
 
 def _by_panel(edges: Array, values: Array) -> tuple[Array, Array]:
     """Widths, and values as (component, panel, node), without those of empty panels."""
     widths = jnp.diff(edges)[None, :]
-    values = jnp.moveaxis(values.reshape(widths.size, _OFFSETS.size, -1), -1, 0)
+    values = jnp.moveaxis(values.reshape(widths.size, legendre.SHARES.size, -1), -1, 0)
     return widths, jnp.where(widths[..., None] > 0, values, 0)
 
 
@@ -127,7 +126,7 @@ def _total(
     edges: Array, values: Array, steps: Array, error: Array, floor: ArrayLike
 ) -> tuple[Array, Array, Array]:
     """The integral, that of the absolute value, and whether they converged."""
-    shape, count = values.shape[1:], (edges.size - 1) * _OFFSETS.size
+    shape, count = values.shape[1:], (edges.size - 1) * legendre.SHARES.size
     widths, inside = _by_panel(edges, values[:count])
     outside = values[count:].reshape(2, _OUTSIDE.size, -1)
     size = lax.stop_gradient(_gauss(widths, jnp.abs(inside)) + floor)[None, :]

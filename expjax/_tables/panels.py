@@ -53,8 +53,9 @@ TILT_PER_DEPTH, MAX_TILT_IN_TAIL = 0.2, 17.0
 ROUNDING_ROUGHNESS = 5e-14
 # Edges closer than this, relative to their size, count as one.
 MIN_WIDTH = 1e-12
-# A panel's end that is this far off its polynomial lies past a jump.
-LEAST_JUMP = 1e-6
+# A panel's end that is this far off its polynomial, and further than noise explains, lies past a
+# jump. It is sampled at least the second number inside, relative to its size.
+LEAST_JUMP, LEAST_INSET = 1e-6, 1e-13
 # A smooth function is near the depth where it is dropped. This far above, it ends in a cliff.
 CLIFF = 10.0
 
@@ -149,10 +150,15 @@ def _next_panels(queue: Queue, width: int) -> tuple[Float[Array, "batch 3"], Boo
     return rows_at(queue.panels, jnp.minimum(slots, tail - 1)), slots < tail
 
 
-@glue("width")
-def _next_nodes(queue: Queue, width: int) -> Float[Array, " batch*order"]:
+@glue("width", "with_ends")
+def _next_nodes(queue: Queue, width: int, with_ends: bool) -> Float[Array, " batch*nodes"]:
     left, right, _ = _next_panels(queue, width)[0].T
-    return legendre.nodes_between(left, right).ravel()
+    if not with_ends:
+        return legendre.nodes_between(left, right).ravel()
+    # Rounding must not put an end past a jump that lies on the edge.
+    least = jnp.minimum(LEAST_INSET * (1 + jnp.abs(left)) / (right - left), legendre.SHARES[0])
+    shares = jnp.clip(legendre.SHARES[None], least[:, None], 1 - least[:, None])
+    return (left[:, None] + (right - left)[:, None] * shares).ravel()
 
 
 def _inherited_or(queue: Queue, function: LogFunction, nodes: Array) -> Float[Array, " order"]:
@@ -165,10 +171,11 @@ def _inherited_or(queue: Queue, function: LogFunction, nodes: Array) -> Float[Ar
     return jnp.where(origin < 0, inherited, function(jnp.where(origin < 0, jnp.nan, nodes)))
 
 
-@glue()
-def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) -> Queue:
+@glue("width")
+def _advance(queue: Queue, values: Array, depth: ArrayLike, width: int) -> Queue:
     """Keep or split each panel that was just sampled, at its nodes and perhaps at its ends."""
-    values = stored(_bounded(values, depth)).reshape(-1, legendre.ORDER)
+    values = stored(_bounded(values, depth)).reshape(width, -1)
+    values, ends = values[:, : legendre.ORDER], values[:, legendre.ORDER :]
     (panels, real), (head, tail, room) = _next_panels(queue, len(values)), queue.marks
     left, right, parent_roughness = panels.T
     series, top = legendre.series_of_changes(values), jnp.max(values, axis=1)
@@ -179,9 +186,9 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     tilt = jnp.clip(MAX_TILT - TILT_PER_DEPTH * top, MAX_TILT, MAX_TILT_IN_TAIL)
     steep = (jnp.abs(series[:, 1]) > tilt) | (jnp.abs(series[:, 2]) > MAX_BEND)
     split = (top > depth) & (steep | ((rough > allowed) & ~noise))
-    if ends is not None:
-        ends = _bounded(ends, depth).reshape(-1, 2)
-        jumps = jnp.abs(ends - values @ legendre.TO_ENDS) > LEAST_JUMP
+    if ends.size:
+        least = jnp.maximum(LEAST_JUMP, legendre.ORDER * rough)[:, None]
+        jumps = jnp.abs(ends - values @ legendre.TO_ENDS) > least
         split |= jumps.any(axis=1) & (jnp.maximum(top, ends.max(axis=1)) > depth / 2)
     split &= real & ~_too_close(left, right)
     wanted = stored(split.astype(float))
@@ -190,7 +197,7 @@ def _advance(queue: Queue, values: Array, ends: Array | None, depth: ArrayLike) 
     splits = jnp.minimum(rank[-1].astype(int), room)
 
     middle = (left + right) / 2
-    bequeaths = (rough < ROUNDING_ROUGHNESS) & (split.size == 1 and ends is None)
+    bequeaths = (rough < ROUNDING_ROUGHNESS) & (width == 1 and not ends.size)
     lower, upper = (jnp.where(bequeaths, -2.0 * head.astype(float) - k, rough) for k in (1, 2))
     halves = stack([left, middle, lower, middle, right, upper], axis=1)
     halves = rows_at(
@@ -242,13 +249,11 @@ def work_off(
     """
 
     def step(queue: Queue) -> Queue:
-        nodes, ends = _next_nodes(queue, width=width), None
-        if may_jump:
-            ends = function((nodes.reshape(-1, legendre.ORDER) @ legendre.TO_ENDS).ravel())
+        nodes = _next_nodes(queue, width=width, with_ends=may_jump)
         values = (
             _inherited_or(queue, function, nodes) if is_costly and width == 1 else function(nodes)
         )
-        return _advance(queue, *frozen((values, ends)), depth)
+        return _advance(queue, frozen(values), depth, width=width)
 
     return while_loop(lambda queue: queue.marks[0] < queue.marks[1], step, queue)
 

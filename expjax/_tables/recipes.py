@@ -87,7 +87,9 @@ def sample(job: Job, operands: Operands) -> tuple[Queue, Array, Array]:
     seeds = seeds if job.pins is None else append(seeds, job.pins)
     queue = panels.queue_for(seeds, capacity=job.plan.capacity)
     function = job.recipe.log_density(operands, depth)
-    queue = panels.work_off(queue, function, depth, panels.batch_size(), is_costly=bool(operands))
+    # A formula that reads other laws has all their jumps, and the pins may hold only some.
+    kind = {"is_costly": bool(operands), "may_jump": job.pins is not None and not operands}
+    queue = panels.work_off(queue, function, depth, panels.batch_size(), **kind)
     return queue, jnp.asarray(error), jnp.asarray(depth)
 
 
