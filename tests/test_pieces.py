@@ -56,3 +56,12 @@ def test_a_factor_that_is_infinite_inside_its_support():
 def test_a_quantile_on_an_atom_has_its_mass():
     Z, p = ej.clip(ej.Exponential(1), 0.7, 3) / 10 + 0.1, np.linspace(0.01, 0.99, 50)
     assert np.all(Z.cdf(Z.ppf(p)) >= p - 1e-12)
+
+
+@pytest.mark.slow
+def test_a_cut_finds_more_jumps_than_a_law_has_marks():
+    lows = np.random.default_rng(0).uniform(0, 2.5, 15)
+    X = ej.Mixture(np.full(15, 1 / 15), [ej.Uniform(low, low + 1) for low in lows])
+    for low in np.linspace(0.1, 0.9, 6):
+        above = stats.uniform.sf([[low], [1.2], [2.0], [2.9]], lows).mean(axis=1)
+        assert_allclose(ej.truncate(X, low).sf([1.2, 2.0, 2.9]), above[1:] / above[0], rtol=1e-10)
