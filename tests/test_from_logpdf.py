@@ -81,3 +81,13 @@ def test_derivatives_in_a_parameter_and_in_the_support():
 def test_a_bad_support(support):
     with pytest.raises(ValueError, match="support must"):
         ej.from_logpdf(jnp.log, support=support)
+
+
+@pytest.mark.slow
+def test_a_density_with_many_steps_gets_the_room_that_it_needs():
+    edges = np.append(-0.5, np.sqrt(np.arange(2.0, 12.0)))
+    heights = 1.0 + np.arange(10) % 3
+    masses = np.cumsum(np.append(0, heights * np.diff(edges)))
+    logs = jnp.log(heights / masses[-1])
+    X = ej.from_logpdf(lambda x: logs[jnp.searchsorted(edges[1:-1], x)], support=edges[[0, -1]])
+    assert_allclose(X.cdf(edges), masses / masses[-1], atol=1e-10)

@@ -19,11 +19,10 @@ from .._jax.joining import concatenate, stack
 from .._jax.kernels import at_padded_points, glue, kernel
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import clamp
-from .._tables import panels
 from .._tables.chart import Chart, interval_chart
-from .._tables.finishing import finish, following
 from .._tables.recipes import LADDER, Reach
 from .._tables.support import FULL, Support
+from .._tables.tabulation import tabulate_function
 from . import density_motion
 from .law import CROWDED_ERROR, Law
 from .outline import TailKinds, interval_outline
@@ -275,8 +274,7 @@ def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
 
     seeds = _seeds(lambda w: frozen(look(w)), scanned, reach.depth)
     chart = _chart(support)
-    layout = panels.refine(log_density, frozen(chart).seeds(seeds), *reach, may_jump=True)
-    table = following(finish(layout, constant(0.0), reach.depth, has_unit_mass=False), log_density)
+    table = tabulate_function(log_density, frozen(chart).seeds(seeds), reach, may_jump=True)
     is_lost = density_motion.is_lost(log_pdf, given, support, table)
     table = table._replace(error=table.error + CROWDED_ERROR * is_lost)
     has_edge = stack([support.low > 0, support.high < np.inf])[None]

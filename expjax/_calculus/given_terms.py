@@ -9,14 +9,13 @@ from .._expsums.terms import Terms, no_terms
 from .._expsums.weights import flanks
 from .._jax.joining import append, stack
 from .._jax.kernels import kernel
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import frozen
 from .._math.logspace import LOG_RANGE, safe_log, smaller
 from .._tables import panels
-from .._tables.finishing import finish, following
-from .._tables.recipes import LADDER
+from .._tables.recipes import LADDER, Reach
 from .._tables.support import Scalar
+from .._tables.tabulation import tabulate_function
 from .law import Law
-from .moments import UNKNOWN
 from .outline import Outline, tail_kinds
 
 # Points that look for the range, the rounding error and the negative lobes of a given sum.
@@ -79,14 +78,11 @@ def from_terms(
     centre = probes[jnp.argmax(values.real)]
     seeds = append(centre + LADDER / jnp.sqrt(power), probes[:: SUM_PROBES // 16])
     tails = tail_kinds(power + missing.astype(float), np.inf, 0.0, 1.0)
-    table = finish(
-        panels.refine(log_density, seeds, depth), constant(0.0), depth, has_unit_mass=False
-    )
-    law = Law(Outline(tails), following(table, log_density), UNKNOWN).with_table_moments()
+    law = Law(Outline(tails), tabulate_function(log_density, seeds, Reach(depth)))
 
     twists = rates.imag / rates.real
     log_factors = power * lax.complex(1 - peaks, twists)
     amplitudes = jnp.exp(jnp.log(jnp.where(used, factors, 1.0)) - log_factors)
     amplitudes = jnp.where(twists > 0, 2 * amplitudes, amplitudes.real)
     terms = no_terms(power, centre).appended(peaks, twists, amplitudes, used & (twists >= 0))
-    return law, terms, stack([lobe, jnp.abs(values.imag).max()]) / peak
+    return law.with_table_moments(), terms, stack([lobe, jnp.abs(values.imag).max()]) / peak

@@ -93,7 +93,7 @@ def batch_size() -> int:
     return ACCELERATOR_BATCH if on_accelerator() else CPU_BATCH
 
 
-def _widest_batch() -> int:
+def widest_batch() -> int:
     return max(batch_size(), PYTHON_BATCH)
 
 
@@ -135,7 +135,7 @@ def queue_for(seeds: Float[Array, " seeds"], capacity: int) -> Queue:
     edges = jnp.sort(jnp.where(distinct, seeds, jnp.inf))[: capacity + 1]
     count = jnp.sum(edges < jnp.inf) - 1
     # Each split retires one slot and fills two, and a step writes a whole batch of halves.
-    slots = 2 * capacity + 2 * _widest_batch()
+    slots = 2 * capacity + 2 * widest_batch()
     panels = stack([edges[:-1], edges[1:], jnp.full(edges.size - 1, jnp.inf)], axis=1)
     return Queue(
         jnp.pad(panels, ((0, slots - len(panels)), (0, 0))),
@@ -214,7 +214,7 @@ def _advance(queue: Queue, values: Array, depth: ArrayLike, width: int) -> Queue
 @glue()
 def collect(queue: Queue, depth: ArrayLike) -> Layout:
     """Order the kept panels and drop the negligible ones at both ends."""
-    capacity = len(queue.panels) // 2 - _widest_batch()
+    capacity = len(queue.panels) // 2 - widest_batch()
     order = jnp.argsort(queue.sampled[:, -1])[:capacity]
     rows = rows_at(jnp.column_stack([queue.sampled, queue.panels[:, 1]]), order)
     values, kept, place = rows[:, :-2], rows[:, -2] < jnp.inf, np.arange(capacity)
@@ -256,17 +256,3 @@ def work_off(
         return _advance(queue, frozen(values), depth, width=width)
 
     return while_loop(lambda queue: queue.marks[0] < queue.marks[1], step, queue)
-
-
-def refine(
-    function: LogFunction,
-    seeds: Float[Array, " seeds"],
-    depth: ArrayLike = DEPTH,
-    capacity: int = CAPACITY,
-    *,
-    may_jump: bool = False,
-) -> Layout:
-    """The panels for a function that is not a pytree. Not differentiated."""
-    seeds, depth = frozen((seeds, depth))
-    queue = queue_for(seeds, capacity=capacity)
-    return collect(work_off(queue, function, depth, _widest_batch(), may_jump=may_jump), depth)

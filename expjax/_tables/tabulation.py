@@ -12,9 +12,10 @@ from .._jax.deferral import Deferred, can_wait, value_of
 from .._jax.derivatives import without_zeros
 from .._jax.kernels import glue, kernel
 from .._jax.tracing import constant, frozen, is_constant, on_host
-from . import one_loop, recipes
-from .finishing import samples_of
+from . import one_loop, panels, recipes
+from .finishing import following, samples_of
 from .formulas import Formula, LocationScale
+from .panels import LogFunction
 from .recipes import Job, Operands, Plan, Reach, Start
 from .rows import MOST_SEEDS
 from .table import Table
@@ -54,19 +55,36 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
     return _fields(inputs, table)
 
 
-def _run_alone(job: Job, *operands: Table) -> Table:
-    sample = _sample if operands or job.pins is None else _sample_pieces
+def _with_enough_room(sample: Callable[[int], tuple], plan: Plan) -> Table:
+    """`sample` takes a capacity, and answers as `recipes.sample` does."""
 
     def attempt(capacity: int) -> tuple[Table, Array]:
-        sampled = sample(*frozen((job._replace(plan=Plan(capacity)), operands)))
-        table, crowding = _conclude(*sampled, constant(job.plan.has_unit_mass, bool))
+        table, crowding = _conclude(*sample(capacity), constant(plan.has_unit_mass, bool))
         return table, on_host(crowding) > WORTH_GROWING
 
-    table = grown_until(
-        attempt, sorted({job.plan.capacity, max(job.plan.capacity, GROWN_CAPACITY)})
+    return grown_until(attempt, sorted({plan.capacity, max(plan.capacity, GROWN_CAPACITY)}))
+
+
+def _run_alone(job: Job, *operands: Table) -> Table:
+    sample, inputs = _sample if operands or job.pins is None else _sample_pieces, (job, operands)
+    table = _with_enough_room(
+        lambda capacity: sample(*frozen((job._replace(plan=Plan(capacity)), operands))), job.plan
     )
-    inputs = job, operands
     return if_moving(inputs, lambda: table._replace(**_moving(inputs, table)), table)
+
+
+def tabulate_function(
+    function: LogFunction, seeds: Array, reach: Reach, *, may_jump: bool = False
+) -> Table:
+    """For a log-density that is not a pytree, and whose mass is to be found."""
+    seeds, depth = frozen((seeds, reach.depth))
+
+    def sample(capacity: int) -> tuple:
+        queue = panels.queue_for(seeds, capacity=capacity)
+        queue = panels.work_off(queue, function, depth, panels.widest_batch(), may_jump=may_jump)
+        return queue, EXACT, depth
+
+    return following(_with_enough_room(sample, Plan(reach.capacity, False)), function)
 
 
 class Pending(Deferred[Table]):
