@@ -66,6 +66,11 @@ class Outline(NamedTuple):
     def indices(self) -> Float[Array, "3"]:
         return on_host(self.tails)[0]
 
+    @property
+    def ends(self) -> Spot:
+        """Those of the support. Unlike the chart's, one that is a constant has no derivative."""
+        return self.chart.ends._replace(at=stack(self.support))
+
     def is_plain(self) -> bool:
         """Whether the density is known to be smooth in log x, with no atom but at 0."""
         is_smooth = self.chart.is_half_line() and self.marks.are_absent()

@@ -153,7 +153,7 @@ def _ends_of(outline: Outline, u: Array, values: Array, slopes: Array, top: Scal
     order = jnp.where(reaches, jnp.minimum(order, 2 * FAINT), 2 * FAINT)
     log_scale = chart.places(outer).log_distance - level / order
     order, log_scale = stored(stack([order, log_scale]))
-    return marks_at(outline.chart.ends, order, log_scale, outline.singular_ends)
+    return marks_at(outline.ends, order, log_scale, outline.singular_ends)
 
 
 def _bulk(chart: Chart, u: Array, values: Array) -> tuple[Scalar, Scalar, Scalar]:
@@ -192,7 +192,7 @@ def _sketch_of(whole: Whole) -> Sketch:
     marks = together([ends, marks_at(spot(centre), SMOOTH, log_width), whole.outline.marks])
     is_high = jnp.pad(values[:: _BETWEEN.size] > top - LOWEST_LANDMARK, 1)
     landmarks = jnp.where(is_high[:-2] | is_high[1:-1] | is_high[2:], chart.point(u), jnp.inf)
-    spots = whole.outline.chart.ends
+    spots = whole.outline.ends
     return Sketch(spots, marks, stored(landmarks), centre, log_width, outline.is_pliable())
 
 

@@ -102,7 +102,7 @@ def within(
     law = tabulated(density, layout, tails, reach, whole.error, has_unit_mass=False)
     log_rest = _log_rest((old.atoms.log_rest, top, law.table.log_mass), is_empty)
     low, bound = on_host(old.support.low), on_host(bounds.at)[0]
-    if is_constant([old.support.low, bound <= 0], [0.0, True]):
+    if is_constant([old.support.low, bound + on_host(bounds.nudge)[0] <= 0], [0.0, True]):
         law = law.with_outline(support=law.outline.support._replace(low=constant(0.0)))
     law = law.with_measured_tail((low == 0) & (bound <= 0))
     if old.atoms.are_absent() and beyond is None:
