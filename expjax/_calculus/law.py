@@ -9,12 +9,15 @@ import numpy as np
 from jax.tree_util import GetAttrKey, Partial, register_pytree_with_keys_class
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.control import select
+from .._jax.control import if_moving, select
 from .._jax.deferral import Deferred, value_of
+from .._jax.derivatives import has_tangent
+from .._jax.joining import concatenate
 from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_ZERO
 from .._tables.chart import HALF_LINE, Chart
+from .._tables.jumps import has_other_jumps
 from .._tables.recipes import Reach
 from .._tables.support import FULL, Scalar, Spot, Support
 from .._tables.table import Table
@@ -159,10 +162,26 @@ def _ends(chart: Chart) -> tuple[Array, Array]:
     return chart.low, chart.high
 
 
+def _misses_a_jump(outline: Outline, table: Table) -> Bool[Array, ""]:
+    """Whether a jump that is no mark may move. No edge of the table would follow it."""
+    # In log x, a change of scale moves jumps and no break point.
+    movers = [table.powers[0]] if outline.is_plain() else [outline.chart.at, outline.marks.at]
+
+    def found() -> Array:
+        moves = on_host(has_tangent(concatenate(movers)))[0]
+        still = frozen(outline)
+        return moves & on_host(
+            has_other_jumps(frozen(table), still.chart.start, still.pins(always=True))
+        )
+
+    return if_moving(movers, found, constant(False, bool))
+
+
 def finished(outline: Outline, source: Source, layout: Layout, inherited: Array) -> Law:
     """The law of a new table, which has only its own error so far."""
     table = value_of(source)
-    error = _errors(*frozen((table, outline.chart, inherited, layout.is_crowded)))
+    is_crowded = layout.crowded_if(_misses_a_jump(outline, table)).is_crowded
+    error = _errors(*frozen((table, outline.chart, inherited, is_crowded)))
     return Law(outline, table._replace(error=error))
 
 

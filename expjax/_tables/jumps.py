@@ -1,0 +1,41 @@
+"""The jumps that refinement has found in a table, where no break point was known."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.joining import append, concatenate
+from .._jax.kernels import glue
+from .._math import legendre
+from .._math.quadrature import ON_KINK
+from .finishing import SLIVER
+from .table import OUTWARD, Table
+
+# A smaller step in the density of the coordinate may be noise, and is too small for a derivative to
+# miss its promise by.
+LEAST_STEP = 1e-6
+_AT_ENDS = OUTWARD[None] ** np.arange(legendre.ORDER)[:, None]
+
+
+def _steps(table: Table, known: Float[Array, " n"]) -> Float[Array, " panels-1"]:
+    """The sizes of those at the inner edges, but for edges on the `known` coordinates."""
+    ends, edges = jnp.exp(table.powers @ _AT_ENDS), table.edges[1:-1]
+    is_known = jnp.abs(edges[:, None] - known) <= ON_KINK * (1 + jnp.abs(edges))[:, None]
+    counts = (np.arange(edges.size) < table.count - 1) & ~is_known.any(axis=1)
+    return jnp.where(counts, jnp.abs(ends[1:, 0] - ends[:-1, 1]), 0.0)
+
+
+@glue()
+def has_other_jumps(table: Table, *known: Float[Array, " n"]) -> Bool[Array, ""]:
+    return jnp.any(_steps(table, concatenate(known)) > LEAST_STEP)
+
+
+@glue("count")
+def largest_jumps(table: Table, known: Array, *, count: int) -> tuple[Array, Array]:
+    """Their coordinates, padded with infinity, and their sizes."""
+    steps = _steps(table, known)
+    # A sliver that holds a jump has a step at both its edges.
+    is_second = append(False, (steps[:-1] > LEAST_STEP) & (jnp.diff(table.edges)[1:-1] < SLIVER))
+    sizes, chosen = lax.top_k(jnp.where(is_second, 0.0, steps), count)
+    return jnp.where(sizes > LEAST_STEP, table.edges[1:-1][chosen], np.inf), sizes
