@@ -126,3 +126,16 @@ def test_the_derivative_of_a_given_density(log_pdf, x, slope):
 def test_a_given_density_says_that_its_derivative_is_lost(log_pdf):
     with pytest.warns(ej.AccuracyWarning, match="derivatives may not be"):
         jax.grad(model(f"from_logpdf(lambda v: {log_pdf}).cdf(1.5)"))(0.0)
+
+
+@pytest.mark.parametrize(
+    ("source", "slope"),
+    [
+        slow("truncate(STEPS + t, low=0.5).cdf(2.0)", -28 / 81),
+        exhaustive("truncate(STEPS, low=0.5 + t).cdf(2.0)", -8 / 81),
+        exhaustive("(STEPS ** (1 + t)).cdf(2.0)", -0.8 * np.log(2)),
+    ],
+)
+def test_a_jump_of_a_given_density_moves_with_it(source, slope):
+    steps = "from_logpdf(lambda v: jnp.log(jnp.where(v > 1, 0.4, 0.2)), support=(0, 3))"
+    assert_allclose(jax.grad(model(source.replace("STEPS", steps)))(0.0), slope, atol=1e-9)

@@ -15,16 +15,19 @@ from jaxtyping import Array, Float
 
 from .._checks import require
 from .._jax.control import fold
-from .._jax.joining import concatenate, stack
+from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import at_padded_points, glue, kernel
-from .._jax.tracing import constant, frozen, is_constant
+from .._jax.tracing import constant, frozen, is_constant, is_traced
 from .._math.logspace import clamp
 from .._tables.chart import Chart, interval_chart
+from .._tables.jumps import largest_jumps
 from .._tables.recipes import LADDER, Reach
-from .._tables.support import FULL, Support
+from .._tables.support import FULL, Support, finite_part, spot
+from .._tables.table import Table
 from .._tables.tabulation import tabulate_function
 from . import density_motion
 from .law import CROWDED_ERROR, Law
+from .marks import NO_MARKS, USUAL_MARKS, Marks, marks_at
 from .outline import TailKinds, interval_outline
 
 # The function is called for coordinates up to this size, and continued as a power beyond.
@@ -262,6 +265,27 @@ def _chart(support: Support) -> Chart:
     return interval_chart(support).padded()
 
 
+@glue()
+def _marks_on(chart: Chart, u: Array, sizes: Array) -> Marks:
+    places = chart.places(finite_part(u))
+    return marks_at(spot(places.x), 1.0, places.log_distance - jnp.log(sizes)).only(u < np.inf)
+
+
+def _table_and_marks(
+    log_density: LogPdf, chart: Chart, seeds: Array, reach: Reach
+) -> tuple[Table, Marks]:
+    """If eager code finds jumps, it starts again with those as break points. Under `jit`, marks
+    that might be there would slow down every operation on the law."""
+    table = tabulate_function(log_density, chart.seeds(seeds), reach, may_jump=True)
+    if is_traced(frozen((table, chart))):
+        return table, NO_MARKS
+    u, sizes = largest_jumps(frozen(table), chart.start, count=USUAL_MARKS)
+    if is_constant([u], [np.inf]):
+        return table, NO_MARKS
+    table = tabulate_function(log_density, append(chart.seeds(seeds), u), reach, may_jump=True)
+    return table, _marks_on(chart, u, sizes)
+
+
 def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
     """The table's `log_mass` is that which the density was found to have."""
     given, support = support, _found_support(log_pdf, support, reach.depth)
@@ -274,10 +298,11 @@ def from_log_pdf(log_pdf: LogPdf, support: Support, reach: Reach) -> Law:
 
     seeds = _seeds(lambda w: frozen(look(w)), scanned, reach.depth)
     chart = _chart(support)
-    table = tabulate_function(log_density, frozen(chart).seeds(seeds), reach, may_jump=True)
+    table, marks = _table_and_marks(log_density, frozen(chart), seeds, reach)
     is_lost = density_motion.is_lost(log_pdf, given, support, table)
     table = table._replace(error=table.error + CROWDED_ERROR * is_lost)
     has_edge = stack([support.low > 0, support.high < np.inf])[None]
     tails = concatenate([jnp.where(has_edge, jnp.inf, tails), np.full((2, 1), np.inf)], axis=1)
     size = jnp.where(has_edge[0, 1], support.high - support.low, support.low)
-    return Law(interval_outline(tails, support, chart, size), table).with_table_moments()
+    outline = interval_outline(tails, support, chart, size)._replace(marks=marks)
+    return Law(outline, table).with_table_moments()
