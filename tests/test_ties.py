@@ -75,6 +75,8 @@ def exhaustive(*case):
         exhaustive(
             "minimum(Uniform(t, 1) * Uniform(1, 2) + 1, Uniform(0, 3)).mean()", 0.0, 10 / 27
         ),
+        # An end that an exponent moves.
+        slow("maximum(Uniform(0, 2) ** t, Uniform(0, 2)).mean()", 1.0, np.log(2) * 2 / 3 - 2 / 9),
         # Singular points.
         slow("maximum(t * Beta(0.5, 0.5), Beta(0.5, 0.5)).cdf(0.5)", 1.0, -0.5 / np.pi),
         exhaustive("clip(Gamma(0.5, 1), t, None).expect(square)", 0.0, 0),

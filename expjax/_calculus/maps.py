@@ -24,7 +24,7 @@ from .._jax.tracing import constant, frozen, greatest, on_host, where_constant
 from .._math.logspace import LOG_ZERO, expm1, safe_log
 from .._tables.chart import Places
 from .._tables.recipes import Reach
-from .._tables.support import Scalar, Spot, finite_part, spot
+from .._tables.support import Scalar, Spot, finite_part, nudged, spot
 from .._tables.table import OUTWARD, SPARE_DEPTH, Table, level_at
 from .atoms import NO_ATOMS, Atoms, gathered
 from .law import Law, outline_of, raised, tabulated
@@ -41,6 +41,8 @@ _NEAR = np.log(0.5)
 # The derivative in an edge under a logarithm has eight digits at 1e-14 of a law's size from 0, and
 # two at 1e-20. Nearer than this it is flagged.
 BESIDE_ZERO = 1e-15
+# That of the nudge of an exponent.
+_EXPONENT_SHARE = 0.5671
 
 
 def _bent(function: Callable[[Array], Array], sign: Array, log_size: Array) -> Array:
@@ -102,10 +104,14 @@ class Map(Protocol):
 
 
 class Power(NamedTuple):
-    """|x| ** exponent, times `below` where x is negative. If that is 0, such x are left out."""
+    """|x| ** exponent, times `below` where x is negative. If that is 0, such x are left out.
+
+    An exponent that is differentiated moves the images of break points, so it has a `nudge`.
+    """
 
     exponent: Scalar
     below: Scalar
+    nudge: Scalar = constant(0.0)
 
     def sides(self) -> Array:
         return constant([1.0, -1.0])
@@ -115,14 +121,19 @@ class Power(NamedTuple):
 
     def _of_size(self, sizes: Spot) -> tuple[Spot, Array]:
         limit = jnp.where((sizes.at > 0) == (self.exponent > 0), np.inf, 0.0)
-        return _mapped(sizes, _is_ordinary(sizes.at), lambda x: x**self.exponent, limit)
+        images, log_slope = _mapped(
+            sizes, _is_ordinary(sizes.at), lambda x: x**self.exponent, limit
+        )
+        rates = frozen(jnp.where(_is_ordinary(images.at), images.at * safe_log(sizes.at), 0.0))
+        return images._replace(nudge=images.nudge + rates * self.nudge), log_slope
 
     def image(self, spots: Spot, side: Array) -> tuple[Spot, Array]:
         sizes, log_slope = self._of_size(spots.times(spot(side)))
         return sizes.times(spot(self._sign(side))), log_slope
 
     def preimage(self, z: Places, anchors: Spot, side: Array) -> tuple[Places, Array]:
-        z, anchors, p = z.times(self._sign(side)), anchors.times(spot(side)), self.exponent
+        z, anchors = z.times(self._sign(side)), anchors.times(spot(side))
+        p = self.exponent + self.nudge
         images, (sign, log_z) = self._of_size(anchors)[0], z.log_size()
         usable, exists = _is_ordinary(images.at), (sign > 0) & (log_z > LOG_ZERO / 2)
         images = Spot(jnp.where(usable, images.at, 1.0), images.nudge)
@@ -324,7 +335,8 @@ def power(exponent: Array) -> Power:
         exponent, lambda: jnp.where(has_tangent(exponent), 0.5, frozen(exponent) % 2), None
     )
     parity = on_host(exponent) % 2 if parity is None else on_host(parity)
-    return Power(exponent, where_constant(parity == 0, 1.0, where_constant(parity == 1, -1.0, 0.0)))
+    below = where_constant(parity == 0, 1.0, where_constant(parity == 1, -1.0, 0.0))
+    return Power(exponent, below, nudged(exponent, exponent, _EXPONENT_SHARE).nudge)
 
 
 @glue()
