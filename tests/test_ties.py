@@ -214,6 +214,11 @@ def test_a_derivative_changes_no_value():
         exhaustive("(t * Beta(0.5, 0.5) + Beta(0.5, 0.5)).expect(lambda x: x**3)", 1.0, 3),
         exhaustive("minimum(Exponential(1), abs(Uniform(-1, t))).mean()", 1.0, 1.5 / np.e - 0.5),
         exhaustive("(Uniform(t, 1) * Uniform(1, 2)).cdf(0.5)", 0.0, np.log(2) - 2),
+        exhaustive(
+            "(Uniform(0, 2) ** t - Uniform(0, 2)).expect(lambda x: x)",
+            1.0,
+            np.log(2) ** 2 - np.log(2) + 0.5,
+        ),
         exhaustive("(Laplace(t, 1) ** 2).cdf(1.0)", 0.0, -1 / np.e),
         exhaustive("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).expect(square)", 0.0, 6),
         exhaustive(EMPTY_BIN, 0.0, 5 / 32),

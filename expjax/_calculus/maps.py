@@ -152,7 +152,10 @@ class Power(NamedTuple):
         here = own.are_breaks & (own.at == 0) & (p > 0)
         orders = concatenate([own.order, stack([1.0, tails[0, 1:].min()])]) / jnp.abs(p)
         scales = concatenate([own.log_scale, stack([sketch.log_size] * 2)]) * p
-        is_singular = (p != 1) | concatenate([own.is_singular, np.array([False, True])])
+        # The derivative in an exponent of 1 is singular, although the density is not.
+        is_singular = (
+            (p != 1) | (self.nudge != 0) | append(own.is_singular, np.array([False, True]))
+        )
         marks = marks_at(
             spot(jnp.zeros(orders.size)), jnp.minimum(orders, SMOOTH - 1), scales, is_singular
         )
