@@ -159,6 +159,13 @@ def test_a_likelihood_that_jumps_at_a_round_number_beside_the_peak(mean):
     assert_allclose(Z.cdf(0.0), below / (below + np.e * (1 - below)), atol=1e-10)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("b", "power"), [(1, 1), (0.5, 0.3), (0.3, -0.2)])
+def test_a_likelihood_with_an_edge_on_the_end_of_the_prior(b, power):
+    Z, x = ej.posterior(ej.Beta(3, b), lambda x: power * jnp.log1p(-x)), np.array([0.5, 0.999])
+    assert_allclose(Z.sf(x), stats.beta.sf(x, 3, b + power), rtol=1e-9)
+
+
 def test_a_posterior_with_an_atom():
     Z = ej.posterior(ej.Mixture([0.5, 0.5], [0.0, ej.Exponential(1)]), lambda x: -x)
     assert_allclose(Z.cdf([0.0, 1.0]), [2 / 3, 1 - special.exp2(-2 / np.log(2)) / 3], rtol=1e-9)

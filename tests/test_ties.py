@@ -77,6 +77,12 @@ def exhaustive(*case):
         ),
         # An end that an exponent moves.
         slow("maximum(Uniform(0, 2) ** t, Uniform(0, 2)).mean()", 1.0, np.log(2) * 2 / 3 - 2 / 9),
+        exhaustive(
+            "maximum(posterior(Uniform(0, 2), lambda v: jnp.log(jnp.maximum(t - v, 0))),"
+            " Uniform(0, 1)).mean()",
+            1.0,
+            1 / 6,
+        ),
         # Singular points.
         slow("maximum(t * Beta(0.5, 0.5), Beta(0.5, 0.5)).cdf(0.5)", 1.0, -0.5 / np.pi),
         exhaustive("clip(Gamma(0.5, 1), t, None).expect(square)", 0.0, 0),

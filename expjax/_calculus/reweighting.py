@@ -18,11 +18,11 @@ from .._jax.polynomials import horner
 from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.legendre import SHARES
-from .._math.logspace import LOG_ZERO
+from .._math.logspace import LOG_ZERO, clamp
 from .._tables.chart import Places
 from .._tables.panels import allowed_roughness
 from .._tables.recipes import Reach
-from .._tables.support import Scalar, finite_part, spot
+from .._tables.support import Scalar, Spot, finite_part, is_tied, nudged, spot
 from .._tables.table import OUTWARD, least_trusted
 from . import graphs, images, parameters, partition
 from .atoms import NO_ATOMS, gathered
@@ -49,6 +49,12 @@ BESIDE_EDGE, POWER_NOISE = 2.0**-30, 1e-5
 # The change of an edge's power and place is followed by itself, and no polynomial fits it. So where
 # there is one, a change cuts no segment under this share of the peak's width.
 FINEST_BY_EDGE = 1e-2
+# A polynomial is read at most this share of its segment outside it.
+OVERHANG = 1e-3
+# Where the density is infinite on an edge, its bulk is taken to lie this share of the span inside.
+INSIDE_EDGE = 0.0137
+# That of the nudge of an edge.
+_EDGE_SHARE = 0.6435
 
 Function = Callable[[Array], Array]
 
@@ -135,6 +141,16 @@ def _extent(whole: Whole, u: Array, values: Array, likelihood: Array, depth: Sca
 
 
 @glue()
+def _with_edges_on_ends(
+    found: Array, is_edge: Array, outer: Array, ends: Array, likelihood: Array
+) -> tuple[Float[Array, "2 2"], Bool[Array, "2"]]:
+    """The likelihood may have an edge just on an end of the prior. Beside one at 0, x keeps its
+    digits, so segments can follow any power there."""
+    is_on_end = (outer == ends) & (ends != 0) & jnp.isinf(likelihood)
+    return jnp.where(is_on_end[:, None], ends[:, None], found), is_edge | is_on_end
+
+
+@glue()
 def _across(pairs: Float[Array, "2 2"]) -> Array:
     inner = pairs[:, :1] + (pairs[:, 1:] - pairs[:, :1]) * _ZOOM[:-1]
     return concatenate([inner, pairs[:, 1:]], axis=1).ravel()
@@ -153,9 +169,10 @@ class _Edges(NamedTuple):
     exist: Bool[Array, "2"]
     at: Float[Array, "2"]
     powers: Float[Array, "2"]
+    nudge: Float[Array, "2"] = constant([0.0, 0.0])
 
     def log_factor(self, places: Places) -> Array:
-        logs = places.column().log_minus(spot(self.at))[1]
+        logs = places.column().log_minus(Spot(self.at, self.nudge))[1]
         return jnp.sum(
             self.powers * jnp.where(self.exist & (logs > LOG_ZERO / 2), logs, 0.0), axis=-1
         )
@@ -196,6 +213,20 @@ def _edges(is_edge: Array, at: Array, x: Array, values: Array) -> _Edges:
         has_power, OUTWARD * distances[:, 0] / jnp.where(has_power, still, 1.0), 0.0
     )
     return _Edges(is_edge, at + motion, jnp.where(is_edge, still + growth, 0.0))
+
+
+@glue()
+def _off_edges(peaks: Marks, edges: _Edges, pairs: Array) -> Marks:
+    """Where the density is infinite, the scan has found a peak that is only as wide as rounding."""
+    width = INSIDE_EDGE * jnp.ptp(pairs[:, 0])
+    is_on = (edges.powers < 0) & (jnp.abs(peaks.at[:, None] - edges.at) < BESIDE_EDGE * width)
+    is_on |= (edges.powers < 0) & is_tied(peaks.at[:, None], edges.at, partition.SLIVER)
+    inside = (edges.at - OUTWARD * width)[jnp.argmax(is_on, axis=1)]
+    moves = is_on.any(axis=1) & peaks.present
+    return peaks._replace(
+        at=jnp.where(moves, inside, peaks.at),
+        log_scale=jnp.where(moves, jnp.log(width), peaks.log_scale),
+    )
 
 
 @glue(shared=True)
@@ -255,15 +286,13 @@ class _Product(NamedTuple):
 
 
 def _density(product: _Product, z: Places) -> Array:
-    prior, (left, right), x = product.prior, product.segments, z.x
-    index = jnp.minimum(searchsorted(frozen(right), frozen(x)), jnp.sum(right > left) - 1)
-    own = Segments(left[index], right[index])
-    is_inside = (
-        product.used[index]
-        & (x >= own.left - NOISE * jnp.abs(x))
-        & (x <= own.right + NOISE * jnp.abs(x))
-    )
-    share = own.share_of(jnp.where(is_inside, x, own.left))
+    prior, (left, right), used, x = product.prior, product.segments, product.used, z.x
+    # The outermost segments reach over slivers, in which a singular edge may have much mass.
+    first, last = jnp.argmax(used), used.size - 1 - jnp.argmax(used[::-1])
+    index = jnp.clip(searchsorted(frozen(right), frozen(x)), first, last)
+    own, reach = Segments(left[index], right[index]), partition.SLIVER * jnp.abs(x)
+    is_inside = used[index] & (x >= own.left - reach) & (x <= own.right + reach)
+    share = clamp(own.share_of(jnp.where(is_inside, x, own.left)), -OVERHANG, 1 + OVERHANG)
     weight = horner(product.series[index], share) + product.edges.log_factor(z)
     return jnp.where(is_inside, log_density_at(prior.outline, prior.density, z) + weight, LOG_ZERO)
 
@@ -293,13 +322,16 @@ def _product(
     segments: Segments,
     used: Array,
     values: Array,
+    nudges: Array,
     top: Scalar,
     x: Variable,
     peaks: Marks,
 ) -> tuple[_Product, Sketch]:
     rest = jnp.where(used[:, None], _remainder(edges, segments, values) - top, 0.0)
+    # Inwards, the edges stay within the segments.
+    edges = edges._replace(nudge=jnp.where(edges.powers != 0, -OUTWARD * nudges, 0.0))
     product = _Product(prior, edges, segments, used, graphs.interpolant(rest))
-    bounds = spot(jnp.where(edges.exist, edges.at, OUTWARD * np.inf))
+    bounds = Spot(jnp.where(edges.exist, edges.at, OUTWARD * np.inf), edges.nudge)
     sketch, kinks = x.sketch, _kinks(*frozen((x, segments, used, rest)), peaks.log_scale[0])
     own = marks_at(bounds, 1.0, 0.0, True)
     flanks = peaks.at[:, None] + jnp.exp(jnp.where(peaks.present, peaks.log_scale, 0.0))[
@@ -337,9 +369,12 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     if not is_constant([is_edge], [False]):
         narrow = lambda own, _: _narrowed(_across(own), frozen(function(_across(own))))  # noqa: E731
         found = fold(narrow, pairs, np.arange(ROUNDS))
+    ends = stack(still.outline.support), frozen(function(pairs[:, 1]))
+    found, is_edge = _with_edges_on_ends(found, is_edge, pairs[:, 1], *ends)
     at, beside = _beside_edges(found, is_edge, peaks)
     near_edges = function(beside)
     edges = _edges(is_edge, at, beside, near_edges)
+    peaks = _off_edges(peaks, frozen(edges), pairs)
     variable, span = _bounded(
         partition.variable(law.outline, law.table, law.sketch(), NO_KINKS), edges, pairs
     )
@@ -355,8 +390,9 @@ def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tupl
     search = partition.refined(judge, search, WIDTH)
     segments, used, nodes = _sound(search, variable.breaks)
     sampled = function(nodes)
+    nudges = nudged(edges.at, jnp.exp(peaks.log_scale[0]), _EDGE_SHARE).nudge
     product, sketch = _product(
-        whole, edges, segments, used, sampled, finite_part(top), variable, peaks
+        whole, edges, segments, used, sampled, nudges, finite_part(top), variable, peaks
     )
     is_lost = search.edges[-1] < np.inf
     if closure is not None:
