@@ -195,7 +195,7 @@ def test_a_likelihood_that_is_switched_off_has_its_derivative():
         "given(Uniform(-1, 2), lambda v: Uniform(t * (v > 0), 2))",
         "given(Uniform(1, 2), lambda v: minimum(Exponential(1), 1 + t * v))",
         "clip(Gamma(0.2, 1), t, None)",
-        "truncate(Mixture([0.1] * 10, [Uniform(k**0.5, k**0.5 + 1.1) for k in range(10)]) + t, 0.5)",
+        "truncate(Mixture([0.1] * 10, [Uniform(k**0.5, k + 1.1) for k in range(10)]) + t, 0.5)",
         "Mixture([0.1] * 10, [Uniform(k + t * (k % 3), k + 1) for k in range(10)])",
     ],
 )

@@ -25,7 +25,6 @@ from .._tables.table import OUTWARD
 from .._tables.tabulation import EXACT, tabulate
 from . import graphs, images, lost_motion, parameters, partition, resting, sheets
 from .atoms import NO_ATOMS, Atoms, gathered
-from .images import Stage, Tracks, stage_of
 from .law import CROWDED_ERROR, Law, finished, outline_of
 from .layout import lay_out
 from .marks import SMOOTH, USUAL_MARKS, marks_at
@@ -34,6 +33,7 @@ from .outline import Outline
 from .partition import Search, Segments, Variable
 from .sheets import KNOTS, Course, Section, Sheet
 from .sketch import Sketch
+from .stages import Stage, Tracks, for_derivative_of, stage_of
 from .ties import lost_in_segments
 
 # The segments whose laws are made in one call of the model.
@@ -258,7 +258,7 @@ def over_density(
     made, course, _ = blocks.of_all(sound, count)
     width = jnp.exp(frozen(course.log_widths)[jnp.argmax(stage.log_masses), 0])
     nudge = nudged(made.knots.values[0, 0, 0], width, _NUDGE_SHARE).nudge
-    stage = images.for_derivative_of(stage, made.knots.values)
+    stage = for_derivative_of(stage, made.knots.values)
     bare = made._replace(cells=None)
     stage, tracks = _on_the_move(stage, bare, course, nudge)
     sketch, (tails, error, unseen) = _sketch(stage, bare, course, tracks, probed)

@@ -26,7 +26,6 @@ from .._tables.support import Scalar, Spot, finite_part, is_tied, nudged
 from .._tables.table import log_unit
 from . import cancellation, graphs, images, kinks, lost_motion, parameters, partition
 from .atoms import MAX_ATOMS, ROOMS, SAME_POINT, Atoms, gathered
-from .images import Stage, Tracks, stage_of
 from .kinks import FOUND_KINKS, ROUGH
 from .law import CROWDED_ERROR, Law, finished, tabulated
 from .layout import lay_out
@@ -34,6 +33,7 @@ from .marks import SMOOTH
 from .outline import room_for_marks
 from .partition import NOISE, RISING, Segments, Variable
 from .sketch import Sketch
+from .stages import LEAST_PARTED, Stage, Tracks, for_derivative_of, stage_of
 from .ties import lost_in_segments
 
 # A wave takes about two segments, a power of x at 0 a hundred, and a kink that is not named forty.
@@ -175,7 +175,7 @@ def _with_still_zero(
     stage: Stage, tracks: Tracks, values: Array, changes: Array | None, width: Scalar
 ) -> tuple[Stage, Tracks]:
     """Zero stays if the values near it change only in proportion to themselves."""
-    reach = images.LEAST_PARTED * width
+    reach = LEAST_PARTED * width
     is_near = stage.used[:, None] & (jnp.abs(values) < reach)
     moves = jnp.any(is_near[:, -2:] & (stage.nudges != 0))
     if changes is not None:
@@ -309,7 +309,7 @@ def transformed(
     )
     pin = partial(_with_still_zero, stage, tracks, frozen(samples.values), changes, width)
     stage, tracks = if_moving(samples, pin, (stage, tracks))
-    stage = images.for_derivative_of(stage, samples.values)
+    stage = for_derivative_of(stage, samples.values)
     error += if_moving(
         x, lambda: lost_motion.error_in_variable(*frozen((stage, tracks))), constant(0.0)
     )

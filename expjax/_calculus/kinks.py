@@ -15,9 +15,9 @@ from .._jax.tracing import constant, frozen
 from .._tables.support import Scalar, Spot, is_tied
 from . import partition
 from .graphs import Graph
-from .images import Stage
 from .marks import SMOOTH
 from .partition import Segments, Variable
+from .stages import Stage
 
 # Slopes that are this rough, relative to their size, belong to a kink or a jump.
 ROUGH = 1e-6

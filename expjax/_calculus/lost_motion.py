@@ -10,11 +10,11 @@ from .._jax.kernels import glue
 from .._jax.tracing import constant
 from .._tables.support import Scalar, is_tied
 from . import graphs
-from .images import LEAST_PARTED, LEAST_TURN, Followers, Stage, Tracks, beside
 from .kinks import ROUGH
 from .law import CROWDED_ERROR
 from .marks import SMOOTH
 from .partition import NOISE, misfit
+from .stages import LEAST_PARTED, LEAST_TURN, Followers, Stage, Tracks, beside
 
 # Where segments give out at this many times the slope of the bulk, the function is singular.
 STEEP = 1e3

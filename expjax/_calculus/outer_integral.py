@@ -30,10 +30,11 @@ from .._tables.recipes import Operands, Start
 from .._tables.support import Scalar, Spot
 from .._tables.table import OUTWARD, log_unit
 from .graphs import Graph
-from .images import Stage, Tracks, mass_on_tracks
+from .images import mass_on_tracks
 from .marks import SMOOTH
 from .partition import misfit
 from .sheets import KNOTS, Sheet
+from .stages import Stage, Tracks
 
 # A Gauss rule's error is about the square of the roughness, which may thus be this share of a step.
 # Any step may miss by the second share of the whole integral.

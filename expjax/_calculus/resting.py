@@ -17,11 +17,11 @@ from .._jax.kernels import glue
 from .._jax.tracing import constant, is_constant
 from .._tables.support import is_tied
 from . import parameters
-from .images import Stage
 from .kinks import ROUGH
 from .law import Law
 from .partition import NOISE, Segments
 from .sheets import KNOTS, Course, Sheet
+from .stages import Stage
 
 # The model is looked at on so many segments, at shares that no symmetry maps onto each other.
 LOOKED_AT, _SHARES = 12, np.array([0.11, 0.47, 0.93])
