@@ -168,11 +168,9 @@ def _misses_a_jump(outline: Outline, table: Table) -> Bool[Array, ""]:
     movers = [table.powers[0]] if outline.is_plain() else [outline.chart.at, outline.marks.at]
 
     def found() -> Array:
-        moves = on_host(has_tangent(concatenate(movers)))[0]
-        still = frozen(outline)
-        return moves & on_host(
-            has_other_jumps(frozen(table), still.chart.start, still.pins(always=True))
-        )
+        moves, pins = on_host(has_tangent(concatenate(movers)))[0], frozen(outline).pins()
+        known = [outline.chart.start] if pins is None else [outline.chart.start, pins]
+        return moves & on_host(has_other_jumps(frozen(table), *frozen(known)))
 
     return if_moving(movers, found, constant(False, bool))
 

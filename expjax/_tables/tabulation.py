@@ -15,7 +15,7 @@ from .._jax.tracing import constant, frozen, is_constant, on_host
 from . import one_loop, panels, recipes
 from .finishing import following, samples_of
 from .formulas import Formula, LocationScale
-from .panels import LogFunction
+from .panels import LogFunction, Queue
 from .recipes import Job, Operands, Plan, Reach, Start
 from .rows import MOST_SEEDS
 from .table import Table
@@ -55,7 +55,7 @@ def _moving(inputs: tuple[Job, Operands], table: Table) -> dict[str, Array]:
     return _fields(inputs, table)
 
 
-def _with_enough_room(sample: Callable[[int], tuple], plan: Plan) -> Table:
+def _with_enough_room(sample: Callable[[int], tuple[Queue, Array, Array]], plan: Plan) -> Table:
     """`sample` takes a capacity, and answers as `recipes.sample` does."""
 
     def attempt(capacity: int) -> tuple[Table, Array]:
@@ -66,7 +66,8 @@ def _with_enough_room(sample: Callable[[int], tuple], plan: Plan) -> Table:
 
 
 def _run_alone(job: Job, *operands: Table) -> Table:
-    sample, inputs = _sample if operands or job.pins is None else _sample_pieces, (job, operands)
+    sample = _sample if operands or job.pins is None else _sample_pieces
+    inputs = job, operands
     table = _with_enough_room(
         lambda capacity: sample(*frozen((job._replace(plan=Plan(capacity)), operands))), job.plan
     )
