@@ -209,7 +209,7 @@ class Distribution(Core):
 
         Args:
             u: A JAX function of one number. It may return an array, and close over parameters.
-            points: Where `u` has kinks or jumps. The derivative in the place of a jump needs it.
+            points: Where `u` has kinks or jumps. Without it, a derivative that moves a jump is NaN.
 
         Returns:
             NaN, with a warning in eager code, if the integral diverges or does not converge.

@@ -79,8 +79,8 @@ def from_logpdf(
 
     Args:
         fn: A JAX function of one number, normalised over the support. Parameters that it closes
-            over have derivatives, unless they move a jump. A peak narrower than about 1e-3 of its
-            place is found only if it is the highest.
+            over have derivatives; one that moves a jump gets a warning. A peak narrower than about
+            1e-3 of its place is found only if it is the highest.
         support: `(low, high)`, by default `(0, inf)`; `low` may be negative. Edges inside it, past
             which `fn` is `-inf` or NaN, are found; but only those that are given here have
             derivatives.
