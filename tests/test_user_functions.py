@@ -139,3 +139,14 @@ def test_a_given_density_says_that_its_derivative_is_lost(log_pdf):
 def test_a_jump_of_a_given_density_moves_with_it(source, slope):
     steps = "from_logpdf(lambda v: jnp.log(jnp.where(v > 1, 0.4, 0.2)), support=(0, 3))"
     assert_allclose(jax.grad(model(source.replace("STEPS", steps)))(0.0), slope, atol=1e-9)
+
+
+@pytest.mark.exhaustive
+def test_a_compiled_sum_with_an_atom_says_that_it_cannot_move_a_jump():
+    def total(t):
+        claim = ej.from_logpdf(lambda v: jnp.where(v > 1, 1 - 2 * v + np.log(2), -v))
+        Z = t * claim + ej.Mixture([0.5, 0.5], [0.0, ej.Gamma(4, 1)])
+        return Z.cdf(2.0), Z.table_ok
+
+    assert jax.jit(total)(1.0)[1]
+    assert not jax.jit(jax.grad(total, has_aux=True))(1.0)[1]

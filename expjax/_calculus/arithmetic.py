@@ -24,7 +24,7 @@ from .._tables.tabulation import EXACT, make_together, tabulate
 from . import moments
 from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered, room_for_pairs
 from .correlation import joint_masses
-from .law import Law, finished, outline_of
+from .law import Law, finished, for_copying, outline_of
 from .layout import lay_out, plain_layout
 from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
@@ -232,6 +232,8 @@ def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, dou
     if op.atoms:
         atoms, shares, _ = _split_by_atoms(*own, log_share, None, is_sum=op.is_sum, room=1)
         log_weights = jnp.hstack(shares) if op.is_sum else None
+    if log_weights is not None:
+        x, y = for_copying(x), for_copying(y)
     kinds = ((law.outline.tails, law.outline.atoms if op.atoms else None) for law in (x, y))
     recipe = OnHalfLine(IsSum(op.is_sum), log_weights, log_share, doubles)
     source = tabulate(Job(recipe, plan), x.source, y.source, has_few_seeds=True)

@@ -162,10 +162,8 @@ def _ends(chart: Chart) -> tuple[Array, Array]:
     return chart.low, chart.high
 
 
-def _misses_a_jump(outline: Outline, table: Table) -> Bool[Array, ""]:
-    """Whether a jump that is no mark may move. No edge of the table would follow it."""
-    # In log x, a change of scale moves jumps and no break point.
-    movers = [table.powers[0]] if outline.is_plain() else [outline.chart.at, outline.marks.at]
+def _misses_a_jump(outline: Outline, table: Table, *movers: Array) -> Bool[Array, ""]:
+    """Whether the `movers` may move a jump that is no mark, which no edge would follow."""
 
     def found() -> Array:
         moves, pins = on_host(has_tangent(concatenate(movers)))[0], frozen(outline).pins()
@@ -175,10 +173,21 @@ def _misses_a_jump(outline: Outline, table: Table) -> Bool[Array, ""]:
     return if_moving(movers, found, constant(False, bool))
 
 
+def for_copying(law: Law) -> Law:
+    """A plain law that goes into another table as it is, jumps and all. One that is still pending
+    comes from smooth ones, or has been through here."""
+    if not isinstance(law.source, Table):
+        return law
+    is_lost = _misses_a_jump(law.outline, law.table, law.table.edges)
+    return law if is_constant([is_lost], [False]) else law.with_error(CROWDED_ERROR * is_lost)
+
+
 def finished(outline: Outline, source: Source, layout: Layout, inherited: Array) -> Law:
     """The law of a new table, which has only its own error so far."""
     table = value_of(source)
-    is_crowded = layout.crowded_if(_misses_a_jump(outline, table)).is_crowded
+    # In log x, a change of scale moves jumps and no break point.
+    movers = [table.powers[0]] if outline.is_plain() else [outline.chart.at, outline.marks.at]
+    is_crowded = layout.crowded_if(_misses_a_jump(outline, table, *movers)).is_crowded
     error = _errors(*frozen((table, outline.chart, inherited, is_crowded)))
     return Law(outline, table._replace(error=error))
 
