@@ -187,7 +187,7 @@ def _advance(queue: Queue, values: Array, depth: ArrayLike, width: int) -> Queue
     steep = (jnp.abs(series[:, 1]) > tilt) | (jnp.abs(series[:, 2]) > MAX_BEND)
     split = (top > depth) & (steep | ((rough > allowed) & ~noise))
     if ends.size:
-        least = jnp.maximum(LEAST_JUMP, legendre.ORDER * rough)[:, None]
+        least = jnp.maximum(LEAST_JUMP, legendre.ORDER * (rough + rounding + jitter))[:, None]
         jumps = jnp.abs(ends - values @ legendre.TO_ENDS) > least
         split |= jumps.any(axis=1) & (jnp.maximum(top, ends.max(axis=1)) > depth / 2)
     split &= real & ~_too_close(left, right)
