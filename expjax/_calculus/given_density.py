@@ -17,7 +17,7 @@ from .._checks import require
 from .._jax.control import fold
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import at_padded_points, glue, kernel
-from .._jax.tracing import constant, frozen, is_constant, is_traced
+from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import clamp
 from .._tables.chart import Chart, interval_chart
 from .._tables.jumps import largest_jumps
@@ -277,10 +277,8 @@ def _table_and_marks(
     """If eager code finds jumps, it starts again with those as break points. Under `jit`, marks
     that might be there would slow down every operation on the law."""
     table = tabulate_function(log_density, chart.seeds(seeds), reach, may_jump=True)
-    if is_traced(frozen((table, chart))):
-        return table, NO_MARKS
     u, sizes = largest_jumps(frozen(table), chart.start, count=USUAL_MARKS)
-    if is_constant([u], [np.inf]):
+    if is_constant([u], [np.inf]) is not False:
         return table, NO_MARKS
     table = tabulate_function(log_density, append(chart.seeds(seeds), u), reach, may_jump=True)
     return table, _marks_on(chart, u, sizes)
