@@ -151,7 +151,7 @@ def test_a_derivative_in_a_function_at_a_round_parameter(X, f, query, t, slope):
     ("X", "inner", "query", "t", "slope"),
     [
         # An edge with a turning point that moves, and two of them with one image.
-        slow("Uniform(-1, 2)", "Uniform(v * v + t * v, 9)", "mean()", 0.0, 0.25),
+        exhaustive("Uniform(-1, 2)", "Uniform(v * v + t * v, 9)", "mean()", 0.0, 0.25),
         exhaustive("Uniform(-3, 6)", "Uniform(jnp.sin(v) + t * v, 2)", "mean()", 0.0, 0.75),
         exhaustive("Uniform(0, 1)", "Uniform(v**3 + t * v, 2)", "mean()", 0.0, 0.25),
         exhaustive("Exponential(1)", "Uniform(jnp.exp(-v) + t, 2)", "mean()", 0.0, 0.5),
@@ -214,7 +214,7 @@ def test_a_derivative_changes_no_value():
     ("source", "t", "bend"),
     [
         exhaustive("clip(Normal(0, 1), t, None).mean()", 0.0, NORMAL_PEAK),
-        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, -1 / 6),
+        exhaustive("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, -1 / 6),
         exhaustive("(Uniform(0, t) - Uniform(0, 1)).expect(square)", 1.0, 2 / 3),
         exhaustive("(Uniform(0, t) + Uniform(0, 1) + Exponential(1)).expect(square)", 1.0, 2 / 3),
         exhaustive("(t * Beta(0.5, 0.5) + Beta(0.5, 0.5)).expect(lambda x: x**3)", 1.0, 3),
@@ -251,7 +251,7 @@ def test_a_compiled_second_derivative_at_a_tie():
 @pytest.mark.parametrize(
     ("source", "t"),
     [
-        slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1 + 1e-12),
+        exhaustive("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1 + 1e-12),
         exhaustive("(Normal(t, 1) * Normal(1, 1)).cdf(1.0)", 1e-9),
         exhaustive("transform(Uniform(-1, t), square).mean()", 1.0),
         exhaustive("posterior(abs(Uniform(-1, t)), lambda x: -x).mean()", 1.0),
