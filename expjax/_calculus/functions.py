@@ -11,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
-from .._jax.closures import Closure
+from .._jax.closures import Closure, Function
 from .._jax.control import if_moving, while_loop
 from .._jax.derivatives import moving_like
 from .._jax.joining import append, concatenate
@@ -47,8 +47,6 @@ MOST_MISSED = 1e-4
 MOST_RATE = 1e4
 # The nudges of the values, and of a kink that was not named.
 _NUDGE_SHARE, _KINK_SHARE = 0.4343, 0.9159
-
-Function = Callable[[Array], Array]
 
 
 class Samples(NamedTuple):
