@@ -93,6 +93,9 @@ def exhaustive(*case):
             1.0,
             5 / 8,
         ),
+        # A limit on a jump.
+        exhaustive(f"clip({TWO_BINS}, 1, None).mean()", 1.0, 3 / 8),
+        exhaustive(f"clip({TWO_BINS}, None, 1).mean()", 1.0, 1 / 8),
         # A kink of an integrand on a jump.
         slow(f"{TWO_BINS}.expect(lambda x: abs(x - 1) + 1, points=[1])", 1.0, 1 / 4),
         exhaustive(f"probability_greater({TWO_BINS}, Histogram([0, 1, 3], [1, 3]))", 1.0, 11 / 64),

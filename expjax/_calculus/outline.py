@@ -13,7 +13,7 @@ from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.reductions import maxima
 from .._jax.tracing import constant, frozen, is_constant, least, on_host, where_constant
-from .._tables.chart import HALF_LINE, ON_START, Chart, Places
+from .._tables.chart import HALF_LINE, ON_START, Chart, Located, Places
 from .._tables.support import (
     FULL,
     LINE,
@@ -138,6 +138,10 @@ class Outline(NamedTuple):
         """The inner breaks that are jumps, for `Chart.locate`; or None if there provably are
         none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
+
+    def locate(self, places: Places) -> Located:
+        """A density and its cdf must be read on the same side of a jump that ties with a point."""
+        return self.chart.locate(places, self.jumps())
 
     def with_spots(self, spots: Iterable[Spot]) -> "Outline":
         """New places for the chart, the marks and the atoms."""

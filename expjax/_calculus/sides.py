@@ -39,7 +39,7 @@ def log_sides_by(
 def log_sides(
     outline: Outline, table: Table, places: Places, ties_below: ArrayLike = True
 ) -> tuple[Array, Array]:
-    found = outline.chart.locate(places)
+    found = outline.locate(places)
     return log_sides_by(partial(tabulated_tail, table), outline, places, found, ties_below)
 
 
@@ -47,6 +47,6 @@ def log_density_and_sides(
     outline: Outline, table: Table, places: Places
 ) -> tuple[Array, tuple[Array, Array]]:
     """The density has its share of the whole mass."""
-    found = outline.chart.locate(places, outline.jumps())
+    found = outline.locate(places)
     density = log_density_in(found, Partial(Table.log_density, table)) + outline.atoms.log_rest
     return density, log_sides_by(partial(tabulated_tail, table), outline, places, found)

@@ -65,7 +65,7 @@ def log_density_in(found: Located, density: Partial) -> Array:
 
 
 def log_density_at(outline: Outline, density: Partial, places: Places) -> Array:
-    return log_density_in(outline.chart.locate(places, outline.jumps()), density)
+    return log_density_in(outline.locate(places), density)
 
 
 class Sketch(NamedTuple):

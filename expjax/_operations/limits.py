@@ -56,7 +56,7 @@ def _beyond(outline: Outline, bounds: Spot, whole: Readable) -> Covered:
         Places.on(bounds._replace(at=finite_part(bounds.at))),
         jnp.isfinite(bounds.at),
     )
-    u, _, inside, _ = found = outline.chart.locate(places)
+    u, _, inside, _ = found = outline.locate(places)
     below, above = log_sides_by(partial(log_tail, whole), outline, places, found)
     masses = jnp.where(is_bound, larger(stack([below[0], above[1]]), LOG_ZERO), LOG_ZERO)
     return masses, ~(is_bound & inside) | ((u >= whole.start[0]) & (u <= whole.start[1]))
