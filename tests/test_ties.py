@@ -232,6 +232,10 @@ def test_a_derivative_changes_no_value():
         exhaustive("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).expect(square)", 0.0, 6),
         exhaustive(EMPTY_BIN, 0.0, 5 / 32),
         exhaustive(MODE_ON_END, 0.0, 1 / 3),
+        # Operands with further jumps or kinks inside.
+        slow(f"({TWO_BINS} + Uniform(0, 1)).expect(lambda x: x**3)", 1.0, 3.25),
+        exhaustive("minimum(Uniform(1, 3), Triangular(0, t, 2)).cdf(1.5)", 1.0, -3 / 16),
+        exhaustive(f"Mixture([0.5, 0.5], [{TWO_BINS}, Uniform(1, 3)]).cdf(1.5)", 1.0, -3 / 8),
     ],
 )
 def test_a_second_derivative_at_a_tie(source, t, bend):

@@ -125,7 +125,6 @@ def _sketch_of_sum(x: Sketch, y: Sketch) -> Sketch:
         x.landmarks + y.landmarks,
         x.centre + y.centre,
         jnp.logaddexp(2 * x.log_width, 2 * y.log_width) / 2,
-        x.is_pliable & y.is_pliable,
     )
 
 
@@ -159,7 +158,6 @@ def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
         append(x.landmarks * y.landmarks, x.landmarks[::2] * y.landmarks[::-2]),
         x.centre * y.centre,
         jnp.logaddexp(x.log_width + y.log_size, y.log_width + x.log_size),
-        x.is_pliable & y.is_pliable,
     )
 
 
@@ -246,7 +244,7 @@ def _as_factors(
     """With their break points off 0. Atoms stay, for `atoms_at_zero`."""
     factors, departure = off_zero(*map(Factor, (law.outline for law in laws), sketches))
     laws = [
-        law.with_outline(chart=own.chart, marks=own.marks)
+        law.seen_as(own._replace(atoms=law.outline.atoms))
         for law, (own, _) in zip(laws, factors, strict=True)
     ]
     return laws, [own.sketch for own in factors], departure
@@ -256,11 +254,12 @@ def _in_pieces(
     op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, doubles: Any, copula: Copula | None
 ) -> Law:
     make_together([x.source, y.source])
+    x, y = (law.with_room(plan.capacity, *law.room[1:]) for law in (x, y))
     moves, departure = may_move([law.outline.spots() for law in (x, y)]), Departure()
     sketches = [x.sketch(), y.sketch()] if moves or not op.smooths else []
     if moves and not op.is_sum:
         (x, y), sketches, departure = _as_factors([x, y], sketches)
-    (a, b), tables = (x.outline, y.outline), [law.table.padded(plan.capacity) for law in (x, y)]
+    a, b = x.outline, y.outline
     atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []
     if op.atoms:
         room = 1 if op.smooths else room_for_pairs(a.atoms, b.atoms)
@@ -272,9 +271,9 @@ def _in_pieces(
             a.atoms, b.atoms, log_share, copula, typical, is_sum=op.is_sum, room=room
         )
         copies = [Copies(b.atoms.spots, shares[1]), Copies(a.atoms.spots, shares[2])]
-    error, depth = _inherited(*frozen((tables[0], tables[1], shares, lost)))
+    error, depth = _inherited(*frozen((x.table, y.table, shares, lost)))
     if op.smooths:
-        layout = plain_layout(_seeds_of_smooth_product(*frozen(((a, tables[0]), (b, tables[1])))))
+        layout = plain_layout(_seeds_of_smooth_product(*frozen(((a, x.table), (b, y.table)))))
     else:
         sketch = _sketch_of_result(sketches, shares[0], tuple(copies), is_sum=op.is_sum)
         if copula is not None:
@@ -284,9 +283,10 @@ def _in_pieces(
             )
         layout = lay_out(sketch, depth, room_for_marks(atoms.room, a, b))
     outline = outline_of(layout, _tails(a, b, is_sum=op.is_sum), atoms)
+    x, y = (law.seen_as(layout.widening.of(law.outline)) for law in (x, y))
     recipe = InPieces(
         constant(op.is_sum, bool),
-        (*layout.widening.of((a.chart, b.chart)), layout.chart),
+        (x.outline.chart, y.outline.chart, layout.chart),
         Start(layout.seeds, EXACT, depth),
         shares[0],
         NO if doubles is None else doubles,
@@ -294,7 +294,8 @@ def _in_pieces(
         log_share,
         copula,
     )
-    source = tabulate(Job(recipe, plan, outline.pins(always=True)), *tables, has_few_seeds=False)
+    job = Job(recipe, plan, outline.pins(always=True))
+    source = tabulate(job, x.table, y.table, has_few_seeds=False)
     if copula is not None and not op.is_sum:
         layout = layout.crowded_if(leaves_zero(a.atoms) | leaves_zero(b.atoms))
     if not op.smooths:
@@ -368,4 +369,4 @@ def combine(
 def apart(law: Law, place: Any = 1) -> Law:
     """As the operand at this place in a list of different variables."""
     outline = law.outline.renudged(NUDGE_RATIO ** (place % 61))
-    return law if outline is law.outline else replace(law, outline=outline)
+    return law if outline is law.outline else law.seen_as(outline)

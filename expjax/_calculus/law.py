@@ -93,6 +93,14 @@ class Law:
     def with_outline(self, **fields: Any) -> "Law":
         return replace(self, outline=self.outline._replace(**fields))
 
+    def seen_as(self, outline: Outline) -> "Law":
+        """With other nudges, which the table follows."""
+        if outline.warp is None:
+            return replace(self, outline=outline)
+        return replace(
+            self, outline=outline._replace(warp=None), source=outline.warp.moved(self.table)
+        )
+
     def with_error(self, error: Array, log_share: Array = _WHOLE) -> "Law":
         """The table's own counts by the density's share of the law, so a stand-in has none."""
         error = _joint_error(*frozen((self.table.error, log_share, error)))

@@ -208,8 +208,10 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     chart = chart._replace(offset=chart.offset - origin, start=frozen(chart.start) - origin)
     seeds, is_narrow = _seeds(*frozen((chart, marks)), still.landmarks, still.centre)
     is_anchor = jnp.any(is_tied(marks.at[:, None], chart.at), axis=1)
-    # Without an anchor, two tied break points become one edge, which cannot move with both.
-    are_tied = is_tied(marks.at[:, None], marks.at) & (marks.nudge[:, None] != marks.nudge)
+    # Far from an anchor, two tied break points become one edge, which cannot move with both.
+    least = jnp.abs(frozen(marks.at[:, None] - chart.at)).min(axis=1) * THINNEST / TOO_NARROW
+    apart = jnp.abs(marks.nudge[:, None] - marks.nudge)
+    are_tied = is_tied(marks.at[:, None], marks.at) & (apart > 0) & (apart < least)
     is_jump = marks.are_breaks & (marks.order <= 1) & ~is_anchor
     is_crowded |= jnp.any(are_tied & marks.are_breaks & is_jump[:, None])
     marks = marks.only(marks.are_breaks | is_narrow | is_anchor)

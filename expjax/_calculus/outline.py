@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.derivatives import order_of_derivative
+from .._jax.batching import over_axes
+from .._jax.control import if_any
+from .._jax.derivatives import has_tangent
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import glue
 from .._jax.reductions import maxima
-from .._jax.tracing import constant, frozen, is_constant, least, on_host, where_constant
-from .._tables.chart import HALF_LINE, ON_START, Chart, Located, Places
+from .._jax.tracing import constant, frozen, is_constant, known_true, least, on_host, where_constant
+from .._tables.chart import HALF_LINE, ON_START, PIECES, Chart, Located, Places
 from .._tables.support import (
     FULL,
     LINE,
@@ -25,6 +27,7 @@ from .._tables.support import (
     outermost,
     pair,
 )
+from .._tables.warp import Warp
 from .atoms import MAX_ATOMS, NO_ATOMS, Atoms
 from .marks import NO_MARKS, USUAL_MARKS, Marks
 
@@ -35,9 +38,8 @@ LOG_FACTOR = 2e-13
 # An index that is measured is rounded, so that a moment on the edge of existing counts as infinite.
 INDEX_DECIMALS = 6
 
-# Nudges that may be wide, and that the table cannot follow, change only by this share of the usual
-# amount. That still shows a tie to `ties.py`.
-LAST_DIGITS = 1e-13
+# A smaller change of a coordinate is lost in its rounding.
+LEAST_DRIFT = 1e-17
 # The nudges of a lower and an upper end.
 _END_SHARES = 1.0, 0.5772
 
@@ -53,6 +55,7 @@ class Outline(NamedTuple):
     """Fields that are trivial are constants even under `jit`, so operations skip their code.
 
     `marks` lie inside the support, and `singular_ends` says the same as they do of its two ends.
+    Only an operand has a `warp`, and only while an operation reads it with other nudges.
     """
 
     tails: TailKinds
@@ -61,6 +64,7 @@ class Outline(NamedTuple):
     marks: Marks = NO_MARKS
     chart: Chart = HALF_LINE
     singular_ends: Bool[Array, "2"] = constant([True, True], bool)
+    warp: Warp | None = None
 
     @property
     def indices(self) -> Float[Array, "3"]:
@@ -129,19 +133,26 @@ class Outline(NamedTuple):
         at, anchors = frozen((self.marks.at, self.chart.at))
         return self.marks.are_breaks & ~is_tied(at[..., None], anchors[..., None, :]).any(axis=-1)
 
-    def is_pliable(self) -> Bool[Array, ""]:
-        """Whether wider nudges would leave all break points where the table has them."""
-        moves = jnp.any(concatenate([self.chart.nudge, self.marks.nudge], axis=-1) != 0, axis=-1)
-        return ~(moves & self.inner_breaks().any(axis=-1))
-
     def jumps(self) -> Spot | None:
         """The inner breaks that are jumps, for `Chart.locate`; or None if there provably are
         none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
 
     def locate(self, places: Places) -> Located:
-        """A density and its cdf must be read on the same side of a jump that ties with a point."""
-        return self.chart.locate(places, self.jumps())
+        """Where to read the density and its cdf, on the right side of a jump that ties."""
+        found = self.chart.locate(places, self.jumps())
+        return found if self.warp is None else self.warp.back(found)
+
+    def warped_from(self, old: "Outline", is_needed: Array) -> "Outline":
+        """For the density of `old`, whose break points had other nudges."""
+        if is_constant([is_needed], [False]) or not self.marks.room:
+            return self
+        batch = self.marks.at.shape[:-1]
+        warp = old.warp or Warp.level((*batch, self.marks.room + PIECES))
+        if not self.marks.are_absent():
+            parts = frozen((old.chart, old.marks, self.chart, self.marks, warp))
+            warp = if_any(is_needed, lambda: over_axes(_warp, batch, *parts), warp)
+        return self._replace(warp=warp)
 
     def with_spots(self, spots: Iterable[Spot]) -> "Outline":
         """New places for the chart, the marks and the atoms."""
@@ -156,9 +167,14 @@ class Outline(NamedTuple):
         """For one of several operands, whose nudges must differ from those of the others."""
         if not may_be_nudged(*self.spots()):
             return self
-        order = order_of_derivative(concatenate([self.chart.at, self.marks.at], axis=-1))
-        nudges = _other_nudges(*frozen((self, order, factor)))
-        return self.with_spots(map(Spot, (own.at for own in self.spots()), nudges))
+        nudges = _other_nudges(*frozen((self, factor)))
+        new = self.with_spots(map(Spot, (own.at for own in self.spots()), nudges))
+        if self.marks.are_absent():
+            return new
+        moves = has_tangent(concatenate([self.chart.at, self.marks.at], axis=-1))
+        warped = new.warped_from(self, on_host(moves))
+        drifts = on_host(warped.warp.drifts if warped.warp else 0.0)
+        return new if known_true(abs(drifts) < LEAST_DRIFT) else warped
 
     def affine(self, scale: Spot, shift: Spot | None) -> "Outline":
         """The tail at 0 is left as it is, which is right only without a shift."""
@@ -181,12 +197,10 @@ class Outline(NamedTuple):
 
 
 @glue()
-def _other_nudges(outline: Outline, order: Array, factor: Array) -> list[Array]:
+def _other_nudges(outline: Outline, factor: Array) -> list[Array]:
     """Tied break points move as one, since the table holds the mass between them. An atom goes with
     a break point that it is on. A fixed one at 0 keeps its group there, for the sake of signs."""
     parts, marks = outline.spots(), outline.marks
-    is_held = (order[..., :1] > 1) & ~outline.is_pliable()[..., None]
-    change = (factor - 1) * jnp.where(is_held, LAST_DIGITS, 1.0)
     at, nudge = (concatenate(fields, axis=-1) for fields in zip(*parts, strict=True))
     kinds = jnp.ones(parts[0].at.shape, bool), marks.present, jnp.zeros(parts[2].at.shape, bool)
     is_break, others = concatenate(kinds, axis=-1), nudge[..., None, :]
@@ -194,7 +208,7 @@ def _other_nudges(outline: Outline, order: Array, factor: Array) -> list[Array]:
     seen = others, -others, 1.0 * (others == 0), 1.0 * (others == nudge[..., None])
     high, low, has_fixed, has_same = maxima(*(jnp.where(tied, own, 0.0) for own in seen))
     of_group = jnp.where((at == 0) & (has_fixed > 0), 0.0, jnp.where(high >= low, high, -low))
-    nudge += change * jnp.where(is_break | (has_same > 0) & (nudge != 0), of_group, nudge)
+    nudge += (factor - 1) * jnp.where(is_break | (has_same > 0) & (nudge != 0), of_group, nudge)
     return jnp.split(nudge, np.cumsum([own.at.shape[-1] for own in parts[:2]]), axis=-1)
 
 
@@ -212,8 +226,18 @@ def _pins(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
 
 
 @glue(shared=True)
+def _warp(old: Chart, old_marks: Marks, new: Chart, marks: Marks, so_far: Warp) -> Warp:
+    """The pins drift, and the starts of the pieces stay."""
+    before, after = _pins(old, old_marks), _pins(new, marks)
+    is_knot = jnp.isfinite(before) & jnp.isfinite(after)
+    knots = append(jnp.where(is_knot, after, np.inf), new.start)
+    drifts = append(jnp.where(is_knot, after - before, 0.0), np.zeros(PIECES))
+    return Warp(knots, so_far.drifts + drifts)
+
+
+@glue(shared=True)
 def _affine(outline: Outline, scale: Spot, shift: Spot) -> Outline:
-    tails, _, atoms, marks, chart, singular_ends = outline
+    tails, _, atoms, marks, chart, singular_ends, _ = outline
     falls, chart = scale.at < 0, chart.affine(scale, shift)
     return Outline(
         jnp.where(falls, tails[:, MIRRORED], tails),

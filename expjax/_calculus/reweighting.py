@@ -165,9 +165,8 @@ def _product(
     marks = together(
         [sketch.marks.only(sketch.marks.are_breaks), peaks, own, images.condensed(bounds, [kinks])]
     )
-    return product, Sketch(
-        overlap(sketch.ends, bounds), marks, landmarks, peaks.at[0], peaks.log_scale[0]
-    )
+    ends, is_pliable = overlap(sketch.ends, bounds), constant(False, bool)
+    return product, Sketch(ends, marks, landmarks, peaks.at[0], peaks.log_scale[0], is_pliable)
 
 
 def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tuple[Law, Findings]:

@@ -119,7 +119,7 @@ class Section(NamedTuple):
 
 
 def section_of(law: Law) -> Section:
-    (tails, _, atoms, marks, chart, singular_ends), table = law.outline, law.table
+    (tails, _, atoms, marks, chart, singular_ends, _), table = law.outline, law.table
     whole = frozen(Unextended(table, table.edges[np.array([0, -1])]))
     u = invert_tail(whole, jnp.log(np.array([0.25, 0.5, 0.25])), jnp.arange(3) == 2)[0]
     low, middle, high = (entry(frozen(chart).places(u), k) for k in range(3))

@@ -53,9 +53,8 @@ class Whole(NamedTuple):
         """With no room for marks if it has none, so that a kernel which reads it can see that."""
         if not self.outline.marks.are_absent():
             return self
-        return self._replace(
-            outline=self.outline._replace(marks=Marks._make(f[:0] for f in NO_MARKS))
-        )
+        marks = Marks._make(field[:0] for field in NO_MARKS)
+        return self._replace(outline=self.outline._replace(marks=marks, warp=None))
 
 
 def log_density_in(found: Located, density: Partial) -> Array:
@@ -72,7 +71,7 @@ class Sketch(NamedTuple):
     """The ends of a density; its marks, with those on the ends; rising points that span it, which
     need not be finite; and the place and the width of its bulk.
 
-    It `is_pliable` if the density is known to follow a change of its nudges; see `ties.py`.
+    It `is_pliable` if the density follows a change of its nudges; see `ties.py`.
     """
 
     ends: Spot
@@ -80,7 +79,7 @@ class Sketch(NamedTuple):
     landmarks: Float[Array, " landmarks"]
     centre: Scalar
     log_width: Scalar
-    is_pliable: Bool[Array, ""] = constant(False, bool)
+    is_pliable: Bool[Array, ""] = constant(True, bool)
 
     @property
     def low(self) -> Spot:
@@ -103,7 +102,6 @@ class Sketch(NamedTuple):
             self.landmarks * factor + frozen(shift.at),
             self.centre * factor + frozen(shift.at),
             self.log_width + safe_log(jnp.abs(factor)),
-            self.is_pliable,
         )
 
 
@@ -130,15 +128,8 @@ def mixed(sketches: Sequence[Sketch], log_weights: Sequence[Array]) -> Sketch:
     ]
     bulks = concatenate([stack([s.centre, s.log_width], axis=1) for s in sketches])
     centre, log_width = bulks[jnp.argmax(weights)]
-    is_pliable = concatenate([s.is_pliable for s in sketches]).all()
-    return Sketch(
-        hull(ends, present[:, None]),
-        together(marks),
-        concatenate(landmarks),
-        centre,
-        log_width,
-        is_pliable,
-    )
+    ends = hull(ends, present[:, None])
+    return Sketch(ends, together(marks), concatenate(landmarks), centre, log_width)
 
 
 def _ends_of(outline: Outline, u: Array, values: Array, slopes: Array, top: Scalar) -> Marks:
@@ -192,13 +183,12 @@ def _sketch_of(whole: Whole) -> Sketch:
     marks = together([ends, marks_at(spot(centre), SMOOTH, log_width), whole.outline.marks])
     is_high = jnp.pad(values[:: _BETWEEN.size] > top - LOWEST_LANDMARK, 1)
     landmarks = jnp.where(is_high[:-2] | is_high[1:-1] | is_high[2:], chart.point(u), jnp.inf)
-    spots = whole.outline.ends
-    return Sketch(spots, marks, stored(landmarks), centre, log_width, outline.is_pliable())
+    return Sketch(whole.outline.ends, marks, stored(landmarks), centre, log_width)
 
 
 @glue()
 def _measured_tails(whole: Whole, marks: Marks, keep: Any) -> TailKinds:
-    (tails, (low, high), _, _, chart, _), order = whole.outline, marks.order_at(spot(0.0))
+    (tails, (low, high), _, _, chart, *_), order = whole.outline, marks.order_at(spot(0.0))
     found = chart.coordinate(jnp.zeros(1))
     is_spanned = (found.u[0] > whole.landmarks.min()) & (found.u[0] < whole.landmarks.max())
     in_gap = is_spanned & (whole.density(found.u)[0] < jnp.maximum(whole.depth, LOG_ZERO / 2))

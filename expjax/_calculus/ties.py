@@ -5,8 +5,8 @@ its second derivative has no digits, and beside a singular point neither has the
 operation that meets such a tie widens all its nudges, and works just beside the tie. Without a tie
 nothing changes.
 
-An operand's pieces can follow wider nudges, but the edges of its table cannot. Where that matters,
-or where points are near without being tied, the result is flagged.
+An operand's pieces and its density follow the wider nudges. Where points are near without being
+tied, the result is flagged.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,7 @@ from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import LOG_RANGE, safe_log
 from .._tables.chart import Chart
 from .._tables.support import TINY_SHARE, WIDE_SHARE, Scalar, Spot, gap, is_tied
+from .outline import Outline
 from .sketch import Sketch
 
 T = TypeVar("T")
@@ -53,6 +54,7 @@ LOST = (
 )
 _NO_POINTS = constant([])
 _NUDGE = GetAttrKey("nudge")
+_WHOLES = Outline, Chart, Partial
 
 
 class Widening(NamedTuple):
@@ -67,13 +69,15 @@ class Widening(NamedTuple):
         """With all its nudges multiplied. A function within it has coordinates of its own."""
 
         def widen(path: tuple, node: Any) -> Any:
+            if isinstance(node, Outline):
+                return Outline._make(map(self.of, node)).warped_from(node, self.is_wide)
             if isinstance(node, Chart):
                 return _widened_chart(node, self)
             return node * self.factor if path and path[-1] == _NUDGE else node
 
         if is_constant([self.is_wide], [False]):
             return tree
-        return jax.tree.map_with_path(widen, tree, is_leaf=lambda n: isinstance(n, Chart | Partial))
+        return jax.tree.map_with_path(widen, tree, is_leaf=lambda node: isinstance(node, _WHOLES))
 
 
 @glue(shared=True)
@@ -98,10 +102,10 @@ def for_derivative(points: list[Array], find: Callable[..., Widening]) -> Wideni
     return if_moving(points, found, Widening())
 
 
-def widening_if(has_tie: Array, is_pliable: Array, shares: Array, order: int) -> Widening:
+def widening_if(has_tie: Array, shares: Array, order: int) -> Widening:
     """`shares` are the nudges, each over the width there."""
     widest = jnp.abs(shares).max()
-    widens = has_tie & is_pliable & (widest <= WIDEST_NUDGE)
+    widens = has_tie & (widest <= WIDEST_NUDGE)
     is_wide = widens | (widest > WIDE_NUDGE) if order == 2 else widens
     return Widening(jnp.where(widens, WIDENINGS[order], 1.0), is_wide)
 
@@ -139,7 +143,7 @@ def _for_singular_ties(sketch: Sketch) -> Widening:
         append(sketch.marks.nudge, sketch.ends.nudge),
     )
     has_tie = worst(1.0) > -np.log(SAFETY)
-    widening = widening_if(has_tie, sketch.is_pliable, shares / jnp.exp(sketch.log_width), 1)
+    widening = widening_if(has_tie & sketch.is_pliable, shares / jnp.exp(sketch.log_width), 1)
     return widening._replace(is_lost=worst(widening.factor) > 0)
 
 
@@ -157,7 +161,7 @@ def _for_ties(sketch: Sketch) -> Widening:
     moves = counts[1:] & ((nudge[1:] != 0) | (nudge[:-1] != 0))
     lead, nudge_lead = (jnp.where(is_tied(v[1:], v[:-1]), 0.0, jnp.diff(v)) for v in (at, nudge))
     has_tie = jnp.any(moves & (lead == 0) & (nudge_lead != 0))
-    widening = widening_if(has_tie, sketch.is_pliable, jnp.where(counts, nudge / widths, 0.0), 2)
+    widening = widening_if(has_tie & sketch.is_pliable, jnp.where(counts, nudge / widths, 0.0), 2)
     shares = jnp.abs(lead + widening.factor * nudge_lead) / jnp.minimum(widths[1:], widths[:-1])
     is_near = moves & (shares > 0) & (shares < jnp.where(lead == 0, NEAREST_TIED, NEAREST))
     cancels = _beside_singular_points(sketch, 2)(widening.factor) > 0

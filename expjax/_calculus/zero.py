@@ -101,7 +101,7 @@ def _for_zero(factor: Factor, all_factors: Sequence[Sketch], *, order: int) -> W
         return jnp.where(matters, log_loss(power * log_share, log_share, order), -np.inf)
 
     has_tie = loss(log_share) > -np.log(SAFETY) if order == 1 else on_zero.any()
-    widening = widening_if(has_tie, outline.is_pliable(), on_zero, order)
+    widening = widening_if(has_tie, on_zero, order)
     is_lost = loss(log_share + jnp.log(widening.factor)) > 0
     if len(all_factors) > 1:
         is_lost |= _loses_a_slope(outline, width)
@@ -136,7 +136,7 @@ def off_zero(*factors: Factor) -> tuple[list[Factor], Departure]:
             chart=widening._replace(factor=constant(1.0)).of(new.chart),
             marks=old.marks if old.marks.are_absent() else new.marks,
             atoms=old.atoms if old.atoms.are_absent() else new.atoms,
-        )
+        ).warped_from(old, widening.is_wide)
         moved[place] = Factor(outline, sketch)
         departure = departure._replace(has_left=departure.has_left | on_host(has_left))
     return moved, departure
