@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._jax.control import if_any
 from .._jax.kernels import glue
 from .._jax.reductions import at_maximum
-from .._jax.tracing import constant, frozen
+from .._jax.tracing import constant, frozen, on_host
+from .._math import legendre
 from .chart import Located
+from .finishing import as_powers
 from .table import Table
 
 # Further than any coordinate, so that the drift stays level beyond the outermost knots.
@@ -18,9 +21,10 @@ _FAR = 1e30
 
 
 class Warp(NamedTuple):
-    """What the density has at `knots - drifts` belongs at the `knots`, with straight lines between.
+    """What the density has at `knots - drifts` belongs at the `knots`.
 
-    The knots are in no order, and are padded with infinity.
+    These are in no order, and are padded with infinity. The drift is level around each, so a break
+    point that moves away from its knot keeps its first two derivatives.
     """
 
     knots: Float[Array, " knots"]
@@ -32,28 +36,36 @@ class Warp(NamedTuple):
 
     def back(self, found: Located) -> Located:
         """Where to read the density. It keeps its mass."""
-        drifts, slopes = _between(self.knots, self.drifts, frozen(found.u))
+        drifts, slopes = _between(self.knots, self.drifts, found.u)
         return found._replace(
             u=found.u - drifts, log_stretch=found.log_stretch + jnp.log1p(-slopes)
         )
 
-    @glue(shared=True)
     def moved(self, table: Table) -> Table:
         """The table that can be read as it is."""
-        knots, edges = self.knots - self.drifts, frozen(table.edges)
-        slopes = _between(knots, self.drifts, (edges[1:] + edges[:-1]) / 2)[1]
-        return table._replace(
-            edges=table.edges + _between(knots, self.drifts, edges)[0],
-            powers=table.powers.at[:, 0].add(-jnp.log1p(slopes)),
-        )
+        fields = table.edges, table.powers
+        edges, powers = if_any(on_host(self.drifts) != 0, lambda: _resampled(self, table), fields)
+        return table._replace(edges=edges, powers=powers)
 
 
 def _between(knots: Array, values: Array, u: Array) -> tuple[Array, Array]:
-    """The line through the knots on either side of each point, and its slope."""
-    lead = u[..., None] - knots
+    """A smooth step from the knot before each point to the next, and its slope."""
+    lead, motion = frozen(u)[..., None] - knots, u - frozen(u)
     (behind, left), (ahead, right) = (
         at_maximum(jnp.where(is_on_side, -jnp.abs(lead), -np.inf).clip(min=-_FAR), values)
         for is_on_side in (lead >= 0, lead < 0)
     )
-    length = behind + ahead
-    return (left * ahead + right * behind) / length, (left - right) / length
+    length, rise = -(behind + ahead), right - left
+    t = (motion - behind) / length
+    return left + rise * t**3 * (10 - 15 * t + 6 * t * t), 30 * rise / length * (t * (1 - t)) ** 2
+
+
+@glue(shared=True)
+def _resampled(warp: Warp, table: Table) -> tuple[Array, Array]:
+    edges = table.edges + _between(warp.knots - warp.drifts, warp.drifts, table.edges)[0]
+    nodes, panels = legendre.nodes_between(edges[:-1], edges[1:]), np.arange(len(table.powers))
+    drifts, slopes = _between(warp.knots, warp.drifts, nodes)
+    is_used = (panels < table.count)[:, None]
+    values = table.on_panel(jnp.minimum(panels, table.count - 1)[:, None], nodes - drifts)
+    change = jnp.where(is_used, values + jnp.log1p(-slopes) - table.samples()[1], 0.0)
+    return edges, table.powers + as_powers(change)
