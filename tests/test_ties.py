@@ -16,6 +16,7 @@ NORMAL_PEAK = stats.norm.pdf(0)
 EMPTY_BIN = "(Histogram([0, 1, 2, 3], array([1, t, 1])) + Uniform(0, 1)).cdf(1.5)"
 TWO_BLOCKS = "Mixture([0.5, 0.5], [Uniform(0, t), Uniform(1, 2)])"
 TWO_BINS = "Histogram(array([0, t, 2]), [1, 3])"
+TRIANGLE = "(Uniform(0, t) + Uniform(0, 1))"
 MODE_ON_END = "(Triangular(0, t, 1) + Normal(0, 1)).expect(square)"
 
 
@@ -236,6 +237,11 @@ def test_a_derivative_changes_no_value():
         slow(f"({TWO_BINS} + Uniform(0, 1)).expect(lambda x: x**3)", 1.0, 3.25),
         exhaustive("minimum(Uniform(1, 3), Triangular(0, t, 2)).cdf(1.5)", 1.0, -3 / 16),
         exhaustive(f"Mixture([0.5, 0.5], [{TWO_BINS}, Uniform(1, 3)]).cdf(1.5)", 1.0, -3 / 8),
+        # A tie in an operand, and another with it.
+        exhaustive(f"({TRIANGLE} + Uniform(0, t)).expect(lambda x: x**4)", 1.0, 712 / 15),
+        exhaustive(f"clip({TRIANGLE}, None, t).mean()", 1.0, -1 / 3),
+        exhaustive(f"abs({TRIANGLE} - t).cdf(0.4)", 1.0, -0.52),
+        exhaustive(f"maximum({TRIANGLE}, Uniform(-1, 2 * t)).cdf(1.5)", 1.0, 185 / 216),
     ],
 )
 def test_a_second_derivative_at_a_tie(source, t, bend):
@@ -260,6 +266,7 @@ def test_a_compiled_second_derivative_at_a_tie():
     [
         exhaustive("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1 + 1e-12),
         exhaustive("(Normal(t, 1) * Normal(1, 1)).cdf(1.0)", 1e-9),
+        exhaustive(f"abs(t * {TRIANGLE} - 1).cdf(0.4)", 1.0),
         exhaustive("transform(Uniform(-1, t), square).mean()", 1.0),
         exhaustive("posterior(abs(Uniform(-1, t)), lambda x: -x).mean()", 1.0),
     ],

@@ -29,10 +29,10 @@ from .layout import lay_out, plain_layout
 from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
-from .sketch import NUDGE_RATIO, Sketch, hull
+from .sketch import NUDGE_RATIO, Operand, Sketch, hull
+from .ties import evened
 from .zero import (
     Departure,
-    Factor,
     atoms_at_zero,
     leaves_zero,
     may_leave_zero,
@@ -238,16 +238,18 @@ def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, dou
     return Law(Outline(_plain_tails(*kinds, is_sum=op.is_sum), atoms=atoms), source)
 
 
-def _as_factors(
-    laws: list[Law], sketches: list[Sketch]
-) -> tuple[list[Law], list[Sketch], Departure]:
-    """With their break points off 0. Atoms stay, for `atoms_at_zero`."""
-    factors, departure = off_zero(*map(Factor, (law.outline for law in laws), sketches))
-    laws = [
-        law.seen_as(own._replace(atoms=law.outline.atoms))
-        for law, (own, _) in zip(laws, factors, strict=True)
-    ]
-    return laws, [own.sketch for own in factors], departure
+def _prepared(op: Operation, *laws: Law) -> tuple[list[Law], list[Sketch], Departure]:
+    """With even nudges. The break points of factors leave 0; atoms stay, for `atoms_at_zero`."""
+    moves, departure = may_move([law.outline.spots() for law in laws]), Departure()
+    if op.smooths and not moves:
+        return list(laws), [], departure
+    operands = even = evened(*(Operand(law.outline, law.sketch()) for law in laws))
+    if moves and not op.is_sum:
+        operands, departure = off_zero(*even)
+    outlines = (
+        new._replace(atoms=old.atoms) for (new, _), (old, _) in zip(operands, even, strict=True)
+    )
+    return list(map(Law.seen_as, laws, outlines)), [own.sketch for own in operands], departure
 
 
 def _in_pieces(
@@ -255,10 +257,7 @@ def _in_pieces(
 ) -> Law:
     make_together([x.source, y.source])
     x, y = (law.with_room(plan.capacity, *law.room[1:]) for law in (x, y))
-    moves, departure = may_move([law.outline.spots() for law in (x, y)]), Departure()
-    sketches = [x.sketch(), y.sketch()] if moves or not op.smooths else []
-    if moves and not op.is_sum:
-        (x, y), sketches, departure = _as_factors([x, y], sketches)
+    (x, y), sketches, departure = _prepared(op, x, y)
     a, b = x.outline, y.outline
     atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []
     if op.atoms:

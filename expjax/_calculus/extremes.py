@@ -37,9 +37,10 @@ from .outline import (
     tails_of_sum,
 )
 from .sides import log_density_and_sides, log_sides
-from .sketch import Sketch, hull, overlap
+from .sketch import Operand, Sketch, hull, overlap
+from .ties import evened
 
-Operand = tuple[Outline, Table]
+Rival = tuple[Outline, Table]
 # No score is further out than this.
 _FAR_SCORE = 40.0
 
@@ -47,12 +48,12 @@ _FAR_SCORE = 40.0
 class _Contest(NamedTuple):
     """Two operands, which is wanted, and the correlation of their scores if they have one."""
 
-    x: Operand
-    y: Operand
+    x: Rival
+    y: Rival
     is_max: Bool[Array, ""]
     correlation: Scalar | None
 
-    def log_masses(self, own: Operand, other: Operand, wins_ties: bool) -> Array:
+    def log_masses(self, own: Rival, other: Rival, wins_ties: bool) -> Array:
         """That each atom of `own` wins."""
         atoms, ties_below = own[0].atoms, self.is_max == wins_ties
         places = Places.on(atoms.spots)
@@ -72,7 +73,7 @@ class _Contest(NamedTuple):
 
 
 def _density(contest: _Contest, log_rest: Scalar, places: Places) -> Array:
-    def read(own: Operand) -> tuple[Array, Array]:
+    def read(own: Rival) -> tuple[Array, Array]:
         """Its log-density; and its log-probability of losing, or else its score."""
         density, sides = log_density_and_sides(*own, places)
         if contest.correlation is None:
@@ -148,6 +149,11 @@ def _plain_seeds(x: Table, y: Table) -> Array:
 
 def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> Law:
     make_together([x.source, y.source])
+    if not (is_plain := x.outline.is_plain() and y.outline.is_plain()):
+        outlines, sketches = zip(
+            *evened(*(Operand(v.outline, v.sketch()) for v in (x, y))), strict=True
+        )
+        x, y = map(Law.seen_as, (x, y), outlines)
     a, b, capacity = x.outline, y.outline, max(x.source.capacity, y.source.capacity)
     which, is_tied = constant(is_max, bool), constant(correlation is not None, bool)
     room = max(a.atoms.room, b.atoms.room)
@@ -157,10 +163,10 @@ def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> 
     has_atoms = not (a.atoms.are_absent() and b.atoms.are_absent())
     room = max(room, room_for_all([a.atoms, b.atoms])) if has_atoms else 1
     reach = Reach(greatest([on_host(law.table.depth) for law in (x, y)]), capacity)
-    if is_plain := a.is_plain() and b.is_plain():
+    if is_plain:
         layout = plain_layout(_plain_seeds(*frozen((x.table, y.table))))
     else:
-        sketch = _sketch(which, [a, b], [x.sketch(), y.sketch()], is_tied)
+        sketch = _sketch(which, [a, b], list(sketches), is_tied)
         layout = lay_out(sketch, reach.depth, room_for_marks(room, a, b))
     if has_atoms:
         atoms, lost = _atoms(layout.widening.of(contest), room=room)

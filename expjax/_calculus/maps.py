@@ -31,8 +31,8 @@ from .law import Law, outline_of, raised, tabulated
 from .layout import Layout, lay_out
 from .marks import SMOOTH, Marks, marks_at, together
 from .outline import ABOVE, AT_ZERO, BELOW, INDEX_DECIMALS, Outline, TailKinds, same_index
-from .sketch import Sketch, Whole, hull, log_density_at, overlap, sketch_of
-from .zero import Departure, Factor, off_zero
+from .sketch import Operand, Sketch, Whole, hull, log_density_at, overlap, sketch_of
+from .zero import Departure, off_zero
 
 # Below exp(this), x, log(1 + x) and exp(x) - 1 are the same number.
 _TINY_LOG = -40.0
@@ -353,7 +353,7 @@ def _races(function: Map, sketch: Sketch) -> Bool[Array, ""]:
 def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
     outline, before, departure = whole.outline, sketch_of(whole), Departure()
     if not isinstance(function, Exponential):
-        [(outline, before)], departure = off_zero(Factor(outline, before))
+        [(outline, before)], departure = off_zero(Operand(outline, before))
         races = if_moving(
             before.marks, lambda: _races(*frozen((function, before))), constant(False, bool)
         )

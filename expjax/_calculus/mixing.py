@@ -26,7 +26,8 @@ from .atoms import NO_ATOMS, Atoms, gathered, room_for_all
 from .law import Law, finished, in_coordinate, outline_of
 from .layout import Layout, lay_out, plain_layout
 from .outline import Outline, TailKinds, room_for_marks
-from .sketch import NUDGE_RATIO, Sketch, Whole, log_density_at, mixed, sketch_of
+from .sketch import NUDGE_RATIO, Operand, Sketch, Whole, log_density_at, mixed, sketch_of
+from .ties import evened
 
 # Up to this many components each bring all their landmarks. More bring their peak and its flanks.
 FEW_COMPONENTS, _PEAK_AND_FLANKS = 3, np.array([0.33, 0.5, 0.67])
@@ -159,6 +160,9 @@ def blend(
         for whole, place in zip(wholes, places, strict=True)
     ]
     outlines, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS
+    if not is_plain:
+        operands = evened(*map(Operand, outlines, map(_sketches, wholes)))
+        outlines, sketches = map(list, zip(*operands, strict=True))
     own = [outline.atoms for outline in outlines]
     room = 1 if is_plain else room_for_all(own)
     atoms, log_weights, tails, lost = _shared_out(
@@ -172,7 +176,6 @@ def blend(
         )
         layout, atoms = plain_layout(seeds), atoms._replace(at=NO_ATOMS.at, nudge=NO_ATOMS.nudge)
     else:
-        sketches = list(map(_sketches, wholes))
         sketch = _sketch(sketches, log_weights, are_few=are_few)
         layout = lay_out(sketch, constant(DEPTH), room_for_marks(room, *outlines))
     outline = outline_of(layout, tails, atoms)

@@ -105,6 +105,13 @@ class Sketch(NamedTuple):
         )
 
 
+class Operand(NamedTuple):
+    """All that an operation knows of a law before it reads the density."""
+
+    outline: Outline
+    sketch: Sketch
+
+
 def hull(spots: Spot, present: ArrayLike) -> Spot:
     """The two ends of the least interval that holds those `spots` that are present."""
     return pair(outermost(spots, present, -1), outermost(spots, present, 1))

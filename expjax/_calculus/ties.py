@@ -3,13 +3,13 @@
 What lies between two nudged points is held by the logarithm of its mass. At their usual distance
 its second derivative has no digits, and beside a singular point neither has the first. So an
 operation that meets such a tie widens all its nudges, and works just beside the tie. Without a tie
-nothing changes.
+nothing changes. Once one operand has wide nudges, the others get them too.
 
 An operand's pieces and its density follow the wider nudges. Where points are near without being
 tied, the result is flagged.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,19 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import GetAttrKey, Partial
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._checks import warn_if
 from .._jax.control import if_any, if_moving, select, switch
 from .._jax.derivatives import order_of_derivative
 from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
-from .._jax.tracing import constant, frozen, is_constant, on_host
+from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_RANGE, safe_log
 from .._tables.chart import Chart
-from .._tables.support import TINY_SHARE, WIDE_SHARE, Scalar, Spot, gap, is_tied
+from .._tables.support import TINY_SHARE, WIDE_SHARE, Scalar, Spot, gap, is_tied, nudged
 from .outline import Outline
-from .sketch import Sketch
+from .sketch import Operand, Sketch
 
 T = TypeVar("T")
 
@@ -163,7 +163,9 @@ def _for_ties(sketch: Sketch) -> Widening:
     has_tie = jnp.any(moves & (lead == 0) & (nudge_lead != 0))
     widening = widening_if(has_tie & sketch.is_pliable, jnp.where(counts, nudge / widths, 0.0), 2)
     shares = jnp.abs(lead + widening.factor * nudge_lead) / jnp.minimum(widths[1:], widths[:-1])
-    is_near = moves & (shares > 0) & (shares < jnp.where(lead == 0, NEAREST_TIED, NEAREST))
+    # What lies between two points of one operand is stretched as their nudges change.
+    nearest = jnp.where(widening.is_wide, NEAREST / MOST_LOSS[2], NEAREST)
+    is_near = moves & (shares > 0) & (shares < jnp.where(lead == 0, NEAREST_TIED, nearest))
     cancels = _beside_singular_points(sketch, 2)(widening.factor) > 0
     return widening._replace(is_lost=is_near.any() | cancels)
 
@@ -173,6 +175,43 @@ def widening_for(sketch: Sketch) -> Widening:
         return (_for_singular_ties if order == 1 else _for_ties)(frozen(sketch))
 
     return for_derivative([sketch.ends.at, sketch.marks.at], find)
+
+
+def _widest(outline: Outline, width: Array) -> Float[Array, "... 1"]:
+    nudges = concatenate([own.nudge for own in outline.spots()], axis=-1)
+    return jnp.abs(nudges).max(axis=-1, keepdims=True) / width[..., None]
+
+
+@glue()
+def _evenings(operands: Sequence[Operand]) -> tuple[Array, list[Array]]:
+    shares = [_widest(outline, jnp.exp(sketch.log_width)) for outline, sketch in operands]
+    is_wide, factors = jnp.any(concatenate([own.ravel() for own in shares]) > WIDE_NUDGE), []
+    for share, (_, (_, marks, *_)) in zip(shares, operands, strict=True):
+        is_tiny = safe_log(jnp.abs(marks.nudge)) - marks.log_scale <= np.log(WIDEST_NUDGE)
+        is_tiny = is_tiny.all(axis=-1, keepdims=True) & (share <= WIDEST_NUDGE)
+        factors.append(jnp.where(is_wide & is_tiny, WIDENINGS[2], 1.0))
+    return is_wide, factors
+
+
+def evened(*operands: Operand) -> list[Operand]:
+    """These operands, or batches of them, with wide nudges if any has them."""
+    points = [part.at for own in operands for part in own.outline.spots()]
+
+    def found() -> list[Operand]:
+        order = on_host(order_of_derivative(concatenate([own.ravel() for own in points])))[0]
+        ones = [constant(np.ones((*own.sketch.centre.shape, 1))) for own in operands]
+        unchanged = constant(False, bool), ones
+        is_wide, factors = if_any(order > 1, lambda: _evenings(frozen(operands)), unchanged)
+        return [Widening(f, is_wide).of(own) for f, own in zip(factors, operands, strict=True)]
+
+    return if_moving(points, found, list(operands))
+
+
+def nudged_beside(outline: Outline, width: Scalar, value: Array, share: float) -> Spot:
+    """A parameter that moves or cuts a law, with a nudge of the same kind as the law's own."""
+    order, no = on_host(order_of_derivative(value)), constant(False, bool)
+    is_wide = if_any(order > 1, lambda: _widest(frozen(outline), width)[0] > WIDE_NUDGE, no)
+    return nudged(value, width * where_constant(is_wide, WIDENINGS[2], 1.0), share)
 
 
 def lost_in_segments(

@@ -19,9 +19,8 @@ from .._tables.support import Scalar, Spot, finite_part, gap, is_tied
 from .atoms import Atoms, gathered, room_for_all
 from .law import Law, in_coordinate, tabulated
 from .layout import Layout, lay_out
-from .outline import TailKinds, room_for_marks
+from .outline import Outline, TailKinds, room_for_marks
 from .sketch import Sketch, Whole, log_density_at, overlap, sketch_of
-from .ties import Widening
 
 # Where to look for the peak, in the logarithm of the distance from a bound over its size. Far out
 # in a tail it lies at the distance over which the density falls by a power of e.
@@ -82,12 +81,12 @@ def _atoms(
 
 
 def within(
-    whole: Whole, bounds: Spot, reach: Reach, beyond: Callable[[Widening], Array] | None = None
+    whole: Whole, bounds: Spot, reach: Reach, beyond: Callable[[Outline, Spot], Array] | None = None
 ) -> tuple[Law, Scalar]:
     """The law given that `low < X <= high`, and the log-probability of that.
 
-    With `beyond`, which gives two log masses for a widening of the nudges, atoms are put on the
-    bounds. The table of a density that has no mass between the bounds is a stand-in, and
+    With `beyond`, which gives the log masses outside the bounds, atoms are put on them.
+    The table of a density that has no mass between the bounds is a stand-in, and
     `atoms.log_rest` then says so.
     """
     old = whole.outline
@@ -107,7 +106,8 @@ def within(
     law = law.with_measured_tail((low == 0) & (bound <= 0))
     if old.atoms.are_absent() and beyond is None:
         return law.with_table_moments(), log_rest
-    ends, places = None if beyond is None else beyond(layout.widening), (old.atoms, bounds)
-    atoms, lost, total = _atoms(*layout.widening.of(places), ends, log_rest, room=room)
+    old, bounds = layout.widening.of((old, bounds))
+    ends = None if beyond is None else beyond(old, bounds)
+    atoms, lost, total = _atoms(old.atoms, bounds, ends, log_rest, room=room)
     law = law.with_outline(atoms=atoms).with_error(lost, atoms.log_rest)
     return law.with_table_moments(), total

@@ -22,7 +22,7 @@ from .._tables.support import Scalar, Spot, Support, may_be_nudged, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms, Masses
 from .outline import Outline
-from .sketch import NUDGE_RATIO, Sketch
+from .sketch import NUDGE_RATIO, Operand, Sketch
 from .ties import NEAREST, NEAREST_TIED, SAFETY, Widening, for_derivative, log_loss, widening_if
 
 # A second derivative has under five digits if two pieces meet within this share of a width from 0,
@@ -34,13 +34,6 @@ ATOM_NEAR_ZERO = 3e-5
 LARGEST_ROOT = 1e150
 # A point of the result within this share of its width from 0 is taken for a nudge.
 WAS_ON_ZERO = 1e-12
-
-
-class Factor(NamedTuple):
-    """An operand of a product or a power."""
-
-    outline: Outline
-    sketch: Sketch
 
 
 class Departure(NamedTuple):
@@ -88,7 +81,7 @@ def _loses_a_bend(outline: Outline, at: Array, nudge: Array) -> Bool[Array, ""]:
 
 
 @glue("order")
-def _for_zero(factor: Factor, all_factors: Sequence[Sketch], *, order: int) -> Widening:
+def _for_zero(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -> Widening:
     outline, width = factor.outline, jnp.exp(factor.sketch.log_width)
     at, nudge = (concatenate(own) / width for own in zip(*outline.spots(), strict=True))
     on_zero = jnp.where(at == 0, nudge, 0.0)
@@ -106,21 +99,22 @@ def _for_zero(factor: Factor, all_factors: Sequence[Sketch], *, order: int) -> W
     if len(all_factors) > 1:
         is_lost |= _loses_a_slope(outline, width)
     if order == 2:
-        is_lost |= _loses_a_bend(outline, at, nudge) | (has_tie & ~widening.is_wide)
+        is_tiny = (on_zero != 0) & (jnp.abs(on_zero) * widening.factor < NEAREST_TIED)
+        is_lost |= _loses_a_bend(outline, at, nudge) | is_tiny.any()
     return widening._replace(is_lost=is_lost)
 
 
 @glue(shared=True)
-def _moved(factor: Factor, widening: Scalar) -> tuple[Factor, Bool[Array, ""]]:
+def _moved(factor: Operand, widening: Scalar) -> tuple[Operand, Bool[Array, ""]]:
     outline, sketch = factor
     has_left = stack([jnp.any((own.at == 0) & (own.nudge != 0)) for own in outline.spots()]).any()
     marks = sketch.marks._replace(**sketch.marks.spots.off_zero(widening)._asdict())
     sketch = sketch._replace(ends=sketch.ends.off_zero(widening), marks=marks)
     outline = outline.with_spots(own.off_zero(widening) for own in outline.spots())
-    return Factor(outline, sketch), has_left
+    return Operand(outline, sketch), has_left
 
 
-def off_zero(*factors: Factor) -> tuple[list[Factor], Departure]:
+def off_zero(*factors: Operand) -> tuple[list[Operand], Departure]:
     """With their nudged points on 0 moved beside it, where they have a logarithm."""
     moved, departure = list(factors), Departure()
     sketches = frozen([own.sketch for own in factors])
@@ -137,7 +131,7 @@ def off_zero(*factors: Factor) -> tuple[list[Factor], Departure]:
             marks=old.marks if old.marks.are_absent() else new.marks,
             atoms=old.atoms if old.atoms.are_absent() else new.atoms,
         ).warped_from(old, widening.is_wide)
-        moved[place] = Factor(outline, sketch)
+        moved[place] = Operand(outline, sketch)
         departure = departure._replace(has_left=departure.has_left | on_host(has_left))
     return moved, departure
 

@@ -18,6 +18,7 @@ from .._calculus.moments import ORDERS, Moments
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered, Frame, Points, frame_of
 from .._calculus.sketch import Whole, sketch_of
+from .._calculus.ties import nudged_beside
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
@@ -170,9 +171,11 @@ class Core(Value):
 
     def _nudged(self, value: Array, share: float) -> Spot:
         """A parameter that moves a break point of this distribution, or cuts it."""
-        return if_moving(
-            value, lambda: nudged(value, self._width(), share), nudged(frozen(value), 0, 0)
-        )
+
+        def moving() -> Spot:
+            return nudged_beside(self._outline(), self._width(), value, share)
+
+        return if_moving(value, moving, nudged(frozen(value), 0, 0))
 
     def _affine_spots(self, scale: Array, shift: Array | None) -> tuple[Spot, Spot | None]:
         factor = nudged(scale, scale, SCALE_SHARE)

@@ -12,7 +12,6 @@ from .._calculus.law import Law
 from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered
 from .._calculus.sides import log_sides_by
-from .._calculus.ties import Widening
 from .._checks import Domain, require
 from .._distributions.base import Distribution
 from .._distributions.core import Core
@@ -67,9 +66,8 @@ def _limited(moves_mass: bool, empty: str, reach: Reach, one: Core, *ends: Array
     low, high = map(one._nudged, ends, _SHARES)
     bounds = Spot(*map(_both, low, high))
 
-    def beyond(widening: Widening) -> Array:
-        read = partial(_beyond, *widening.of((one._outline(), bounds)))
-        return one._read_masses(read, bounds)[0]
+    def beyond(outline: Outline, bounds: Spot) -> Array:
+        return one._read_masses(partial(_beyond, outline, bounds), bounds)[0]
 
     law, log_mass = truncation.within(one._whole(), bounds, reach, beyond if moves_mass else None)
     has_density = ~is_log_zero(on_host(log_mass) + on_host(law.outline.atoms.log_rest))
