@@ -20,12 +20,11 @@ from .._tables.integrals import SEEDS
 from .._tables.recipes import LADDER, Reach
 from .._tables.support import Scalar, finite_part
 from .._tables.table import Table
-from .._tables.tabulation import tabulate_formula
+from .._tables.tabulation import EXACT, tabulate_formula
 from .atoms import Atoms
 from .law import Law, tabulated
-from .layout import Layout, lay_out
+from .layout import Layout, lay_out, plain_layout
 from .marks import marks_at, together
-from .moments import UNKNOWN
 from .outline import Outline, TailKinds, room_for_marks
 from .sides import log_density_and_sides, log_sides
 from .sketch import Sketch
@@ -58,12 +57,7 @@ class Rank(NamedTuple):
         return (a - 1) * r + (b - 1) * s + top - log_p - log_q
 
 
-def _density(outline: Outline, table: Table, rank: Rank, u: Array) -> Array:
-    sides = log_sides(outline, table, outline.chart.places(u))
-    return table.log_density(u) + outline.atoms.log_rest + rank.log_density(*sides)
-
-
-def _density_in_x(outline: Outline, table: Table, rank: Rank, x: Places) -> Array:
+def _density(outline: Outline, table: Table, rank: Rank, x: Places) -> Array:
     own, sides = log_density_and_sides(outline, table, x)
     return own + rank.log_density(*sides)
 
@@ -129,26 +123,20 @@ def ranked(law: Law, rank: Rank, reach: Reach) -> Law:
     old, (seeds, tails) = law.outline, _seeds_and_tails(*frozen((law.outline, law.table, rank)))
     atomless, error = old.atoms.are_absent(), law.table.error * jnp.sqrt(jnp.minimum(*rank))
     depth = jnp.maximum(reach.depth, law.table.depth + jnp.log(rank.a + rank.b))
-    own = Reach(depth, law.table.capacity)
-    if atomless or old.is_plain():
-        # The break points are those of the operand, so its pieces serve.
-        outline, density = old._replace(tails=tails), Partial(_density, old, law.table, rank)
-        source = tabulate_formula(density, seeds, own, old.pins(), error, has_unit_mass=atomless)
+    if old.is_plain():
+        layout = plain_layout(seeds)
     else:
         room = room_for_marks(old.atoms.room, old)
         layout = lay_out(_with_jumps(law.sketch(), old.atoms), depth, room)
         layout = layout._replace(seeds=_with_seeds(*frozen((layout, old.chart, seeds))))
-        density = Partial(_density_in_x, old, law.table, rank)
-        new = tabulated(density, layout, tails, own, error, has_unit_mass=False)
-        outline, source, old = new.outline, new.source, layout.widening.of(old)
-    atoms = old.atoms
+    density, own = Partial(_density, old, law.table, rank), Reach(depth, law.table.capacity)
+    new = tabulated(density, layout, tails, own, error, has_unit_mass=bool(atomless))
     if not atomless:
         seeds = jnp.log(rank.a / rank.b) + jnp.sqrt(1 / rank.a + 1 / rank.b) * LADDER
         log_odds = value_of(tabulate_formula(Partial(_density_of_log_odds, rank), seeds, reach))
-        table = value_of(source)
-        atoms = atoms._replace(
-            log_masses=_log_masses_of_atoms(old, law.table, log_odds), log_rest=table.log_mass
-        )
-        source = table._replace(error=table.error * frozen(jnp.exp(table.log_mass)))
-    result = Law(outline._replace(atoms=atoms), source, UNKNOWN, law.valid)
-    return result.with_measured_tail(old.lowest() >= 0).with_table_moments()
+        old, log_rest = layout.widening.of(old), new.table.log_mass
+        masses = _log_masses_of_atoms(old, law.table, log_odds)
+        new = new.with_outline(atoms=old.atoms._replace(log_masses=masses, log_rest=log_rest))
+        new = new.with_error(EXACT, log_rest)
+    new = new.spoiled_unless(law.valid)
+    return new.with_measured_tail(old.lowest() >= 0).with_table_moments()
