@@ -25,6 +25,10 @@ def model(source):
     return lambda t: eval(source, {**names, "t": t})
 
 
+def block(rate):
+    return f"Uniform(0, 1 + {rate} * t)"
+
+
 def slope_of(function):
     return lambda t: jax.jvp(function, (t,), (1.0,))[1]
 
@@ -52,6 +56,18 @@ def exhaustive(*case):
             "abs(Normal(0, 1) - Exponential(1) + t).pdf(0.0)",
             0.0,
             2 * (NORMAL_PEAK - np.exp(0.5) * stats.norm.sf(1)),
+        ),
+        # Three and four operands that are alike but for their motion.
+        slow(f"maximum(maximum({block(1)}, {block(-1)}), {block(2)}).mean()", 0.0, 0.5),
+        exhaustive(
+            f"minimum(minimum({block(1)}, {block(-1)}), minimum({block(2)}, {block(0)})).mean()",
+            0.0,
+            0.1,
+        ),
+        exhaustive(
+            f"Mixture([0.5, 0.5], [maximum({block(1)}, {block(-1)}), {block(1)}]).mean()",
+            0.0,
+            0.25,
         ),
         # A second operand that has a tie of its own.
         slow("minimum(Exponential(1), abs(Uniform(-1, t))).mean()", 1.0, 0.5 - 1 / np.e),

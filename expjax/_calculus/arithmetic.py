@@ -29,7 +29,7 @@ from .layout import lay_out, plain_layout
 from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
-from .sketch import NUDGE_RATIO, Operand, Sketch, hull
+from .sketch import Operand, Sketch, hull
 from .ties import evened
 from .zero import (
     Departure,
@@ -365,7 +365,7 @@ def combine(
     return op.settle(law.spoiled_unless(x.valid).spoiled_unless(y.valid))
 
 
-def apart(law: Law, place: Any = 1) -> Law:
-    """As the operand at this place in a list of different variables."""
-    outline = law.outline.renudged(NUDGE_RATIO ** (place % 61))
+def apart(law: Law, other: Law) -> Law:
+    """As an operand beside a different variable."""
+    outline = law.outline.renudged([other.outline])
     return law if outline is law.outline else law.seen_as(outline)

@@ -26,7 +26,7 @@ from .atoms import NO_ATOMS, Atoms, gathered, room_for_all
 from .law import Law, finished, in_coordinate, outline_of
 from .layout import Layout, lay_out, plain_layout
 from .outline import Outline, TailKinds, room_for_marks
-from .sketch import NUDGE_RATIO, Operand, Sketch, Whole, log_density_at, mixed, sketch_of
+from .sketch import Operand, Sketch, Whole, log_density_at, mixed, sketch_of
 from .ties import evened
 
 # Up to this many components each bring all their landmarks. More bring their peak and its flanks.
@@ -155,8 +155,9 @@ def blend(
 ) -> Blend:
     """`shares` are the `weights`, but never 0 under a derivative. `places` number the
     components."""
+    outlines = [whole.outline for whole in wholes]
     wholes = [
-        whole._replace(outline=whole.outline.renudged(NUDGE_RATIO ** (place[:, None] % 61)))
+        whole._replace(outline=whole.outline.renudged(outlines, place[:, None]))
         for whole, place in zip(wholes, places, strict=True)
     ]
     outlines, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS

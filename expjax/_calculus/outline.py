@@ -21,6 +21,7 @@ from .._tables.support import (
     LINE,
     Spot,
     Support,
+    factor_beside,
     is_tied,
     may_be_nudged,
     nudged,
@@ -163,10 +164,14 @@ class Outline(NamedTuple):
     def spots(self) -> tuple[Spot, Spot, Spot]:
         return self.chart.spots, self.marks.spots, self.atoms.spots
 
-    def renudged(self, factor: Any) -> "Outline":
+    def nudges(self) -> list[Array]:
+        return [frozen(own.nudge) for own in self.spots()]
+
+    def renudged(self, others: Iterable["Outline"], place: ArrayLike = 0.0) -> "Outline":
         """For one of several operands, whose nudges must differ from those of the others."""
         if not may_be_nudged(*self.spots()):
             return self
+        factor = factor_beside([own for other in others for own in other.nudges()], place)
         nudges = _other_nudges(*frozen((self, factor)))
         new = self.with_spots(map(Spot, (own.at for own in self.spots()), nudges))
         if self.marks.are_absent():

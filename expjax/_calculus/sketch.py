@@ -32,8 +32,6 @@ END_LEVEL, END_STEP = 60.0, 0.01
 LOWEST_LANDMARK = 110.0
 # Between two landmarks, the density is probed at these shares.
 _BETWEEN = np.arange(8) / 8
-# Of one operand's nudges to those of the next. No small sums of its powers are equal.
-NUDGE_RATIO = 0.7390851332
 
 
 class Whole(NamedTuple):

@@ -16,13 +16,13 @@ from .._jax.joining import append, concatenate, stack
 from .._jax.polynomials import horner
 from .._jax.tracing import constant, frozen, on_host
 from .._math.logspace import safe_log
-from .._tables.support import Scalar, Spot, gap
+from .._tables.support import NUDGE_RATIO, Scalar, Spot, gap
 from .._tables.table import OUTWARD, Table
 from .graphs import Graph
 from .layout import ANCHORS
 from .marks import NO_MARKS, SMOOTH, Marks, marks_at
 from .partition import Segments, Variable
-from .sketch import NUDGE_RATIO, log_density_at
+from .sketch import log_density_at
 
 # A graph under this share of the size of the heaviest one could be overtaken by its own nudges.
 LEAST_PARTED = 1e-8

@@ -28,7 +28,16 @@ from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant, on_host, where_constant
 from .._math.logspace import LOG_RANGE, safe_log
 from .._tables.chart import Chart
-from .._tables.support import TINY_SHARE, WIDE_SHARE, Scalar, Spot, gap, is_tied, nudged
+from .._tables.support import (
+    TINY_SHARE,
+    WIDE_SHARE,
+    Scalar,
+    Spot,
+    factor_beside,
+    gap,
+    is_tied,
+    nudged,
+)
 from .outline import Outline
 from .sketch import Operand, Sketch
 
@@ -178,7 +187,7 @@ def widening_for(sketch: Sketch) -> Widening:
 
 
 def _widest(outline: Outline, width: Array) -> Float[Array, "... 1"]:
-    nudges = concatenate([own.nudge for own in outline.spots()], axis=-1)
+    nudges = concatenate(outline.nudges(), axis=-1)
     return jnp.abs(nudges).max(axis=-1, keepdims=True) / width[..., None]
 
 
@@ -208,10 +217,11 @@ def evened(*operands: Operand) -> list[Operand]:
 
 
 def nudged_beside(outline: Outline, width: Scalar, value: Array, share: float) -> Spot:
-    """A parameter that moves or cuts a law, with a nudge of the same kind as the law's own."""
+    """A parameter that moves or cuts a law. Its nudge is as wide as the law's, but unlike them."""
     order, no = on_host(order_of_derivative(value)), constant(False, bool)
     is_wide = if_any(order > 1, lambda: _widest(frozen(outline), width)[0] > WIDE_NUDGE, no)
-    return nudged(value, width * where_constant(is_wide, WIDENINGS[2], 1.0), share)
+    factor = where_constant(is_wide, WIDENINGS[2], 1.0) * on_host(factor_beside(outline.nudges()))
+    return nudged(value, on_host(width) * factor, share)
 
 
 def lost_in_segments(

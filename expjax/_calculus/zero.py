@@ -18,11 +18,11 @@ from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .._tables.chart import Chart
-from .._tables.support import Scalar, Spot, Support, may_be_nudged, spot
+from .._tables.support import NUDGE_RATIO, Scalar, Spot, Support, may_be_nudged, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms, Masses
 from .outline import Outline
-from .sketch import NUDGE_RATIO, Operand, Sketch
+from .sketch import Operand, Sketch
 from .ties import NEAREST, NEAREST_TIED, SAFETY, Widening, for_derivative, log_loss, widening_if
 
 # A second derivative has under five digits if two pieces meet within this share of a width from 0,

@@ -41,8 +41,6 @@ COUNT = Domain(
 WORTH_DOUBLING = 8
 # From this many Gamma terms on, one contour integral is faster than their convolutions.
 WORTH_A_CONTOUR = 3
-# The members of a group are numbered from here, past the numbers of the groups.
-FIRST_PLACE = 29
 # More terms than this would take minutes, or hours if they are not Gamma variables.
 MOST_TERMS = 100_000
 
@@ -105,7 +103,7 @@ def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
 
 def _joined(op: Operation, total: Law, started: Array, law: Law, steady: bool = True) -> Law:
     """`total` combined with `law`, or `law` alone if nothing has gone into `total` yet."""
-    both = combine(op, total, law, steadies_mass=steady)
+    both = combine(op, total, apart(law, total), steadies_mass=steady)
     if is_constant([started], [True]):
         return both
     alone = law.with_room(*map(max, both.room, law.room))
@@ -183,13 +181,13 @@ def _combined(
         total, started = _with_one(True, total, started, law, counts), started | counts
         groups = [group for group in groups if not any(group is other for other in gammas)]
     # Plain terms come first, while their sum is still plain and cheap.
-    for place, group in enumerate(sorted(groups, key=lambda group: not group.members._is_plain())):
+    for group in sorted(groups, key=lambda group: not group.members._is_plain()):
         members, counts = _terms_of(is_sum, group.members)
         if total is None or len(counts) == 1:
             law = jax.tree.map(itemgetter(0), members)._law(reach)
             if group.copies > 1:
                 law = repeated(is_sum, law, constant(group.copies))
-            total = _with_one(is_sum, total, started, apart(law, place), counts[0])
+            total = _with_one(is_sum, total, started, law, counts[0])
             started = started | counts[0]
             members, counts = jax.tree.map(itemgetter(slice(1, None)), (members, counts))
         if len(counts):
@@ -219,12 +217,10 @@ def _absorbed(
     total = total.with_room(max(capacity, reach.capacity), atoms, max(marks, outlines.marks.room))
     op, is_under_way = operation(is_sum, total.outline, outlines), is_constant([started], [True])
 
-    def absorb(state: tuple[Law, Array], row: tuple) -> tuple[Law, Array]:
+    def absorb(state: tuple[Law, Array], member: Core) -> tuple[Law, Array]:
         total, going = state[0], started if is_under_way else on_host(state[1])
-        law = apart(row[0]._law(reach), row[1])
-        return _joined(op, total, going, law, bool(row[0]._results())), constant(True, bool)
+        law = _joined(op, total, going, member._law(reach), bool(member._results()))
+        return law, constant(True, bool)
 
-    total, started = fold(
-        absorb, (total, started), (members, FIRST_PLACE + np.arange(len(counts))), counts
-    )
+    total, started = fold(absorb, (total, started), members, counts)
     return op.settle(total), on_host(started)

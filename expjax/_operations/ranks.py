@@ -23,7 +23,7 @@ from .._jax.tracing import constant, log_constant, on_host, where_constant
 from .._math.logspace import larger, smaller
 from .._tables.recipes import Reach
 from .binary import checked_correlation, laws_of, usable_correlation
-from .grouping import FIRST_PLACE, Group, groups_of
+from .grouping import Group, groups_of
 from .limits import BOUND, limited
 from .options import Options, build, require_distributions
 
@@ -66,6 +66,10 @@ def order_statistic(
     return build("order_statistic", _of_rank, [X], options, scalars=[rank, size])
 
 
+def _with_rival(is_max: bool, total: Law, law: Law) -> Law:
+    return extremes.extreme(is_max, total, apart(law, total))
+
+
 def _extreme_of_group(is_max: bool, reach: Reach, group: Group) -> Law:
     first, rest = (jax.tree.map(itemgetter(part), group.members) for part in (0, slice(1, None)))
     if group.copies > 1:
@@ -73,23 +77,22 @@ def _extreme_of_group(is_max: bool, reach: Reach, group: Group) -> Law:
             reach, first, constant(group.copies if is_max else 1), constant(group.copies)
         )
 
-    def absorb(total: Law, row: tuple) -> Law:
-        return extremes.extreme(is_max, total, apart(row[0]._law(reach), row[1]))
+    def absorb(total: Law, member: Core) -> Law:
+        return _with_rival(is_max, total, member._law(reach))
 
     total, outlines = first._law(reach), each(lambda one: one._outline(), group.members)
-    rows = rest, FIRST_PLACE + np.arange(rest.batch_shape[0])
     if rest.batch_shape[0] < 2 or not outlines.atoms.are_absent():
         # Atoms change the size of a law, which a loop could not carry.
-        members = (jax.tree.map(itemgetter(i), rows) for i in range(rest.batch_shape[0]))
+        members = (jax.tree.map(itemgetter(i), rest) for i in range(rest.batch_shape[0]))
         return reduce(absorb, members, total)
     op = operation(True, outlines)
     total = total.with_room(max(total.source.capacity, reach.capacity), 1, outlines.marks.room)
-    return op.settle(fold(lambda total, member: absorb(op.settle(total), member), total, rows))
+    return op.settle(fold(lambda total, member: absorb(op.settle(total), member), total, rest))
 
 
 def _extreme_of_groups(is_max: bool, reach: Reach, *groups: Group) -> Law:
-    laws = [apart(_extreme_of_group(is_max, reach, group), k) for k, group in enumerate(groups)]
-    return reduce(partial(extremes.extreme, is_max), laws)
+    laws = (_extreme_of_group(is_max, reach, group) for group in groups)
+    return reduce(partial(_with_rival, is_max), laws)
 
 
 def _of_pair(is_max: bool, reach: Reach, x: Core, y: Core, *correlation: Array) -> Law:

@@ -6,6 +6,7 @@ nudge: a distance far below rounding, which puts equal ones in an order and chan
 `_calculus/ties.py` says when that distance must be larger.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,8 +15,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import if_moving
 from .._jax.derivatives import has_tangent, order_of_derivative
-from .._jax.joining import stack
+from .._jax.joining import concatenate, stack
+from .._jax.kernels import glue
 from .._jax.tracing import constant, frozen, is_constant
+from .._math.logspace import safe_log
 
 Scalar = Float[Array, ""]
 # Points this close, relative to their size, differ only by the rounding of a few operations.
@@ -28,6 +31,11 @@ TINY_SHARE = 1e-22
 WIDE_SHARE = 1e-8
 # Nudges that agree this well come from one parameter, so their points never part.
 SAME_NUDGE = 1e-11
+# No small sums of its powers or multiples are equal, nor equal to 1.
+NUDGE_RATIO = 0.7390851332
+# The nudges of a further operand are multiplied by a factor in this range, which runs through it
+# this often for each power of e in the nudges that are there already.
+FACTORS, TURNS = (0.55, 0.9), 37.3
 
 
 class Support(NamedTuple):
@@ -144,6 +152,16 @@ def nudged(value: Array, size: ArrayLike, share: float) -> Spot:
         return jnp.where(has_tangent(value), TINY_SHARE * share * finite_part(frozen(size)), 0.0)
 
     return Spot(value, if_moving(value, nudge, constant(np.zeros(np.shape(value)))))
+
+
+@glue()
+def factor_beside(nudges: Sequence[Array], place: ArrayLike = 0.0) -> Array:
+    """For new nudges, in this place of a list, that must differ from some that are there already.
+
+    It is a scrambled function of those, since any fixed factor would come up again in a model.
+    """
+    size = jnp.abs(concatenate([own.ravel() for own in nudges])).sum()
+    return FACTORS[0] + np.ptp(FACTORS) * ((TURNS * safe_log(size) + NUDGE_RATIO * place) % 1)
 
 
 def may_be_nudged(*parts: Spot) -> bool:
