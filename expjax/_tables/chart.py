@@ -227,9 +227,11 @@ class Chart(NamedTuple):
         still, at = frozen((self, places))
         is_used = still.start < np.inf
         first = jnp.where(jnp.isfinite(still.start), still.sign * (still.start - still.offset), 0.0)
-        is_singular = (still.margin == 0) & (still.sign > 0)
-        bounds = jnp.where(is_singular, 0.0, still.sign * jnp.exp(first))
-        passed = is_used & (at.column().minus(still.spots, still.margin) >= bounds)
+        # One that leads away starts exactly on its break point, whatever its margin rounds to.
+        bounds, margins = (
+            jnp.where(still.sign > 0, 0.0, v) for v in (-jnp.exp(first), still.margin)
+        )
+        passed = is_used & (at.column().minus(still.spots, margins) >= bounds)
         return jnp.max(jnp.where(passed, np.arange(is_used.size), 0), axis=-1)
 
     def piece_of_number(self, x: Array) -> Int[Array, "..."]:
