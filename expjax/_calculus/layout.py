@@ -9,6 +9,7 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -19,7 +20,7 @@ from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
 from .._jax.reductions import running_total
 from .._jax.tracing import constant, frozen, on_host
-from .._math.logspace import LOG_RANGE, safe_log
+from .._math.logspace import LOG_RANGE, LOG_ZERO, safe_log
 from .._tables.chart import HALF_LINE, MEETING, ON_START, PIECES, READABLE, Chart, Places
 from .._tables.panels import DEPTH
 from .._tables.support import Scalar, Spot, finite_part, gap, is_tied, spot
@@ -38,6 +39,9 @@ _FLANKS = np.array([[-128.0], [-3.0], [3.0], [128.0]])
 # A break point this many times nearer to an anchor than its scale moves so fast in the coordinate
 # that the rounding of a wide panel beside it would swamp the derivative. It gets flanks too.
 SWIFT = 1e6
+# From there to the bulk, the error of a derivative falls as the mass grows, and a wide panel would
+# carry it along. So that way gets up to this many edges, at least this far apart.
+RUNGS, RUNG = 6, 9.0
 # A panel between two break points keeps its nodes apart if it is this share of its piece's margin.
 THINNEST = 1e-6
 # A landmark keeps this far from the centre and from a break point, in the coordinate. Nodes much
@@ -158,9 +162,21 @@ def _chart(marks: Marks, ends: Spot, centre: Scalar, depth: Scalar) -> Chart:
     return chart.piece(jnp.minimum(wanted, last))._replace(start=start.at[0].set(-jnp.inf))
 
 
-def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple[Array, Array]:
+def _rungs(chart: Chart, marks: Marks, log_width: Scalar) -> Float[Array, "pieces rungs"]:
+    """Edges for the pieces that have a swift break point beside their anchor."""
+    gaps = _log_gaps(chart.spots.column(), Spot(*map(append, marks.spots, chart.spots)))
+    counts = append(marks.are_breaks, np.ones(PIECES, bool)) & (gaps > LOG_ZERO / 2)
+    way = jnp.max(log_width - gaps, axis=1, where=counts, initial=0.0, keepdims=True)
+    left = way - jnp.maximum(RUNG, way / (RUNGS + 1)) * np.arange(1, RUNGS + 1)
+    own = jax.tree.map(lambda field: field[:, None], chart)
+    u = own.offset + own.sign * (log_width - left)
+    is_inside = (u > own.start) & (u < chart.stop[:, None])
+    return jnp.where((way > np.log(SWIFT)) & (left > RUNG / 2) & is_inside, u, np.inf)
+
+
+def _seeds(chart: Chart, marks: Marks, sketch: Sketch) -> tuple[Array, Array]:
     """The first edges, and which of the smooth marks are narrow."""
-    x = append(centre, landmarks)
+    x = append(sketch.centre, sketch.landmarks)
     inside = (x > chart.low) & (x < chart.high) & ~reduce(or_, chart.on_ends(x))
     places = Places.on(Spot(*map(append, spot(jnp.where(inside, x, 0.0)), marks.spots)))
     found = chart.locate_in(chart.piece_of(places), places, spare=READABLE)
@@ -172,6 +188,7 @@ def _seeds(chart: Chart, marks: Marks, landmarks: Array, centre: Array) -> tuple
         jnp.where(append(inside, is_narrow), found.u, jnp.inf),
         jnp.where(is_narrow | is_swift & (np.abs(_FLANKS) < NARROW), flanks, jnp.inf),
     )
+    seeds = append(seeds, _rungs(chart, marks, sketch.log_width))
     clearance = np.where(np.arange(seeds.size) < x.size, CLEARANCE, ON_START)[:, None]
     # A seed beside a start or a break point could take its place.
     fixed = append(chart.start[1:], jnp.where(marks.are_breaks, own, jnp.inf))
@@ -206,7 +223,7 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     # Rounding grows with the coordinate, so that of the bulk is the plain logarithm.
     origin = frozen(chart.offset)[chart.piece_of(Places.on(spot(still.centre)))]
     chart = chart._replace(offset=chart.offset - origin, start=frozen(chart.start) - origin)
-    seeds, is_narrow = _seeds(*frozen((chart, marks)), still.landmarks, still.centre)
+    seeds, is_narrow = _seeds(*frozen((chart, marks)), still)
     is_anchor = jnp.any(is_tied(marks.at[:, None], chart.at), axis=1)
     # Far from an anchor, two tied break points become one edge, which cannot move with both.
     least = jnp.abs(frozen(marks.at[:, None] - chart.at)).min(axis=1) * THINNEST / TOO_NARROW
