@@ -86,6 +86,13 @@ def exhaustive(*case):
             0.0,
             -0.75,
         ),
+        exhaustive(
+            "(clip(Normal(0, 1), t, None) * clip(Exponential(1), None, 1)).mean()",
+            0.0,
+            (1 - 1 / np.e) / 2,
+        ),
+        # A kink that a root sends off at great speed.
+        exhaustive("(abs(Laplace(t, 1)) ** 0.5).pdf(0.4)", 0.0, 0),
         slow(EMPTY_BIN, 0.0, -5 / 32),
         exhaustive(MODE_ON_END, 0.0, 1 / 6),
         # Points that were on 0 in a product, and are then shifted.
@@ -104,6 +111,18 @@ def exhaustive(*case):
         slow("maximum(t * Beta(0.5, 0.5), Beta(0.5, 0.5)).cdf(0.5)", 1.0, -0.5 / np.pi),
         exhaustive("clip(Gamma(0.5, 1), t, None).expect(square)", 0.0, 0),
         exhaustive("(Uniform(t, 1) * Gamma(0.5, 1)).expect(square)", 0.0, 1 / 4),
+        # Ties that are read again by a later operation.
+        exhaustive(
+            f"maximum(maximum({block(1)}, {block(-1)}), maximum({block(2)}, {block(3)})).mean()",
+            0.0,
+            1,
+        ),
+        exhaustive(
+            "order_statistic(Mixture([0.5, 0.5], [Exponential(1) + t, Beta(2, 1)]) ** 2, 1, 2)"
+            ".sf(4.0)",
+            0.0,
+            0.5 * np.exp(-4),
+        ),
         # An atom on a jump.
         exhaustive(
             "order_statistic(Mixture([0.5, 0.5], [t, Histogram([0, 1, 2], [1, 3])]), 1, 2).mean()",

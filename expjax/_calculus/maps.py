@@ -343,11 +343,12 @@ def power(exponent: Array) -> Power:
 
 @glue()
 def _races(function: Map, sketch: Sketch) -> Bool[Array, ""]:
-    """Whether a root or a logarithm moves a jump beside 0 so fast that rounding swamps its
-    derivative."""
+    """Whether a root or a logarithm moves an anchor beside 0 so fast that rounding swamps all
+    derivatives."""
     marks, exponent = sketch.marks, getattr(function, "exponent", 0.0)
     is_beside = (marks.at > 0) & (marks.at < BESIDE_ZERO * jnp.exp(sketch.log_size))
-    return (exponent >= 0) & (exponent < 1) & jnp.any(is_beside & (marks.order <= 1))
+    is_anchor = marks.is_singular | (marks.order <= 1) | (np.arange(marks.room) < 2)
+    return (exponent >= 0) & (exponent < 1) & jnp.any(is_beside & is_anchor)
 
 
 def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:

@@ -52,10 +52,10 @@ class Departure(NamedTuple):
 @glue(shared=True)
 def _onto_zero(outline: Outline, has_left: Array, log_width: Scalar) -> Outline:
     reach = jnp.where(has_left, WAS_ON_ZERO * jnp.exp(log_width), 0.0)
-    # What lies beside such a point is as fine as its distance from 0 was.
+    # What lies beside such a point is as fine as its distance from 0 was. An end serves for all.
     ends, marks = (jnp.abs(own.at) < reach for own in (outline.chart.ends, outline.marks))
     outline = outline.with_spots(own.onto_zero(reach) for own in outline.spots())
-    is_singular = outline.marks.is_singular | marks & outline.marks.are_breaks
+    is_singular = outline.marks.is_singular | marks & outline.marks.are_breaks & ~ends.any()
     return outline._replace(
         support=Support(*outline.chart.ends.at),
         marks=outline.marks._replace(is_singular=is_singular),
@@ -164,6 +164,7 @@ def atoms_at_zero(y: Atoms, x: Atoms, log_masses: Array, typical: Array | None) 
     if typical is None:
         return logsumexp(log_masses), spot(0.0)
     factors = jnp.repeat(typical, np.array([y.room, x.room]), axis=0)
-    shares = jnp.where(frozen(factors) == frozen(factors)[:, :1], 1.0, NUDGE_RATIO)
+    # These must differ from each other, from 0, and from the other factor's atoms.
+    shares = NUDGE_RATIO * jnp.where(factors == 0, 1.0, frozen(factors))
     spots = Spot(jnp.where(at == 0, at, 0.0)[:, None] * factors, nudge[:, None] * shares)
     return log_masses[:, None] + np.log([[0.5, 0.5]]), spots
