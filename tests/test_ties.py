@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import expjax as ej
 
@@ -90,6 +90,12 @@ def exhaustive(*case):
             "(clip(Normal(0, 1), t, None) * clip(Exponential(1), None, 1)).mean()",
             0.0,
             (1 - 1 / np.e) / 2,
+        ),
+        # Such a point, read again beside a singular one.
+        exhaustive(
+            "minimum(Beta(0.7, 2), Pareto(3, 1) * Laplace(t, 1) - Uniform(0, 2)).cdf(-2.0)",
+            0.0,
+            -0.25 * integrate.quad(lambda x: 3 * -np.expm1(-2 / x) / x**3, 1, np.inf)[0],
         ),
         # A kink that a root sends off at great speed.
         exhaustive("(abs(Laplace(t, 1)) ** 0.5).pdf(0.4)", 0.0, 0),

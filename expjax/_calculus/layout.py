@@ -218,7 +218,8 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     lacks = ~marks.present.any() & (np.arange(room) == 0) & jnp.isinf(still.ends.at).all()
     marks = Marks(*(jnp.where(lacks, *both) for both in zip(spare, marks, strict=True)))
     aside = jnp.where(marks.present & ~marks.are_breaks, ASIDE * jnp.exp(marks.log_scale), 0.0)
-    marks = marks._replace(at=marks.at + frozen(aside))
+    # A mark as fine as its nudge must stay tied with its neighbours.
+    marks = marks._replace(at=marks.at + frozen(aside * (ASIDE * aside > jnp.abs(marks.nudge))))
     chart = _chart(marks, sketch.ends, still.centre, jnp.minimum(frozen(depth), DEPTH))
     # Rounding grows with the coordinate, so that of the bulk is the plain logarithm.
     origin = frozen(chart.offset)[chart.piece_of(Places.on(spot(still.centre)))]
