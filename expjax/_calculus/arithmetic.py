@@ -125,6 +125,7 @@ def _sketch_of_sum(x: Sketch, y: Sketch) -> Sketch:
         x.landmarks + y.landmarks,
         x.centre + y.centre,
         jnp.logaddexp(2 * x.log_width, 2 * y.log_width) / 2,
+        x.is_pliable & y.is_pliable,
     )
 
 
@@ -158,6 +159,7 @@ def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
         append(x.landmarks * y.landmarks, x.landmarks[::2] * y.landmarks[::-2]),
         x.centre * y.centre,
         jnp.logaddexp(x.log_width + y.log_size, y.log_width + x.log_size),
+        x.is_pliable & y.is_pliable,
     )
 
 

@@ -117,6 +117,7 @@ def _sketch(is_max: Array, outlines: list[Outline], sketches: list[Sketch], roug
         append(x.landmarks, y.landmarks),
         jnp.where(leads, x.centre, y.centre),
         jnp.where(leads, x.log_width, y.log_width),
+        x.is_pliable & y.is_pliable,
     )
 
 

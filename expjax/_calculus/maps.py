@@ -297,6 +297,7 @@ def _sketch(function: Map, sketch: Sketch, outline: Outline) -> tuple[Sketch, Ta
         landmarks.ravel(),
         finite_part(centre),
         sketch.log_width + log_slope,
+        sketch.is_pliable,
     )
     return image, frozen(function.tails(outline))
 

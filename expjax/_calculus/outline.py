@@ -19,9 +19,11 @@ from .._tables.chart import HALF_LINE, ON_START, PIECES, Chart, Located, Places
 from .._tables.support import (
     FULL,
     LINE,
+    WIDE_SHARE,
     Spot,
     Support,
     factor_beside,
+    gap,
     is_tied,
     may_be_nudged,
     nudged,
@@ -133,6 +135,11 @@ class Outline(NamedTuple):
         """The break points that only an edge of the table holds, and no anchor."""
         at, anchors = frozen((self.marks.at, self.chart.at))
         return self.marks.are_breaks & ~is_tied(at[..., None], anchors[..., None, :]).any(axis=-1)
+
+    def is_pliable(self, width: Array) -> Bool[Array, ""]:
+        """Whether no pin lies so near an anchor that wider nudges would change all between them."""
+        gaps = jnp.abs(gap(self.marks.spots.column(), self.chart.spots)).min(axis=1)
+        return ~jnp.any(self.marks.are_breaks & (gaps > 0) & (gaps < WIDE_SHARE * width))
 
     def jumps(self) -> Spot | None:
         """The inner breaks that are jumps, for `Chart.locate`; or None if there provably are

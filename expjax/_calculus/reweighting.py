@@ -165,8 +165,8 @@ def _product(
     marks = together(
         [sketch.marks.only(sketch.marks.are_breaks), peaks, own, images.condensed(bounds, [kinks])]
     )
-    ends, is_pliable = overlap(sketch.ends, bounds), constant(False, bool)
-    return product, Sketch(ends, marks, landmarks, peaks.at[0], peaks.log_scale[0], is_pliable)
+    ends = overlap(sketch.ends, bounds)
+    return product, Sketch(ends, marks, landmarks, peaks.at[0], peaks.log_scale[0])
 
 
 def reweighted(whole: Whole, law: Law, function: Function, reach: Reach) -> tuple[Law, Findings]:

@@ -69,7 +69,7 @@ class Sketch(NamedTuple):
     """The ends of a density; its marks, with those on the ends; rising points that span it, which
     need not be finite; and the place and the width of its bulk.
 
-    It `is_pliable` if the density follows a change of its nudges; see `ties.py`.
+    It `is_pliable` if the density is known to follow a change of its nudges; see `ties.py`.
     """
 
     ends: Spot
@@ -77,7 +77,7 @@ class Sketch(NamedTuple):
     landmarks: Float[Array, " landmarks"]
     centre: Scalar
     log_width: Scalar
-    is_pliable: Bool[Array, ""] = constant(True, bool)
+    is_pliable: Bool[Array, ""] = constant(False, bool)
 
     @property
     def low(self) -> Spot:
@@ -100,6 +100,7 @@ class Sketch(NamedTuple):
             self.landmarks * factor + frozen(shift.at),
             self.centre * factor + frozen(shift.at),
             self.log_width + safe_log(jnp.abs(factor)),
+            self.is_pliable,
         )
 
 
@@ -133,8 +134,10 @@ def mixed(sketches: Sequence[Sketch], log_weights: Sequence[Array]) -> Sketch:
     ]
     bulks = concatenate([stack([s.centre, s.log_width], axis=1) for s in sketches])
     centre, log_width = bulks[jnp.argmax(weights)]
-    ends = hull(ends, present[:, None])
-    return Sketch(ends, together(marks), concatenate(landmarks), centre, log_width)
+    ends, is_pliable = hull(ends, present[:, None]), concatenate([s.is_pliable for s in sketches])
+    return Sketch(
+        ends, together(marks), concatenate(landmarks), centre, log_width, is_pliable.all()
+    )
 
 
 def _ends_of(outline: Outline, u: Array, values: Array, slopes: Array, top: Scalar) -> Marks:
@@ -188,7 +191,8 @@ def _sketch_of(whole: Whole) -> Sketch:
     marks = together([ends, marks_at(spot(centre), SMOOTH, log_width), whole.outline.marks])
     is_high = jnp.pad(values[:: _BETWEEN.size] > top - LOWEST_LANDMARK, 1)
     landmarks = jnp.where(is_high[:-2] | is_high[1:-1] | is_high[2:], chart.point(u), jnp.inf)
-    return Sketch(whole.outline.ends, marks, stored(landmarks), centre, log_width)
+    is_pliable = outline.is_pliable(jnp.exp(log_width))
+    return Sketch(whole.outline.ends, marks, stored(landmarks), centre, log_width, is_pliable)
 
 
 @glue()

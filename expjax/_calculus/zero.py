@@ -94,7 +94,7 @@ def _for_zero(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -> 
         return jnp.where(matters, log_loss(power * log_share, log_share, order), -np.inf)
 
     has_tie = loss(log_share) > -np.log(SAFETY) if order == 1 else on_zero.any()
-    widening = widening_if(has_tie, on_zero, order)
+    widening = widening_if(has_tie & factor.sketch.is_pliable, on_zero, order)
     is_lost = loss(log_share + jnp.log(widening.factor)) > 0
     if len(all_factors) > 1:
         is_lost |= _loses_a_slope(outline, width)

@@ -3,6 +3,7 @@ other nudges. It has no derivative."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,8 +17,10 @@ from .chart import Located
 from .finishing import as_powers
 from .table import Table
 
-# Further than any coordinate, so that the drift stays level beyond the outermost knots.
-_FAR = 1e30
+# A drift fades over this length of the coordinate, since a lasting one would scale the whole piece.
+_REACH = 4.0
+# Stands for the distance to a knot that is not there.
+_FAR = 1e6
 
 
 class Warp(NamedTuple):
@@ -50,14 +53,19 @@ class Warp(NamedTuple):
 
 def _between(knots: Array, values: Array, u: Array) -> tuple[Array, Array]:
     """A smooth step from the knot before each point to the next, and its slope."""
-    lead, motion = frozen(u)[..., None] - knots, u - frozen(u)
+    lead = frozen(u)[..., None] - knots
     (behind, left), (ahead, right) = (
         at_maximum(jnp.where(is_on_side, -jnp.abs(lead), -np.inf).clip(min=-_FAR), values)
         for is_on_side in (lead >= 0, lead < 0)
     )
-    length, rise = -(behind + ahead), right - left
-    t = (motion - behind) / length
-    return left + rise * t**3 * (10 - 15 * t + 6 * t * t), 30 * rise / length * (t * (1 - t)) ** 2
+
+    def blend(step: Array) -> Array:
+        t = (behind - step) / (behind + ahead)
+        share = t**3 * (10 - 15 * t + 6 * t * t)
+        near = [jnp.exp(-((way / _REACH) ** 4)) for way in (behind - step, ahead + step)]
+        return left * (1 - share) * near[0] + right * share * near[1]
+
+    return jax.jvp(blend, (u - frozen(u),), (jnp.ones_like(u),))
 
 
 @glue(shared=True)
