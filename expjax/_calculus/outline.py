@@ -131,18 +131,19 @@ class Outline(NamedTuple):
         """
         return None if not always and self.marks.are_absent() else _pins(self.chart, self.marks)
 
-    def inner_breaks(self) -> Bool[Array, " marks"]:
-        """The break points that only an edge of the table holds, and no anchor."""
-        at, anchors = frozen((self.marks.at, self.chart.at))
-        return self.marks.are_breaks & ~is_tied(at[..., None], anchors[..., None, :]).any(axis=-1)
+    def gaps_to_anchors(self) -> Float[Array, " marks"]:
+        """0 for all but the break points that only an edge of the table holds."""
+        marks, anchors = frozen((self.marks.spots, self.chart.spots))
+        gaps = jnp.abs(gap(marks.column(), anchors.part(np.s_[..., None, :]))).min(axis=-1)
+        return jnp.where(self.marks.are_breaks, gaps, 0.0)
 
     def is_pliable(self, width: Array) -> Bool[Array, ""]:
         """Whether no pin lies so near an anchor that wider nudges would change all between them."""
-        gaps = jnp.abs(gap(self.marks.spots.column(), self.chart.spots)).min(axis=1)
-        return ~jnp.any(self.marks.are_breaks & (gaps > 0) & (gaps < WIDE_SHARE * width))
+        gaps = self.gaps_to_anchors()
+        return ~jnp.any((gaps > 0) & (gaps < WIDE_SHARE * width))
 
     def jumps(self) -> Spot | None:
-        """The inner breaks that are jumps, for `Chart.locate`; or None if there provably are
+        """The jumps inside pieces, for `Chart.locate`; or None if there provably are
         none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
 
@@ -226,7 +227,7 @@ def _other_nudges(outline: Outline, factor: Array) -> list[Array]:
 
 @glue()
 def _jumps(outline: Outline) -> Spot:
-    is_jump = outline.inner_breaks() & (outline.marks.order <= 1)
+    is_jump = (outline.gaps_to_anchors() > 0) & (outline.marks.order <= 1)
     return Spot(jnp.where(is_jump, outline.marks.at, np.inf), outline.marks.nudge)
 
 

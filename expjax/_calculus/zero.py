@@ -18,7 +18,7 @@ from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .._tables.chart import Chart
-from .._tables.support import NUDGE_RATIO, Scalar, Spot, Support, may_be_nudged, spot
+from .._tables.support import NUDGE_RATIO, Scalar, Spot, Support, is_tied, may_be_nudged, spot
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms, Masses
 from .outline import Outline
@@ -66,7 +66,8 @@ def _onto_zero(outline: Outline, has_left: Array, log_width: Scalar) -> Outline:
 def _loses_a_slope(outline: Outline, width: Scalar) -> Bool[Array, ""]:
     """In a product: for a jump that passes 0 inside a piece, or an atom beside 0."""
     marks, atoms = outline.marks, outline.atoms
-    jumps = outline.inner_breaks() & (marks.order <= 1) & (marks.nudge != 0)
+    is_inner = ~is_tied(marks.at[:, None], outline.chart.at).any(axis=1)
+    jumps = is_inner & marks.are_breaks & (marks.order <= 1) & (marks.nudge != 0)
     is_swift = (atoms.nudge != 0) & (atoms.at != 0) & (jnp.abs(atoms.at) < NEAREST * width)
     return jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width)) | is_swift.any()
 

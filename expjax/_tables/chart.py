@@ -18,7 +18,7 @@ from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import glue
-from .._jax.reductions import maxima
+from .._jax.reductions import at_maximum
 from .._jax.tracing import constant, frozen, is_constant
 from .._math.logspace import LOG_RANGE, LOG_ZERO, clamp, safe_log
 from .support import Spot, Support, finite_part, gap, is_tied, spot
@@ -109,13 +109,14 @@ class Located(NamedTuple):
     moved: Array | None = None
 
 
-def _off_jumps(places: Places, jumps: Spot, u: Array, log_distance: Array) -> Array:
-    """A step in the coordinate that rounding, in it or in x, cannot undo."""
-    nearness, distance = 1 / places.column().minus(jumps), jnp.exp(log_distance)
-    above, below = maxima(nearness, -nearness)
-    step = jnp.minimum(4 * INSIDE * (1 + jnp.abs(u) + jnp.abs(places.x) / distance), LONGEST_STEP)
-    is_beside = jnp.maximum(above, below) * distance * step > 1
-    return jnp.where(is_beside, jnp.where(above >= below, step, -step), 0.0)
+def _off_jumps(places: Places, jumps: Spot, anchor: Array, u: Array, log_distance: Array) -> Array:
+    """A step in the coordinate that rounding cannot undo: neither in it, nor in x, which does not
+    hold a jump that is tied with the `anchor`."""
+    leads, distance = places.column().minus(jumps), jnp.exp(log_distance)[..., None]
+    in_x = jnp.where(is_tied(jumps.at, anchor[..., None]), 0.0, jnp.abs(jumps.at) / distance)
+    steps = jnp.minimum(4 * INSIDE * (1 + jnp.abs(u)[..., None] + in_x), LONGEST_STEP)
+    nearness, step = at_maximum(steps / jnp.abs(leads), jnp.where(leads < 0, -steps, steps))
+    return jnp.where(nearness * distance[..., 0] > 1, step, 0.0)
 
 
 class Chart(NamedTuple):
@@ -266,7 +267,9 @@ class Chart(NamedTuple):
         )
         u = own.offset + own.sign * log_distance
         slack = INSIDE * (1 + jnp.abs(frozen(u)))
-        aside = u if jumps is None else u + _off_jumps(*frozen((places, jumps, u, log_distance)))
+        aside = u
+        if jumps is not None:
+            aside += _off_jumps(*frozen((places, jumps, own.at, u, log_distance)))
         u += frozen(jnp.clip(aside, start + slack, stop - slack) - u)
         return Located(u, -log_distance, inside, jnp.where(moved, index, -1))
 
