@@ -270,6 +270,11 @@ def test_a_derivative_changes_no_value():
             1.0,
             np.log(2) ** 2 - np.log(2) + 0.5,
         ),
+        exhaustive(
+            "(Uniform(1, 2) * Laplace(t, 1)).cdf(0.4)",
+            0.0,
+            -integrate.quad(lambda x: np.exp(-0.4 / x) / 2, 1, 2)[0],
+        ),
         exhaustive("(Laplace(t, 1) ** 2).cdf(1.0)", 0.0, -1 / np.e),
         exhaustive("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).expect(square)", 0.0, 6),
         exhaustive(EMPTY_BIN, 0.0, 5 / 32),
@@ -308,6 +313,7 @@ def test_a_compiled_second_derivative_at_a_tie():
         exhaustive("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1 + 1e-12),
         exhaustive("(Normal(t, 1) * Normal(1, 1)).cdf(1.0)", 1e-9),
         exhaustive(f"abs(t * {TRIANGLE} - 1).cdf(0.4)", 1.0),
+        exhaustive("(abs(Uniform(t, 3)) ** 0.5).pdf(1.0)", 0.0),
         exhaustive("transform(Uniform(-1, t), square).mean()", 1.0),
         exhaustive("posterior(abs(Uniform(-1, t)), lambda x: -x).mean()", 1.0),
     ],
@@ -348,24 +354,41 @@ FAMILIES = [
     "abs(Uniform(-{b}, 2))",
     "Mixture([0.4, 0.6], [Uniform({a}, 3), Uniform(-1, {b})])",
 ]
-OPERATIONS = ["add", "subtract", "multiply", "minimum", "maximum"]
+OPERATIONS = [
+    *(f"{name}({{X}}, {{Y}})" for name in ("add", "subtract", "multiply", "minimum", "maximum")),
+    "Mixture([0.4, 0.6], [{X}, {Y}])",
+]
+CHANGES = ["abs({X})", "({X} + {a})", "order_statistic({X}, 2, 3)", "clip({X}, None, {b})"]
 POINTS = "array([-0.63, 0.41, 1.37, 2.2])"
 
 
-def random_source(rng, size):
-    if size > 1:
-        operands = rng.permutation([random_source(rng, size - 1), random_source(rng, 1)])
-        return f"{rng.choice(OPERATIONS)}({', '.join(operands)})"
-    numbers = {"a": rng.integers(-1, 1), "m": 1, "b": rng.integers(2, 4)}
-    moving = {key: f"({value} + {rng.normal():.2f} * t)" for key, value in numbers.items()}
-    chosen = {key: rng.choice([moving[key], str(value)]) for key, value in numbers.items()}
-    return rng.choice(FAMILIES).format(**chosen)
+def random_source(rng):
+    """Half of these have operands that differ only in how they move."""
+    are_alike = rng.random() < 0.5
+    families, rounds = rng.choice(FAMILIES, 4), rng.integers([-1, 1, 2], [1, 2, 4], (4, 3))
+
+    def filled(form, **operands):
+        row = 0 if are_alike else rng.integers(4)
+        numbers = {
+            key: f"({value} + {rng.normal():.2f} * t)" if rng.random() < 0.7 else value
+            for key, value in zip("amb", rounds[row], strict=True)
+        }
+        return (form or families[row]).format(**numbers, **operands)
+
+    def composed(size):
+        if size == 1:
+            return filled(None)
+        left = rng.integers(1, size)
+        whole = filled(rng.choice(OPERATIONS), X=composed(left), Y=composed(size - left))
+        return filled(rng.choice(CHANGES), X=whole) if rng.random() < 0.3 else whole
+
+    return composed(rng.integers(2, 5))
 
 
 def verdict(seed, order):
     """Right, warned or wrong: whether a derivative lies between the differences on both sides."""
     rng = np.random.default_rng(seed)
-    source = f"{random_source(rng, rng.integers(2, 4))}.cdf({POINTS})"
+    source = f"{random_source(rng)}.cdf({POINTS})"
     lower, step, slack = model(source), 1e-7, 2e-5
     if order == 2:
         lower, step, slack = slope_of(lower), 1e-5, 5e-4

@@ -38,9 +38,6 @@ from .zero import Departure, off_zero
 _TINY_LOG = -40.0
 # A point within this share of an anchor's image is taken back from there.
 _NEAR = np.log(0.5)
-# The derivative in an edge under a logarithm has eight digits at 1e-14 of a law's size from 0, and
-# two at 1e-20. Nearer than this it is flagged.
-BESIDE_ZERO = 1e-15
 # That of the nudge of an exponent.
 _EXPONENT_SHARE = 0.5671
 
@@ -342,24 +339,11 @@ def power(exponent: Array) -> Power:
     return Power(exponent, below, nudged(exponent, exponent, _EXPONENT_SHARE).nudge)
 
 
-@glue()
-def _races(function: Map, sketch: Sketch) -> Bool[Array, ""]:
-    """Whether a root or a logarithm moves an anchor beside 0 so fast that rounding swamps all
-    derivatives."""
-    marks, exponent = sketch.marks, getattr(function, "exponent", 0.0)
-    is_beside = (marks.at > 0) & (marks.at < BESIDE_ZERO * jnp.exp(sketch.log_size))
-    is_anchor = marks.is_singular | (marks.order <= 1) | (np.arange(marks.room) < 2)
-    return (exponent >= 0) & (exponent < 1) & jnp.any(is_beside & is_anchor)
-
-
 def image_of(function: Map, whole: Whole, depth: Scalar) -> Image:
     outline, before, departure = whole.outline, sketch_of(whole), Departure()
     if not isinstance(function, Exponential):
-        [(outline, before)], departure = off_zero(Operand(outline, before))
-        races = if_moving(
-            before.marks, lambda: _races(*frozen((function, before))), constant(False, bool)
-        )
-        departure = departure._replace(is_lost=departure.is_lost | on_host(races))
+        exponent = frozen(getattr(function, "exponent", constant(0.0)))
+        [(outline, before)], departure = off_zero(Operand(outline, before), exponent=exponent)
     sketch, tails = _sketch(function, before, outline)
     layout = lay_out(sketch, depth, outline.marks.room).crowded_if(departure.is_lost)
     atoms = NO_ATOMS if outline.atoms.are_absent() else _atoms(function, outline.atoms)

@@ -28,8 +28,13 @@ from .ties import NEAREST, NEAREST_TIED, SAFETY, Widening, for_derivative, log_l
 # A second derivative has under five digits if two pieces meet within this share of a width from 0,
 # since those of both must cancel.
 MEETING_NEAR_ZERO = 1e-6
+# So in a product, a kink on 0 at which they meet is moved this far.
+MEETING_ASIDE = 2 * MEETING_NEAR_ZERO
 # The same for an atom, which shrinks the other factor with all its mass.
 ATOM_NEAR_ZERO = 3e-5
+# The derivative in an edge under a logarithm has eight digits at 1e-14 of a law's size from 0, and
+# two at 1e-20. Nearer than this it is flagged.
+BESIDE_ZERO = 1e-15
 # The square of a larger number would leave float64.
 LARGEST_ROOT = 1e150
 # A point of the result within this share of its width from 0 is taken for a nudge.
@@ -72,17 +77,32 @@ def _loses_a_slope(outline: Outline, width: Scalar) -> Bool[Array, ""]:
     return jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width)) | is_swift.any()
 
 
-def _loses_a_bend(outline: Outline, at: Array, nudge: Array) -> Bool[Array, ""]:
+def _loses_a_bend(outline: Outline, at: Array, nudge: Array, meets: Array) -> Bool[Array, ""]:
     """Whether one of all its points, in widths, is too near 0 without being on it."""
-    meets = jnp.pad(outline.chart.margin != 0, (0, at.size - outline.chart.at.size))
     reach = jnp.where(meets, MEETING_NEAR_ZERO, jnp.where(nudge != 0, NEAREST, 0.0))
     is_atom = np.arange(at.size) >= at.size - outline.atoms.room
     reach = jnp.where(is_atom & (nudge != 0), ATOM_NEAR_ZERO, reach)
     return jnp.any((at != 0) & (jnp.abs(at) < reach))
 
 
+def _races(sketch: Sketch, factor: Scalar, exponent: Scalar, order: int) -> Bool[Array, ""]:
+    """Whether a root, or a logarithm for the exponent 0, moves an anchor beside 0 so fast that
+    rounding swamps all derivatives."""
+    marks = sketch.marks
+    is_anchor = marks.is_singular | (marks.order <= 1) | (np.arange(marks.room) < 2)
+    at = marks.spots.off_zero(factor).at
+    log_share = safe_log(jnp.abs(at)) - sketch.log_size
+    is_fast = log_share < np.log(BESIDE_ZERO)
+    if order == 2:
+        is_fast |= log_loss(exponent * log_share, log_share, order) > 0
+    is_root = (exponent >= 0) & (exponent < 1)
+    return is_root & jnp.any(is_anchor & is_fast & (at > 0) & (marks.nudge != 0))
+
+
 @glue("order")
-def _for_zero(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -> Widening:
+def _for_zero(
+    factor: Operand, all_factors: Sequence[Sketch], exponent: Scalar | None, *, order: int
+) -> Widening:
     outline, width = factor.outline, jnp.exp(factor.sketch.log_width)
     at, nudge = (concatenate(own) / width for own in zip(*outline.spots(), strict=True))
     on_zero = jnp.where(at == 0, nudge, 0.0)
@@ -95,14 +115,18 @@ def _for_zero(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -> 
         return jnp.where(matters, log_loss(power * log_share, log_share, order), -np.inf)
 
     has_tie = loss(log_share) > -np.log(SAFETY) if order == 1 else on_zero.any()
-    widening = widening_if(has_tie & factor.sketch.is_pliable, on_zero, order)
-    is_lost = loss(log_share + jnp.log(widening.factor)) > 0
-    if len(all_factors) > 1:
-        is_lost |= _loses_a_slope(outline, width)
+    wider, is_wide, _ = widening_if(has_tie & factor.sketch.is_pliable, on_zero, order)
+    is_lost = loss(log_share + jnp.log(wider)) > 0
     if order == 2:
-        is_tiny = (on_zero != 0) & (jnp.abs(on_zero) * widening.factor < NEAREST_TIED)
-        is_lost |= _loses_a_bend(outline, at, nudge) | is_tiny.any()
-    return widening._replace(is_lost=is_lost)
+        meets = jnp.pad(outline.chart.margin != 0, (0, at.size - outline.chart.at.size))
+        kink = jnp.max(jnp.abs(on_zero), where=meets & (exponent is None), initial=0.0)
+        is_tiny = (on_zero != 0) & (jnp.abs(on_zero) * wider < NEAREST_TIED)
+        is_lost |= is_tiny.any() | (kink > 0) & (wider == 1)
+        is_lost |= _loses_a_bend(outline, at, nudge, meets)
+        wider = jnp.where((kink > 0) & (wider > 1), MEETING_ASIDE / kink, wider)
+    if exponent is None:
+        return Widening(wider, is_wide, is_lost | _loses_a_slope(outline, width))
+    return Widening(wider, is_wide, is_lost | _races(factor.sketch, wider, exponent, order))
 
 
 @glue(shared=True)
@@ -115,13 +139,16 @@ def _moved(factor: Operand, widening: Scalar) -> tuple[Operand, Bool[Array, ""]]
     return Operand(outline, sketch), has_left
 
 
-def off_zero(*factors: Operand) -> tuple[list[Operand], Departure]:
-    """With their nudged points on 0 moved beside it, where they have a logarithm."""
+def off_zero(*factors: Operand, exponent: Scalar | None = None) -> tuple[list[Operand], Departure]:
+    """With their nudged points on 0 moved beside it, where they have a logarithm.
+
+    They are those of a product, or else the one base of a power with this `exponent`.
+    """
     moved, departure = list(factors), Departure()
     sketches = frozen([own.sketch for own in factors])
     for place, own in enumerate(factors):
         old = own.outline
-        find = partial(_for_zero, frozen(own), sketches)
+        find = partial(_for_zero, frozen(own), sketches, exponent)
         widening = for_derivative([part.at for part in old.spots()], find)
         departure = departure._replace(is_lost=departure.is_lost | on_host(widening.is_lost))
         if not may_be_nudged(*old.spots()):
