@@ -21,6 +21,10 @@ import expjax as ej
             "(Mixture([0.5, 0.5], [Exponential(1), Normal(1, 0.5)]) * Uniform(1, 2)).pdf(1e-14)",
             np.log(2) * (1 + stats.norm.pdf(0, 1, 0.5)) / 2,
         ),
+        (
+            "approximate(1 / Laplace(1e-9, 1)).sf(2.0)",
+            np.diff(stats.laplace.cdf([0, 0.5], 1e-9))[0],
+        ),
         ("abs(Histogram([-1, 0, 1, 2], [1, 2, 4])).pdf(0.0)", 3 / 7),
         (
             "Mixture([0.2, 0.8], [Normal(-1, 0.5), Laplace(2, 1)]).laplace(0.1)",

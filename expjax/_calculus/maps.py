@@ -29,7 +29,7 @@ from .._tables.table import OUTWARD, SPARE_DEPTH, Table, level_at
 from .atoms import NO_ATOMS, Atoms, gathered
 from .law import Law, outline_of, raised, tabulated
 from .layout import Layout, lay_out
-from .marks import SMOOTH, Marks, marks_at, together
+from .marks import NO_MARKS, SMOOTH, Marks, marks_at, together
 from .outline import ABOVE, AT_ZERO, BELOW, INDEX_DECIMALS, Outline, TailKinds, same_index
 from .sketch import Operand, Sketch, Whole, hull, log_density_at, overlap, sketch_of
 from .zero import Departure, off_zero
@@ -236,9 +236,7 @@ class Logarithm(NamedTuple):
         return _either(is_near, near, _from_zero(z.x)), z.x
 
     def extra_marks(self, sketch: Sketch, tails: TailKinds) -> Marks:
-        # A law that is wide in x has its bulk nearer than the slope there says.
-        width = jnp.minimum(sketch.log_width - sketch.log_size, 0.0)
-        return marks_at(spot(sketch.log_size), SMOOTH, width).only(width > -1)
+        return NO_MARKS
 
     def tails(self, outline: Outline) -> TailKinds:
         # A power of X is an exponential tail of log X, and a lognormal tail a normal one.
@@ -287,15 +285,12 @@ def _sketch(function: Map, sketch: Sketch, outline: Outline) -> tuple[Sketch, Ta
         frozen(jnp.where((sketch.centre < 0) & is_used[-1], own[-1, -1], own[0, -1]))
         for own in (images.at, log_slopes)
     )
-    marks = together([marks, function.extra_marks(sketch, outline.tails)])
-    image = Sketch(
-        hull(ends, is_used[:, None]),
-        marks,
-        landmarks.ravel(),
-        finite_part(centre),
-        sketch.log_width + log_slope,
-        sketch.is_pliable,
-    )
+    # Where the map is singular within the bulk, the image of its peak misses that of its mass.
+    centre, log_width = finite_part(centre), sketch.log_width + log_slope
+    bulk = marks_at(spot(centre), SMOOTH, log_width)
+    marks = together([marks, bulk, function.extra_marks(sketch, outline.tails)])
+    ends = hull(ends, is_used[:, None])
+    image = Sketch(ends, marks, landmarks.ravel(), centre, log_width, sketch.is_pliable)
     return image, frozen(function.tails(outline))
 
 
