@@ -134,11 +134,11 @@ class Power(NamedTuple):
         images, (sign, log_z) = self._of_size(anchors)[0], z.log_size()
         usable, exists = _is_ordinary(images.at), (sign > 0) & (log_z > LOG_ZERO / 2)
         images = Spot(jnp.where(usable, images.at, 1.0), images.nudge)
-        anchor, way, log_share, is_near = _nearest(z, anchors, images, usable, jnp.log(images.at))
+        anchor, way, log_share, is_near = _nearest(z, anchors, images, usable, jnp.log(images.x))
         log_ratio = _bent(jnp.log1p, way, log_share) - jnp.log(jnp.abs(p))
         is_near &= log_ratio < 0
         way, log_z = way * jnp.sign(frozen(p)), jnp.where(exists, log_z, 0.0)
-        log_step = _bent(expm1, way, jnp.where(is_near, log_ratio, -1.0)) + safe_log(anchor.at)
+        log_step = _bent(expm1, way, jnp.where(is_near, log_ratio, -1.0)) + safe_log(anchor.x)
         x = _either(is_near, Places(*anchor, jnp.zeros(()), way, log_step), _from_zero(log_z / p))
         log_slope = log_z * (1 / p - 1) - jnp.log(jnp.abs(p))
         return x.times(side), jnp.where(exists & (self._sign(side) != 0), log_slope, LOG_ZERO)
@@ -188,7 +188,7 @@ class Exponential(NamedTuple):
         images, log_z = self.image(anchors, side)[0], z.log_size()[1]
         usable = _is_ordinary(images.at)
         images = Spot(jnp.where(usable, images.at, 1.0), images.nudge)
-        anchor, way, log_share, is_near = _nearest(z, anchors, images, usable, anchors.at)
+        anchor, way, log_share, is_near = _nearest(z, anchors, images, usable, anchors.x)
         near = Places(*anchor, jnp.zeros(()), way, _bent(jnp.log1p, way, log_share))
         return _either(is_near, near, Places.on(spot(log_z))), -log_z
 
@@ -230,9 +230,7 @@ class Logarithm(NamedTuple):
         anchor, way, log_step, is_near = _nearest(
             z, anchors, images, usable, jnp.zeros(usable.size)
         )
-        near = Places(
-            *anchor, jnp.zeros(()), way, _bent(expm1, way, log_step) + safe_log(anchor.at)
-        )
+        near = Places(*anchor, jnp.zeros(()), way, _bent(expm1, way, log_step) + safe_log(anchor.x))
         return _either(is_near, near, _from_zero(z.x)), z.x
 
     def extra_marks(self, sketch: Sketch, tails: TailKinds) -> Marks:

@@ -55,6 +55,10 @@ class Spot(NamedTuple):
     at: Array
     nudge: Array
 
+    @property
+    def x(self) -> Array:
+        return self.at + self.nudge
+
     def off_zero(self, widening: ArrayLike) -> "Spot":
         """At 0 a nudge fits into the number itself, where powers and products need it."""
         moves = self.at == 0
