@@ -279,6 +279,13 @@ def test_a_derivative_changes_no_value():
         exhaustive("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).expect(square)", 0.0, 6),
         exhaustive(EMPTY_BIN, 0.0, 5 / 32),
         exhaustive(MODE_ON_END, 0.0, 1 / 3),
+        # Families at round parameters. The first cdf is (1 + t / 2) / 2**t.
+        ("Beta(t, 2).cdf(0.5)", 2.0, np.log(2) * (np.log(2) / 2 - 1 / 4)),
+        slow(
+            "NoncentralChiSquared(3, t).cdf(2.0)",
+            0.0,
+            stats.chi2.cdf(2, [3, 5, 7]) @ np.array([1, -2, 1]) / 4,
+        ),
         # Operands with further jumps or kinks inside.
         slow(f"({TWO_BINS} + Uniform(0, 1)).expect(lambda x: x**3)", 1.0, 3.25),
         exhaustive("minimum(Uniform(1, 3), Triangular(0, t, 2)).cdf(1.5)", 1.0, -3 / 16),

@@ -13,7 +13,7 @@ from .._calculus.moments import Moments
 from .._calculus.outline import ABOVE, AT_ZERO, BELOW, TailKinds, tail_kinds
 from .._expsums.terms import Terms, no_terms
 from .._jax.tracing import constant
-from .._math.logspace import larger, log_rising, smaller, stirling_remainder, tame_expm1
+from .._math.logspace import log_rising, stirling_remainder, tame_expm1
 from .._tables.formulas import LocationScale
 from .._tables.support import Scalar
 from .family import Family
@@ -87,7 +87,8 @@ class GammaRatio(Family):
 
     def _formula(self) -> Partial:
         a, b, power, centre = self._form()
-        small, large = smaller(a, b), larger(a, b)
+        # Equal shapes too must each keep their own derivatives.
+        small, large = (jnp.where(jnp.less(a, b), *pair) for pair in ((a, b), (b, a)))
         normaliser = jnp.log(power) + log_rising(large, small) - gammaln(small)
         return _gamma_ratio.member(centre, power, normaliser, a, b)
 

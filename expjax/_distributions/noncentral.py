@@ -4,14 +4,16 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from .._calculus.gamma_sums import GammaTerms
 from .._calculus.outline import TailKinds, tail_kinds
 from .._checks import NON_NEGATIVE, Domain
-from .._jax.tracing import constant
+from .._jax.control import if_moving
+from .._jax.tracing import constant, where_constant
 from .._math.logspace import soft_cap
-from .._tables.support import Scalar
+from .._tables.support import Scalar, tiny_share
 from .family import Family, Parameter
 from .forms import MAX_EXPONENT, log_poisson_gamma
 
@@ -44,8 +46,11 @@ class NoncentralChiSquared(Family):
     noncentrality: Parameter
     _domains: ClassVar[dict[str, Domain]] = {"noncentrality": NON_NEGATIVE}
 
-    def _log_density(self, w: Array) -> Array:
-        return _log_noncentral(self.df, self.noncentrality, w)
+    def _formula(self) -> Partial:
+        """A second derivative would cancel so near 0, and is taken a little further out."""
+        own = self.noncentrality
+        least = if_moving(own, lambda: tiny_share(own, first=0.0), 0.0)
+        return Partial(_log_noncentral, self.df, own + where_constant(own < least, least, 0.0))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
         return _noncentral_bulk(self.df, self.noncentrality)
