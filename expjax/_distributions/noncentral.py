@@ -49,7 +49,7 @@ class NoncentralChiSquared(Family):
     def _formula(self) -> Partial:
         """A second derivative would cancel so near 0, and is taken a little further out."""
         own = self.noncentrality
-        least = if_moving(own, lambda: tiny_share(own, first=0.0), 0.0)
+        least = if_moving(own, lambda: tiny_share(own, first=0.0), constant(0.0))
         return Partial(_log_noncentral, self.df, own + where_constant(own < least, least, 0.0))
 
     def _bulk(self) -> tuple[Scalar, Scalar]:
