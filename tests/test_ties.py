@@ -280,7 +280,7 @@ def test_a_derivative_changes_no_value():
         exhaustive(EMPTY_BIN, 0.0, 5 / 32),
         exhaustive(MODE_ON_END, 0.0, 1 / 3),
         # Families at round parameters. The first cdf is (1 + t / 2) / 2**t.
-        ("Beta(t, 2).cdf(0.5)", 2.0, np.log(2) * (np.log(2) / 2 - 1 / 4)),
+        slow("Beta(t, 2).cdf(0.5)", 2.0, np.log(2) * (np.log(2) / 2 - 1 / 4)),
         slow(
             "NoncentralChiSquared(3, t).cdf(2.0)",
             0.0,

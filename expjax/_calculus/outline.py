@@ -19,7 +19,7 @@ from .._tables.chart import HALF_LINE, ON_START, PIECES, Chart, Located, Places
 from .._tables.support import (
     FULL,
     LINE,
-    WIDE_SHARE,
+    NEAREST,
     Spot,
     Support,
     factor_beside,
@@ -140,7 +140,7 @@ class Outline(NamedTuple):
     def is_pliable(self, width: Array) -> Bool[Array, ""]:
         """Whether no pin lies so near an anchor that wider nudges would change all between them."""
         gaps = self.gaps_to_anchors()
-        return ~jnp.any((gaps > 0) & (gaps < WIDE_SHARE * width))
+        return ~jnp.any((gaps > 0) & (gaps < NEAREST * width))
 
     def jumps(self) -> Spot | None:
         """The jumps inside pieces, for `Chart.locate`; or None if there provably are

@@ -29,6 +29,7 @@ from .._jax.tracing import constant, frozen, is_constant, on_host, where_constan
 from .._math.logspace import LOG_RANGE, safe_log
 from .._tables.chart import Chart
 from .._tables.support import (
+    NEAREST,
     TINY_SHARE,
     WIDE_SHARE,
     Scalar,
@@ -52,10 +53,9 @@ KEPT, MOST_LOSS, SAFETY = 1e-14, {1: 1e-6, 2: 1e-4}, 100.0
 SINGULAR_POINTS = 16
 # All these are shares of a width. A nudge above the first comes from a far wider law, and one above
 # the second has been widened.
-WIDEST_NUDGE, WIDE_NUDGE = 1e-5 / WIDENINGS[2], 1e-14
-# Points that are this near leave a second derivative under five digits: those that a nudge keeps
-# apart, and those that differ by themselves.
-NEAREST_TIED, NEAREST = WIDE_SHARE / 100, WIDE_SHARE
+WIDEST_NUDGE, WIDE_NUDGE = 3e-5 / WIDENINGS[2], 1e-14
+# Wide nudges that differ by less than this have all but cancelled.
+NEAREST_TIED = WIDE_SHARE / 100
 LOST = (
     "Edges or kinks coincide here, or nearly so, in a way that may leave a second derivative "
     "no digits. Take it with a parameter moved by about 1e-5 of the law's width. First derivatives "
@@ -162,7 +162,7 @@ def _for_ties(sketch: Sketch) -> Widening:
     at, nudge = map(append, marks.spots, sketch.ends)
     widths = jnp.exp(jnp.minimum(append(marks.log_scale, np.full(2, np.inf)), sketch.log_width))
     counts = append(marks.are_breaks, jnp.isfinite(sketch.ends.at))
-    counts &= jnp.abs(at - jnp.clip(at, low, high)) <= NEAREST * widths
+    counts &= jnp.abs(at - jnp.clip(at, low, high)) <= WIDE_SHARE * widths
     order = jnp.lexsort((nudge, jnp.where(counts, at, np.inf)))
     at, nudge, widths, counts = (field[order] for field in (at, nudge, widths, counts))
     # Neighbours of which one at least moves. Where wide and tiny nudges were added, only their last
@@ -173,7 +173,7 @@ def _for_ties(sketch: Sketch) -> Widening:
     widening = widening_if(has_tie & sketch.is_pliable, jnp.where(counts, nudge / widths, 0.0), 2)
     shares = jnp.abs(lead + widening.factor * nudge_lead) / jnp.minimum(widths[1:], widths[:-1])
     # What lies between two points of one operand is stretched as their nudges change.
-    nearest = jnp.where(widening.is_wide, NEAREST / MOST_LOSS[2], NEAREST)
+    nearest = jnp.where(widening.is_wide, WIDE_SHARE / MOST_LOSS[2], NEAREST)
     is_near = moves & (shares > 0) & (shares < jnp.where(lead == 0, NEAREST_TIED, nearest))
     cancels = _beside_singular_points(sketch, 2)(widening.factor) > 0
     return widening._replace(is_lost=is_near.any() | cancels)

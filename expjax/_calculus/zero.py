@@ -18,12 +18,21 @@ from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math import legendre
 from .._math.logspace import LOG_ZERO, clamp, safe_log
 from .._tables.chart import Chart
-from .._tables.support import NUDGE_RATIO, Scalar, Spot, Support, is_tied, may_be_nudged, spot
+from .._tables.support import (
+    NEAREST,
+    NUDGE_RATIO,
+    Scalar,
+    Spot,
+    Support,
+    is_tied,
+    may_be_nudged,
+    spot,
+)
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms, Masses
 from .outline import Outline
 from .sketch import Operand, Sketch
-from .ties import NEAREST, NEAREST_TIED, SAFETY, Widening, for_derivative, log_loss, widening_if
+from .ties import NEAREST_TIED, SAFETY, Widening, for_derivative, log_loss, widening_if
 
 # A second derivative has under five digits if two pieces meet within this share of a width from 0,
 # since those of both must cancel.

@@ -26,9 +26,11 @@ ROUNDING = 1e-15
 # A nudge is about this share of a law's width: under the promised tails, yet 19 powers of e above
 # the start of the continuation, so that a table holds the mass between two nudged points.
 TINY_SHARE = 1e-22
-# A second derivative loses about 1e-14 over the share to rounding, and the share itself to being
-# taken beside the tie. This keeps both well under the promise.
-WIDE_SHARE = 1e-8
+# A second derivative loses up to 1e-12 over the share to rounding, and the share itself to being
+# taken beside the tie. This keeps both under the promise.
+WIDE_SHARE = 1e-7
+# Break points that are nearer than this share, but not tied, leave it under five digits.
+NEAREST = 1e-8
 # Nudges that agree this well come from one parameter, so their points never part.
 SAME_NUDGE = 1e-11
 # No small sums of its powers or multiples are equal, nor equal to 1.
