@@ -29,6 +29,7 @@ from .layout import lay_out, plain_layout
 from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
+from .renudging import renudged
 from .sketch import Operand, Sketch, hull
 from .ties import evened
 from .zero import (
@@ -369,5 +370,5 @@ def combine(
 
 def apart(law: Law, other: Law) -> Law:
     """As an operand beside a different variable."""
-    outline = law.outline.renudged([other.outline])
+    outline = renudged(law.outline, [other.outline])
     return law if outline is law.outline else law.seen_as(outline)

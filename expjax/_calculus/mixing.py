@@ -26,6 +26,7 @@ from .atoms import NO_ATOMS, Atoms, gathered, room_for_all
 from .law import Law, finished, in_coordinate, outline_of
 from .layout import Layout, lay_out, plain_layout
 from .outline import Outline, TailKinds, room_for_marks
+from .renudging import renudged
 from .sketch import Operand, Sketch, Whole, log_density_at, mixed, sketch_of
 from .ties import evened
 
@@ -155,14 +156,11 @@ def blend(
 ) -> Blend:
     """`shares` are the `weights`, but never 0 under a derivative. `places` number the
     components."""
-    outlines = [whole.outline for whole in wholes]
-    wholes = [
-        whole._replace(outline=whole.outline.renudged(outlines, place[:, None]))
-        for whole, place in zip(wholes, places, strict=True)
-    ]
-    outlines, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS
+    given, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS
+    outlines = [renudged(own, given, k[:, None]) for own, k in zip(given, places, strict=True)]
     if not is_plain:
-        operands = evened(*map(Operand, outlines, map(_sketches, wholes)))
+        apart = (w._replace(outline=own) for w, own in zip(wholes, outlines, strict=True))
+        operands = evened(*map(Operand, outlines, map(_sketches, apart)))
         outlines, sketches = map(list, zip(*operands, strict=True))
     own = [outline.atoms for outline in outlines]
     room = 1 if is_plain else room_for_all(own)

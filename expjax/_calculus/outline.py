@@ -8,24 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._jax.batching import over_axes
-from .._jax.control import if_any
-from .._jax.derivatives import has_tangent
-from .._jax.joining import append, concatenate, stack
+from .._jax.joining import append, stack
 from .._jax.kernels import glue
-from .._jax.reductions import maxima
-from .._jax.tracing import constant, frozen, is_constant, known_true, least, on_host, where_constant
-from .._tables.chart import HALF_LINE, ON_START, PIECES, Chart, Located, Places
+from .._jax.tracing import constant, frozen, is_constant, least, on_host, where_constant
+from .._tables.chart import HALF_LINE, ON_START, Chart, Located, Places
 from .._tables.support import (
     FULL,
     LINE,
     NEAREST,
     Spot,
     Support,
-    factor_beside,
     gap,
-    is_tied,
-    may_be_nudged,
     nudged,
     outermost,
     pair,
@@ -41,8 +34,6 @@ LOG_FACTOR = 2e-13
 # An index that is measured is rounded, so that a moment on the edge of existing counts as infinite.
 INDEX_DECIMALS = 6
 
-# A smaller change of a coordinate is lost in its rounding.
-LEAST_DRIFT = 1e-17
 # The nudges of a lower and an upper end.
 _END_SHARES = 1.0, 0.5772
 
@@ -129,7 +120,7 @@ class Outline(NamedTuple):
 
         None if there provably are none, unless they are `always` wanted, to share a program.
         """
-        return None if not always and self.marks.are_absent() else _pins(self.chart, self.marks)
+        return None if not always and self.marks.are_absent() else pins_of(self.chart, self.marks)
 
     def gaps_to_anchors(self) -> Float[Array, " marks"]:
         """0 for all but the break points that only an edge of the table holds."""
@@ -152,17 +143,6 @@ class Outline(NamedTuple):
         found = self.chart.locate(places, self.jumps())
         return found if self.warp is None else self.warp.back(found)
 
-    def warped_from(self, old: "Outline", is_needed: Array) -> "Outline":
-        """For the density of `old`, whose break points had other nudges."""
-        if is_constant([is_needed], [False]) or not self.marks.room:
-            return self
-        batch = self.marks.at.shape[:-1]
-        warp = old.warp or Warp.level((*batch, self.marks.room + PIECES))
-        if not self.marks.are_absent():
-            parts = frozen((old.chart, old.marks, self.chart, self.marks, warp))
-            warp = if_any(is_needed, lambda: over_axes(_warp, batch, *parts), warp)
-        return self._replace(warp=warp)
-
     def with_spots(self, spots: Iterable[Spot]) -> "Outline":
         """New places for the chart, the marks and the atoms."""
         parts = zip((self.chart, self.marks, self.atoms), spots, strict=True)
@@ -174,20 +154,6 @@ class Outline(NamedTuple):
 
     def nudges(self) -> list[Array]:
         return [frozen(own.nudge) for own in self.spots()]
-
-    def renudged(self, others: Iterable["Outline"], place: ArrayLike = 0.0) -> "Outline":
-        """For one of several operands, whose nudges must differ from those of the others."""
-        if not may_be_nudged(*self.spots()):
-            return self
-        factor = factor_beside([own for other in others for own in other.nudges()], place)
-        nudges = _other_nudges(*frozen((self, factor)))
-        new = self.with_spots(map(Spot, (own.at for own in self.spots()), nudges))
-        if self.marks.are_absent():
-            return new
-        moves = has_tangent(concatenate([self.chart.at, self.marks.at], axis=-1))
-        warped = new.warped_from(self, on_host(moves))
-        drifts = on_host(warped.warp.drifts if warped.warp else 0.0)
-        return new if known_true(abs(drifts) < LEAST_DRIFT) else warped
 
     def affine(self, scale: Spot, shift: Spot | None) -> "Outline":
         """The tail at 0 is left as it is, which is right only without a shift."""
@@ -210,42 +176,16 @@ class Outline(NamedTuple):
 
 
 @glue()
-def _other_nudges(outline: Outline, factor: Array) -> list[Array]:
-    """Tied break points move as one, since the table holds the mass between them. An atom goes with
-    a break point that it is on. A fixed one at 0 keeps its group there, for the sake of signs."""
-    parts, marks = outline.spots(), outline.marks
-    at, nudge = (concatenate(fields, axis=-1) for fields in zip(*parts, strict=True))
-    kinds = jnp.ones(parts[0].at.shape, bool), marks.present, jnp.zeros(parts[2].at.shape, bool)
-    is_break, others = concatenate(kinds, axis=-1), nudge[..., None, :]
-    tied = is_tied(at[..., None], at[..., None, :]) & is_break[..., None, :]
-    seen = others, -others, 1.0 * (others == 0), 1.0 * (others == nudge[..., None])
-    high, low, has_fixed, has_same = maxima(*(jnp.where(tied, own, 0.0) for own in seen))
-    of_group = jnp.where((at == 0) & (has_fixed > 0), 0.0, jnp.where(high >= low, high, -low))
-    nudge += (factor - 1) * jnp.where(is_break | (has_same > 0) & (nudge != 0), of_group, nudge)
-    return jnp.split(nudge, np.cumsum([own.at.shape[-1] for own in parts[:2]]), axis=-1)
-
-
-@glue()
 def _jumps(outline: Outline) -> Spot:
     is_jump = (outline.gaps_to_anchors() > 0) & (outline.marks.order <= 1)
     return Spot(jnp.where(is_jump, outline.marks.at, np.inf), outline.marks.nudge)
 
 
 @glue(shared=True)
-def _pins(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
+def pins_of(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
     found = chart.locate(Places.on(marks.spots))
     on_start = jnp.any(jnp.abs(frozen(found.u)[:, None] - chart.start) < ON_START, axis=1)
     return jnp.where(marks.are_breaks & found.inside & ~on_start, found.u, jnp.inf)
-
-
-@glue(shared=True)
-def _warp(old: Chart, old_marks: Marks, new: Chart, marks: Marks, so_far: Warp) -> Warp:
-    """The pins drift, and the starts of the pieces stay."""
-    before, after = _pins(old, old_marks), _pins(new, marks)
-    is_knot = jnp.isfinite(before) & jnp.isfinite(after)
-    knots = append(jnp.where(is_knot, after, np.inf), new.start)
-    drifts = append(jnp.where(is_knot, after - before, 0.0), np.zeros(PIECES))
-    return Warp(knots, so_far.drifts + drifts)
 
 
 @glue(shared=True)

@@ -40,6 +40,7 @@ from .._tables.support import (
     nudged,
 )
 from .outline import Outline
+from .renudging import warped
 from .sketch import Operand, Sketch
 
 T = TypeVar("T")
@@ -79,7 +80,7 @@ class Widening(NamedTuple):
 
         def widen(path: tuple, node: Any) -> Any:
             if isinstance(node, Outline):
-                return Outline._make(map(self.of, node)).warped_from(node, self.is_wide)
+                return warped(Outline._make(map(self.of, node)), node, self.is_wide)
             if isinstance(node, Chart):
                 return _widened_chart(node, self)
             return node * self.factor if path and path[-1] == _NUDGE else node

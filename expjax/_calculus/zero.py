@@ -31,6 +31,7 @@ from .._tables.support import (
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms, Masses
 from .outline import Outline
+from .renudging import warped
 from .sketch import Operand, Sketch
 from .ties import NEAREST_TIED, SAFETY, Widening, for_derivative, log_loss, widening_if
 
@@ -167,8 +168,8 @@ def off_zero(*factors: Operand, exponent: Scalar | None = None) -> tuple[list[Op
             chart=widening._replace(factor=constant(1.0)).of(new.chart),
             marks=old.marks if old.marks.are_absent() else new.marks,
             atoms=old.atoms if old.atoms.are_absent() else new.atoms,
-        ).warped_from(old, widening.is_wide)
-        moved[place] = Operand(outline, sketch)
+        )
+        moved[place] = Operand(warped(outline, old, widening.is_wide), sketch)
         departure = departure._replace(has_left=departure.has_left | on_host(has_left))
     return moved, departure
 
