@@ -151,6 +151,12 @@ def exhaustive(*case):
             1.0,
             5 / 8,
         ),
+        exhaustive(
+            "transform(Mixture([0.5, 0.5], [Uniform(0, 2), Uniform(0, t)]),"
+            " lambda v: jnp.minimum(v, 1)).mean()",
+            2.0,
+            1 / 16,
+        ),
         exhaustive(f"given({TWO_BLOCKS}, lambda v: Normal(v, 1)).mean()", 1.0, 1 / 4),
         exhaustive("given(Uniform(t, 1) ** 2, lambda v: Normal(v, 1)).mean()", 0.0, 1 / 3),
     ],

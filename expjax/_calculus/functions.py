@@ -164,7 +164,8 @@ def _tracks(
         samples = Samples(*(graphs.resampled(own, motion) for own in samples))
         segments = graphs.moved_segments(segments, motion)
     graph = jax.tree.map(lambda field: field[:, None], _graph(segments, samples, ~turns)[0])
-    stage = stage._replace(segments=segments, log_masses=stage.x.log_masses(segments)[0])
+    log_masses = stage.x.log_masses(segments, stage.nudges)[0]
+    stage = stage._replace(segments=segments, log_masses=log_masses)
     return stage, Tracks(graph, used, nudge)
 
 

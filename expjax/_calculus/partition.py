@@ -128,9 +128,11 @@ class Variable(NamedTuple):
     breaks: Marks
     loses_motion: Bool[Array, ""]
 
-    def log_masses(self, segments: Segments) -> tuple[Array, Array]:
-        """That of each segment, and that of the thinner tail which includes it."""
-        places = Places.on(spot(append(*segments)))
+    def log_masses(self, segments: Segments, nudges: Array | None = None) -> tuple[Array, Array]:
+        """That of each segment, and that of the thinner tail which includes it. A derivative needs
+        the `nudges` of both ends."""
+        ends = spot(append(*segments))
+        places = Places.on(ends if nudges is None else ends._replace(nudge=nudges.T.ravel()))
         below, above = (side.reshape(2, -1) for side in log_sides(self.outline, self.table, places))
         own = jnp.where(below[1] < above[0], log_difference(*below[::-1]), log_difference(*above))
         tail, (left, right) = jnp.minimum(below[1], above[0]), segments
