@@ -151,6 +151,11 @@ def test_a_derivative_that_slides_a_level_point(source, exact):
     assert_allclose(slope, exact, rtol=1e-7)
 
 
+def test_a_turning_point_beside_an_end_bounds_the_range():
+    Z = ej.transform(ej.Uniform(-1, 3), lambda x: (x + 1 - 3e-8) ** 2)
+    assert_allclose(Z.mean(), 4 / 3 + (2 - 3e-8) ** 2, rtol=1e-10)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("apply", [lambda X: ej.transform(X, jnp.sqrt), ej.log, np.sqrt])
 def test_an_edge_that_leaves_a_singular_point_says_so(apply):

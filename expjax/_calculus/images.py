@@ -124,14 +124,14 @@ def _limits(probed: Float[Array, "... 2"]) -> Array:
 def range_of(stage: Stage, tracks: Tracks, probed: Array) -> tuple[Spot, Scalar]:
     """That of the tracks, and the log of the mass that lies beyond what they show.
 
-    A track that is at its furthest where the segments give out goes on: to a limit that the
-    `probed` values show, or else to infinity.
+    A track that is at its furthest where the segments give out goes on, unless it turns there: to a
+    limit that the `probed` values show, or else to infinity.
     """
     values, present = tracks.graph.values, tracks.present[..., None] & np.ones(2, bool)
     ends = hull(tracks.ends(stage), present)
     edges, (low, high) = frozen((stack(stage.segments, axis=1), stage.x.sketch.ends.at))
     is_open = ~beside(stage.used, False) & (edges != low) & (edges != high)
-    is_open = is_open[:, None] & tracks.moves[..., None]
+    is_open = is_open[:, None] & tracks.moves[..., None] & (tracks.graph.powers != 2)
     at_end = is_open & (frozen(values)[None] == frozen(ends.at)[:, None, None, None])
     goes_on, limits = at_end.any(axis=(1, 2, 3)), OUTWARD[:, None] * _limits(probed)
     is_beyond = frozen(limits >= (OUTWARD * ends.at - SETTLED * jnp.abs(ends.at))[:, None])
