@@ -202,7 +202,9 @@ def _greater(x: Outline, extended: Extended, y: expectation.Measure) -> expectat
         frame = probabilities.Frame(x.chart, x.atoms)
         return probabilities.probability(frame, extended, level[None], above=True, log=False)[0][0]
 
-    points = concatenate([stack(x.support), x.marks.at, x.atoms.at])
+    # Edges need not follow a mere kink of the density, whose speed could swamp the derivative.
+    at = jnp.where((x.marks.order > 1) & ~x.marks.is_singular, frozen(x.marks.at), x.marks.at)
+    points = concatenate([stack(x.support), at, x.atoms.at])
     deepest = expectation.DEEPEST_LEVEL
     value, converged = expectation.expect(y, survival, points, level=deepest, floor=DEEP_FLOOR)
     # The guesses beyond the table of X are all under the last tail that it holds.
