@@ -140,6 +140,12 @@ def exhaustive(*case):
         exhaustive(f"clip({TWO_BINS}, None, 1).mean()", 1.0, 1 / 8),
         # A kink of an integrand on a jump.
         slow(f"{TWO_BINS}.expect(lambda x: abs(x - 1) + 1, points=[1])", 1.0, 1 / 4),
+        exhaustive(
+            "Mixture([0.9, 0.1], [Histogram(array([0, t / 2, 1.5]), [9, 1]),"
+            " Histogram(array([0, 1, t, 3]), [1, 1, 2])]).limited_mean(2.0)",
+            2.0,
+            0.9 / 4 + 0.1 / 8,
+        ),
         exhaustive(f"probability_greater({TWO_BINS}, Histogram([0, 1, 3], [1, 3]))", 1.0, 11 / 64),
         # Ties in a variable that a function cuts into segments.
         exhaustive(f"transform({TWO_BLOCKS}, square).mean()", 1.0, 1 / 3),

@@ -18,8 +18,8 @@ from .._jax.reductions import searchsorted
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp, is_log_zero
-from .._math.quadrature import ACCEPT, Mesh, integrate, mesh_for
-from .._tables.chart import AnyChart
+from .._math.quadrature import ACCEPT, ON_KINK, Mesh, integrate, mesh_for
+from .._tables.chart import AnyChart, Places
 from .._tables.table import OUTWARD, Table
 from .law import Law
 from .outline import Outline
@@ -191,7 +191,10 @@ def _steps_aside(outline: Outline, points: Float[Array, " points"]) -> Float[Arr
     is_moving = has_tangent(append(points, outline.marks.at)).any()
     marks, points = frozen((outline.marks, points))
     scale = jnp.where(marks.at == 0, jnp.exp(jnp.minimum(marks.log_scale, 0.0)), 0.0)
-    steps = ASIDE * (jnp.abs(marks.at) + scale)
+    # Beyond other ties the coordinate is large, and tells less apart.
+    u, log_stretch, *_ = frozen(outline.chart).locate(Places.on(marks.spots))
+    blur = ON_KINK * (1 + jnp.abs(u)) * jnp.exp(-log_stretch)
+    steps = jnp.maximum(ASIDE * (jnp.abs(marks.at) + scale), 3 * blur)
     is_tie = marks.are_breaks & (jnp.abs(points[:, None] - marks.at) < steps / 2) & is_moving
     return jnp.max(jnp.where(is_tie, steps, 0.0), axis=1)
 
