@@ -49,8 +49,10 @@ def exhaustive(*case):
         slow("(Uniform(0, t) - Uniform(0, 1)).mean()", 1.0, 0.5),
         slow("minimum(Uniform(t, 2), Uniform(1, 3)).mean()", 1.0, 5 / 12),
         slow("truncate(Normal(t, 1), -1, 2).mode()", 0.0, 1),
-        slow("(Uniform(0, t) - Uniform(0, 1)).median()", 1.0, 0.5),
-        slow("Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]).cdf(1.0)", 0.0, 0.5 / np.e),
+        exhaustive("(Uniform(0, t) - Uniform(0, 1)).median()", 1.0, 0.5),
+        exhaustive(
+            "Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]).cdf(1.0)", 0.0, 0.5 / np.e
+        ),
         # Twice the slope of an exponentially modified normal density at 0.
         slow(
             "abs(Normal(0, 1) - Exponential(1) + t).pdf(0.0)",
@@ -70,9 +72,11 @@ def exhaustive(*case):
             0.25,
         ),
         # A second operand that has a tie of its own.
-        slow("minimum(Exponential(1), abs(Uniform(-1, t))).mean()", 1.0, 0.5 - 1 / np.e),
+        exhaustive("minimum(Exponential(1), abs(Uniform(-1, t))).mean()", 1.0, 0.5 - 1 / np.e),
         # Jumps that only an edge of a table holds.
-        slow("minimum(Histogram(array([0, t, 3]), [1, 1]), Uniform(1, 3)).mean()", 1.0, 5 / 12),
+        exhaustive(
+            "minimum(Histogram(array([0, t, 3]), [1, 1]), Uniform(1, 3)).mean()", 1.0, 5 / 12
+        ),
         exhaustive("abs(Histogram(array([-2, -t, 1, 3]), [1, 5, 1])).mean()", 1.0, 1 / 4),
         exhaustive(
             "(clip(Exponential(1), 0.5, t) + Histogram([0, 1, 1.5, 3], [1, 4, 1])).expect(square)",
@@ -80,7 +84,7 @@ def exhaustive(*case):
             2 * (1 + 7.75 / 6) / np.e,
         ),
         exhaustive("transform(Uniform(-1, t), square).mean()", 1.0, 1 / 3),
-        slow("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).mean()", 0.0, 1),
+        exhaustive("(clip(Normal(0, 1), t, None) * Gamma(2, 1)).mean()", 0.0, 1),
         exhaustive(
             "(Mixture([0.5, 0.5], [Normal(0, 1), Exponential(1) - t]) * Uniform(1, 2)).mean()",
             0.0,
@@ -106,7 +110,9 @@ def exhaustive(*case):
             "minimum(Uniform(t, 1) * Uniform(1, 2) + 1, Uniform(0, 3)).mean()", 0.0, 10 / 27
         ),
         # An end that an exponent moves.
-        slow("maximum(Uniform(0, 2) ** t, Uniform(0, 2)).mean()", 1.0, np.log(2) * 2 / 3 - 2 / 9),
+        exhaustive(
+            "maximum(Uniform(0, 2) ** t, Uniform(0, 2)).mean()", 1.0, np.log(2) * 2 / 3 - 2 / 9
+        ),
         exhaustive(
             "maximum(posterior(Uniform(0, 2), lambda v: jnp.log(jnp.maximum(t - v, 0))),"
             " Uniform(0, 1)).mean()",
@@ -114,7 +120,7 @@ def exhaustive(*case):
             1 / 6,
         ),
         # Singular points.
-        slow("maximum(t * Beta(0.5, 0.5), Beta(0.5, 0.5)).cdf(0.5)", 1.0, -0.5 / np.pi),
+        exhaustive("maximum(t * Beta(0.5, 0.5), Beta(0.5, 0.5)).cdf(0.5)", 1.0, -0.5 / np.pi),
         exhaustive("clip(Gamma(0.5, 1), t, None).expect(square)", 0.0, 0),
         exhaustive("(Uniform(t, 1) * Gamma(0.5, 1)).expect(square)", 0.0, 1 / 4),
         # Ties that are read again by a later operation.
@@ -139,7 +145,7 @@ def exhaustive(*case):
         exhaustive(f"clip({TWO_BINS}, 1, None).mean()", 1.0, 3 / 8),
         exhaustive(f"clip({TWO_BINS}, None, 1).mean()", 1.0, 1 / 8),
         # A kink of an integrand on a jump.
-        slow(f"{TWO_BINS}.expect(lambda x: abs(x - 1) + 1, points=[1])", 1.0, 1 / 4),
+        exhaustive(f"{TWO_BINS}.expect(lambda x: abs(x - 1) + 1, points=[1])", 1.0, 1 / 4),
         exhaustive(
             "Mixture([0.9, 0.1], [Histogram(array([0, t / 2, 1.5]), [9, 1]),"
             " Histogram(array([0, 1, t, 3]), [1, 1, 2])]).limited_mean(2.0)",
@@ -177,7 +183,7 @@ def test_a_derivative_at_a_tie(source, t, slope):
     ("X", "f", "query", "t", "slope"),
     [
         # Kinks that are not named: on a round number, and just where the search makes a cut.
-        slow("Uniform(0, 2)", "jnp.minimum(2 * v, t + v)", "mean()", 1.0, 0.5),
+        exhaustive("Uniform(0, 2)", "jnp.minimum(2 * v, t + v)", "mean()", 1.0, 0.5),
         exhaustive("Normal(0, 1)", "abs(v - t)", "cdf(1.0)", 0.0, 0),
         exhaustive("Normal(0, 1)", "jnp.maximum(v, t)", "cdf(t)", 1.0, stats.norm.pdf(1)),
         # Features that the function does not have yet.
