@@ -95,11 +95,8 @@ class Law:
 
     def seen_as(self, outline: Outline) -> "Law":
         """With other nudges, which the table follows."""
-        if outline.warp is None:
-            return replace(self, outline=outline)
-        return replace(
-            self, outline=outline._replace(warp=None), source=outline.warp.moved(self.table)
-        )
+        source = outline.warp.moved(self.table) if outline.warp else self.source
+        return replace(self, outline=outline._replace(warp=()), source=source)
 
     def with_error(self, error: Array, log_share: Array = _WHOLE) -> "Law":
         """The table's own counts by the density's share of the law, so a stand-in has none."""

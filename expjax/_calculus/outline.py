@@ -58,7 +58,8 @@ class Outline(NamedTuple):
     marks: Marks = NO_MARKS
     chart: Chart = HALF_LINE
     singular_ends: Bool[Array, "2"] = constant([True, True], bool)
-    warp: Warp | None = None
+    # Not None, which in a result marks what a filter has taken out.
+    warp: Warp | tuple[()] = ()
 
     @property
     def indices(self) -> Float[Array, "3"]:
@@ -134,14 +135,13 @@ class Outline(NamedTuple):
         return ~jnp.any((gaps > 0) & (gaps < NEAREST * width))
 
     def jumps(self) -> Spot | None:
-        """The jumps inside pieces, for `Chart.locate`; or None if there provably are
-        none."""
+        """The jumps inside pieces, for `Chart.locate`; or None if there provably are none."""
         return None if self.marks.are_absent() else _jumps(frozen(self._replace(atoms=NO_ATOMS)))
 
     def locate(self, places: Places) -> Located:
         """Where to read the density and its cdf, on the right side of a jump that ties."""
         found = self.chart.locate(places, self.jumps())
-        return found if self.warp is None else self.warp.back(found)
+        return self.warp.back(found) if self.warp else found
 
     def with_spots(self, spots: Iterable[Spot]) -> "Outline":
         """New places for the chart, the marks and the atoms."""

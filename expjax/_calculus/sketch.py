@@ -52,7 +52,7 @@ class Whole(NamedTuple):
         if not self.outline.marks.are_absent():
             return self
         marks = Marks._make(field[:0] for field in NO_MARKS)
-        return self._replace(outline=self.outline._replace(marks=marks, warp=None))
+        return self._replace(outline=self.outline._replace(marks=marks, warp=()))
 
 
 def log_density_in(found: Located, density: Partial) -> Array:
