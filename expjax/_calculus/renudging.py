@@ -12,7 +12,7 @@ from .._jax.derivatives import has_tangent
 from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
 from .._jax.reductions import maxima
-from .._jax.tracing import frozen, is_constant, known_true, on_host
+from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._tables.chart import PIECES, Chart
 from .._tables.support import Spot, factor_beside, is_tied, may_be_nudged
 from .._tables.warp import Warp
@@ -72,5 +72,5 @@ def renudged(outline: Outline, others: Iterable[Outline], place: ArrayLike = 0.0
         return new
     moves = has_tangent(concatenate([outline.chart.at, outline.marks.at], axis=-1))
     followed = warped(new, outline, on_host(moves))
-    drifts = on_host(followed.warp.drifts if followed.warp else 0.0)
-    return new if known_true(abs(drifts) < LEAST_DRIFT) else followed
+    drifts = on_host(followed.warp.drifts if followed.warp else constant(0.0))
+    return new if is_constant([abs(drifts) < LEAST_DRIFT], [True]) else followed
