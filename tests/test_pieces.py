@@ -37,6 +37,11 @@ import expjax as ej
         ),
         ("order_statistic(StudentT(3, 0, 1), 1, 1).logsf(1e6)", stats.t.logsf(1e6, 3)),
         ("order_statistic(Cauchy(0, 1), 3, 10).cdf(0.0)", special.betainc(3, 8, 0.5)),
+        (
+            "Mixture([0.5, 0.5], [Histogram([0, 2], [1]), Histogram([0, 1, 2], [3, 1])]).sf(1)",
+            3 / 8,
+        ),
+        ("sum_of([Histogram([0, 2], [1]), Histogram([0, 1, 2], [3, 1])]).mean()", 1.75),
         ("Mixture([0.5, 0.5], [-1.0, Exponential(0.5)]).mean()", 0.5),
         ("(clip(Exponential(1), None, 3) / 10).cdf(0.3)", 1),
         ("maximum(Normal(1e8, 1), Normal(1e8, 1)).var()", 1 - 1 / np.pi),

@@ -5,7 +5,6 @@ from functools import reduce
 from operator import and_
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
@@ -25,6 +24,7 @@ from .._jax.batching import (
     broadcast,
     common_shape,
     each_of_few,
+    kind_of,
     spread,
     stack_leaves,
     with_fields,
@@ -61,7 +61,7 @@ class Kind(NamedTuple):
 def kinds_of(components: Sequence[Any]) -> list[Kind]:
     places: dict[Any, list[int]] = {}
     for place, component in enumerate(components):
-        places.setdefault((jax.tree.structure(component), component._is_plain()), []).append(place)
+        places.setdefault((kind_of(component), component._is_plain()), []).append(place)
     return [
         Kind(np.array(own), stack_leaves([components[i] for i in own])) for own in places.values()
     ]

@@ -84,19 +84,26 @@ def first_axis_last(batch: B) -> B:
     return jax.tree.map(lambda leaf: library_for(leaf).moveaxis(leaf, 0, axis), conformed(batch))
 
 
+def _has_room(node: Any) -> bool:
+    return hasattr(node, "_with_room")
+
+
+def kind_of(tree: PyTree) -> tuple:
+    """Equal for the trees that `stack_leaves` can join."""
+    nodes = jax.tree.leaves(tree, is_leaf=_has_room)
+    return jax.tree.structure(tree), *(np.shape(node) for node in nodes if not _has_room(node))
+
+
 def alike(trees: Sequence[PyTree]) -> Sequence[PyTree]:
     """Trees of one structure, in arrays of one size. A node with `_room` can be asked for more."""
 
-    def has_room(node: Any) -> bool:
-        return hasattr(node, "_with_room")
-
     def widen(*nodes: Any) -> _Row:
-        rooms = {node._room() for node in nodes} if has_room(nodes[0]) else set()
+        rooms = {node._room() for node in nodes} if _has_room(nodes[0]) else set()
         if len(rooms) <= 1:
             return _Row(nodes)
         return _Row([node._with_room(*map(max, *rooms)) for node in nodes])
 
-    rows = jax.tree.map(widen, *trees, is_leaf=has_room)
+    rows = jax.tree.map(widen, *trees, is_leaf=_has_room)
     return [jax.tree.map(itemgetter(i), rows) for i in range(len(trees))]
 
 

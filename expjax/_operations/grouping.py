@@ -24,6 +24,7 @@ from .._jax.batching import (
     common_shape,
     each,
     first_axis_last,
+    kind_of,
     spread,
     stack_leaves,
 )
@@ -93,11 +94,11 @@ def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
         identical.setdefault(fingerprint(member), []).append(member)
     groups = []
     singles: dict[Any, list[Distribution]] = {}
-    for (structure, *_), copies in identical.items():
+    for copies in identical.values():
         if len(copies) >= WORTH_DOUBLING:
             groups.append(_group_of(len(copies), copies[0]))
         else:
-            singles.setdefault((structure, copies[0]._is_plain()), []).extend(copies)
+            singles.setdefault((kind_of(copies[0]), copies[0]._is_plain()), []).extend(copies)
     return groups + [_group_of(1, *kind) for kind in singles.values()]
 
 
