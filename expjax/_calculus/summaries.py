@@ -139,7 +139,10 @@ def mode(measure: Measure) -> Converged:
     on_mark = real & is_tied(frozen(x), marks.at)
     x = jnp.where(on_mark.any(), marks.at[jnp.argmax(on_mark)], x)
     # At zero the index knows better than the table whether the density rises all the way.
-    ends = stack(measure.outline.support)
+    # The table may end at a break point inside the support, where the density all but ends.
+    outer = nodes[np.array([0, -1])]
+    reaches = measure.outline.chart.piece_at(outer) == stack([0, measure.outline.chart.count - 1])
+    ends = jnp.where(reaches, stack(measure.outline.support), chart.places(outer).at)
     index = jnp.where(ends == 0, measure.outline.indices[AT_ZERO], 1.0)
     is_highest = heights[np.array([0, -1])] + MODE_MARGIN > heights[best]
     wins = is_highest | (index < 1 - MODE_MARGIN)

@@ -28,8 +28,8 @@ from .base import Distribution
 from .core import PROMISED, warn_of_poor_table
 
 
-def _continued_density(table: Table, w: Array) -> Array:
-    return continued(table).log_density(w)
+def _continued_density(table: Table, starts: Array, w: Array) -> Array:
+    return continued(table, starts).log_density(w)
 
 
 class Result(Distribution):
@@ -85,8 +85,8 @@ class Result(Distribution):
         return self._sealed.content.table
 
     def _continued(self, lift: float) -> Extended:
-        table = self._sealed.content.table
-        return memoised(self._notes, f"tails {lift}", table, lambda: continued(table, lift))
+        table, starts = self._sealed.content.table, self._outline().chart.start
+        return memoised(self._notes, f"tails {lift}", table, lambda: continued(table, starts, lift))
 
     def _extended(self) -> Extended:
         return self._continued(0.0)
@@ -98,9 +98,9 @@ class Result(Distribution):
 
     def _read_density(self, read: Callable[[Partial], Covered], x: Array) -> Covered:
         """The tails are fitted in the same kernel, and only if a point is not covered."""
-        table = self._sealed.content.table
-        quick, full = (partial(read, Partial(f, table)) for f in (Table.inner, _continued_density))
-        return unless_enough(quick, full, table, x)
+        table, starts = self._sealed.content.table, self._outline().chart.start
+        quick, full = Partial(Table.inner, table), Partial(_continued_density, table, starts)
+        return unless_enough(partial(read, quick), partial(read, full), table, x)
 
     def _far(self) -> Array:
         return trusted_range(frozen(self._sealed.content.table))

@@ -39,6 +39,9 @@ CURVATURE_NOISE = 1e-8
 LEAST_GROWTH = 1e-7
 # Past exp(600) the continuation falls only linearly, so that it stays finite.
 MAX_GROWTH = 600.0
+# A tail that ends at a cliff, or in an inner piece, says nothing of what lies further out. Unless
+# it is too steep already for any common moment to see it, it falls there as a normal one does.
+STEEP, NORMAL_GROWTH = 32.0, 2.0
 # A short Gauss-Laguerre rule integrates a formula's tail to about 1e-10, since past the table
 # the density is within a few percent of an exponential over its decay length.
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(10)
@@ -231,9 +234,11 @@ def _moved_crossings(args: tuple) -> Float[Array, "2 levels 3"]:
     return jnp.where(crossings.found[..., None], moved, 0.0)
 
 
-def _shape_of_tails(points: Float[Array, "2 levels 3"], level: Array) -> Float[Array, "2 5"]:
+def _shape_of_tails(
+    points: Float[Array, "2 levels 3"], level: Array, room: Float[Array, "2"], lift: Array
+) -> Float[Array, "2 5"]:
     """The numbers for `_continuation_terms`, from the place, slope and curvature of the
-    crossings."""
+    crossings. Those hold only over the `room`, past which each `lift` gives another guess."""
     (start, slope, outer), (inside, _, inner) = jnp.moveaxis(points, 0, -1)
     # A table that stops at a cliff or in noise still falls by a power of e over its length.
     decay = clamp(-slope, frozen(1 / (start[1] - start[0])), np.inf)
@@ -247,23 +252,35 @@ def _shape_of_tails(points: Float[Array, "2 levels 3"], level: Array) -> Float[A
     change = jnp.log((outer + noise) * per_inner)
     change = jnp.where(jnp.abs(change) > LEAST_GROWTH, change, LEAST_GROWTH)
     length = gap * inverse(change)
-    rate = outer * length
-    return stack([start, level, decay - rate, rate * length, change * per_gap], axis=1)
+    ends = (room < np.inf) & (decay < STEEP)
+    rate, room = jnp.where(ends, 0.0, outer * length), jnp.where(ends, room, 0.0)
+    growth = 1 / jnp.maximum(1 / NORMAL_GROWTH, 2 * room / MAX_GROWTH)
+    bend = jnp.where(ends, (1 + lift) * jnp.exp(-growth * room), rate * length)
+    growth = jnp.where(ends, growth, change * per_gap)
+    return stack([start, level, decay - rate, bend, growth], axis=1)
 
 
 @glue(shared=True)
-def _fit_tails(table: Table, lift: Array) -> tuple[Float[Array, "2"], Float[Array, "2 5"]]:
+def _fit_tails(
+    table: Table, starts: Float[Array, " pieces"], lift: Array
+) -> tuple[Float[Array, "2"], Float[Array, "2 5"]]:
     crossings = _crossings(frozen(table), HEIGHTS + lift)
     is_place = np.arange(3)[None, None] == 0
     points = jnp.where(is_place, crossings.w[..., None], crossings.terms[..., :3])
     points = remembered(_moved_crossings, (table, crossings), points)
-    tails = by_jacobian(_shape_of_tails, points, crossings.level[:, 0])
+    ahead = OUTWARD[:, None] * (starts[None] - crossings.w[:, :1])
+    room = jnp.min(jnp.where(ahead > 0, ahead, np.inf), axis=1)
+    room = jnp.where(crossings.found[:, 0], room, 0.0)
+    tails = by_jacobian(_shape_of_tails, points, crossings.level[:, 0], room, lift)
     return tails[:, 0], tails
 
 
-def continued(table: Table, lift: float = 0.0) -> Extended:
-    """A table with tails that match its slopes, starting `lift` higher than they need to."""
-    start, tails = _fit_tails(table, constant(lift))
+def continued(table: Table, starts: Float[Array, " pieces"], lift: float = 0.0) -> Extended:
+    """A table with tails that match its slopes, starting `lift` higher than they need to.
+
+    `starts` are those of its pieces.
+    """
+    start, tails = _fit_tails(table, frozen(starts), constant(lift))
     return Extended(
         table,
         start,
