@@ -95,7 +95,7 @@ def _log_fineness(marks: Marks, ends: Spot) -> Array:
     nearest = jnp.min(jnp.where(counts, _log_gaps(marks.spots.column(), others), ABSENT), axis=1)
     # What passes between tied points has a derivative far above its mass.
     own = jnp.minimum(marks.log_scale, jnp.where(marks.is_cut, nearest, ABSENT))
-    own -= jnp.where(marks.is_singular, FADED / marks.order, 0.0)
+    own -= jnp.where(marks.is_singular | marks.is_cut, FADED / marks.order, 0.0)
     return jnp.where(marks.are_breaks, jnp.minimum(own, nearest - np.log(THINNEST)), own)
 
 
@@ -206,12 +206,8 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     still = frozen(sketch)
     leads = stored(gap(still.marks.spots, still.ends.column()))
     singular_ends = jnp.any((leads == 0) & still.marks.is_singular, axis=1)
-    moving = (still.marks.order <= 1) & (still.marks.nudge != 0)
-    # A product can follow a jump through 0 only if pieces start there.
-    marks = sketch.marks._replace(
-        is_singular=still.marks.is_singular | moving & (still.marks.at == 0)
-    )
-    marks, left = sharpest(marks.only((leads[0] > 0) & (leads[1] < 0)), room)
+    moving = still.marks.are_jumps & (still.marks.nudge != 0)
+    marks, left = sharpest(sketch.marks.only((leads[0] > 0) & (leads[1] < 0)), room)
     is_crowded = jnp.any(left & moving & (still.marks.log_scale < still.log_width + UNSEEN_JUMP))
     # The whole line needs one anchor, whatever its marks are.
     spare: tuple = (*spot(still.centre), SMOOTH, still.log_width, False)
@@ -230,7 +226,7 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     least = jnp.abs(frozen(marks.at[:, None] - chart.at)).min(axis=1) * THINNEST / TOO_NARROW
     apart = jnp.abs(marks.nudge[:, None] - marks.nudge)
     are_tied = is_tied(marks.at[:, None], marks.at) & (apart > 0) & (apart < least)
-    is_jump = marks.are_breaks & (marks.order <= 1) & ~is_anchor
+    is_jump = marks.are_jumps & ~is_anchor
     is_crowded |= jnp.any(are_tied & marks.are_breaks & is_jump[:, None])
     marks = marks.only(marks.are_breaks | is_narrow | is_anchor)
     return Layout(chart, marks, singular_ends, seeds, is_crowded)

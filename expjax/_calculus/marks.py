@@ -63,9 +63,15 @@ class Marks(NamedTuple):
         return self.present & (self.order < SMOOTH)
 
     @property
+    def are_jumps(self) -> Bool[Array, " marks"]:
+        """Poles count too."""
+        return self.order <= 1
+
+    @property
     def is_cut(self) -> Bool[Array, " marks"]:
-        """Singular points that no margin can cover, so that their pieces stop short of them."""
-        return self.is_singular & (self.order < COVERABLE)
+        """Points that no margin can cover, so that their pieces stop short of them: singular ones,
+        and jumps at 0, beside which x has any number of digits."""
+        return self.is_singular & (self.order < COVERABLE) | self.are_jumps & (self.at == 0)
 
     @property
     def may_hide(self) -> Bool[Array, " marks"]:

@@ -177,7 +177,7 @@ class Outline(NamedTuple):
 
 @glue()
 def _jumps(outline: Outline) -> Spot:
-    is_jump = (outline.gaps_to_anchors() > 0) & (outline.marks.order <= 1)
+    is_jump = (outline.gaps_to_anchors() > 0) & outline.marks.are_jumps
     return Spot(jnp.where(is_jump, outline.marks.at, np.inf), outline.marks.nudge)
 
 

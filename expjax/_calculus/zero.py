@@ -82,7 +82,7 @@ def _loses_a_slope(outline: Outline, width: Scalar) -> Bool[Array, ""]:
     """In a product: for a jump that passes 0 inside a piece, or an atom beside 0."""
     marks, atoms = outline.marks, outline.atoms
     is_inner = ~is_tied(marks.at[:, None], outline.chart.at).any(axis=1)
-    jumps = is_inner & marks.are_breaks & (marks.order <= 1) & (marks.nudge != 0)
+    jumps = is_inner & marks.are_jumps & (marks.nudge != 0)
     is_swift = (atoms.nudge != 0) & (atoms.at != 0) & (jnp.abs(atoms.at) < NEAREST * width)
     return jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width)) | is_swift.any()
 
@@ -99,7 +99,7 @@ def _races(sketch: Sketch, factor: Scalar, exponent: Scalar, order: int) -> Bool
     """Whether a root, or a logarithm for the exponent 0, moves an anchor beside 0 so fast that
     rounding swamps all derivatives."""
     marks = sketch.marks
-    is_anchor = marks.is_singular | (marks.order <= 1) | (np.arange(marks.room) < 2)
+    is_anchor = marks.is_singular | marks.are_jumps | (np.arange(marks.room) < 2)
     at = marks.spots.off_zero(factor).at
     log_share = safe_log(jnp.abs(at)) - sketch.log_size
     is_fast = log_share < np.log(BESIDE_ZERO)
