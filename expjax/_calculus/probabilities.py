@@ -12,17 +12,19 @@ from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points
+from .._jax.reductions import at_maximum
 from .._jax.tracing import frozen, on_host
 from .._math.logspace import is_log_zero, log_complement, safe_log
-from .._tables.chart import AnyChart, Chart
+from .._tables.chart import INSIDE, AnyChart, Chart
 from .._tables.cumulative import log_tail
 from .._tables.inversion import MASS_ROUNDING, invert_tail
 from .._tables.support import ROUNDING, gap, is_tied, spot
-from .._tables.table import Table, least_trusted
+from .._tables.table import OUTWARD, Table, least_trusted
 from .._tables.tails import Readable, Unextended
 from .atoms import Atoms
 from .marks import Marks
 from .outline import Outline
+from .sketch import log_density_in
 
 # A guess that is under exp(this) of the answer does not matter.
 NEGLIGIBLE_SHARE = -16.0
@@ -37,6 +39,9 @@ SETTLED, ENDLESS = 1e-9, 1e-3
 # A slope is taken this share of the bulk's width away from a break point, which balances its change
 # against rounding. From this order on, less rounding, the density has one.
 BESIDE, KINK = 1e-7, 1.999
+
+# A point this near a break point, relative to its size or else at 0, is still on it.
+NEAR_ROUNDING, NEAR_ZERO = 0.8 * ROUNDING, 1e-307
 
 Points = Float[Array, " n"]
 # Values, and which of them have the promised accuracy.
@@ -63,9 +68,11 @@ def _beside_singular_points(
     `levels` are those at the chart's `readable_ends`.
     """
     near, far = levels.reshape(2, -1)
-    facts = frozen(stack([near - far + 1, chart.at], axis=1))
+    # A table is level where it holds nothing.
+    facts = frozen(stack([jnp.where(near == far, -1.0, near - far + 1), chart.at], axis=1))
     growth, at = jnp.unstack(rows_at(facts, jnp.maximum(moved, 0)), axis=-1)
-    is_endless = (moved >= 0) & is_tied(frozen(x), at) & (jnp.abs(growth) > ENDLESS)
+    is_on = jnp.abs(frozen(x) - at) <= ROUNDING * jnp.abs(at) + NEAR_ZERO
+    is_endless = (moved >= 0) & is_on & (jnp.abs(growth) > ENDLESS)
     value = jnp.where(is_endless, jnp.where(growth > 0, jnp.inf, -jnp.inf), value)
     return value, jnp.where(moved >= 0, is_endless | (jnp.abs(growth) < SETTLED), covered)
 
@@ -264,4 +271,32 @@ def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
     lead = stored(gap(spot(x).column(), marks.spots))
     is_near = has_slope & (jnp.abs(lead) < reach)
     step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
-    return jnp.where(jnp.any(is_near & (lead < -reach * BESIDE), axis=1), -step, step)
+    is_left = (lead < -reach * BESIDE) | (x[:, None] < marks.at)
+    return jnp.where(jnp.any(is_near & is_left, axis=1), -step, step)
+
+
+def _blur(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
+    """How far the rounding of the coordinate may move a point beside each jump; else -1."""
+    way = jnp.min(jnp.abs(marks.at[:, None] - chart.at) + jnp.abs(chart.margin), axis=1)
+    size = 1 + jnp.abs(chart.offset).max() + jnp.abs(jnp.log(way + NEAR_ZERO))
+    blur = 4 * INSIDE * size * way + NEAR_ROUNDING * jnp.abs(marks.at) + NEAR_ZERO
+    return stored(jnp.where(marks.are_jumps, blur, -1.0))
+
+
+@by_points()
+def is_any_on_a_jump(chart: Chart, marks: Marks, x: Points) -> Bool[Array, ""]:
+    return jnp.any(jnp.abs(x[:, None] - marks.at) < _blur(chart, marks))
+
+
+@by_points()
+def steps_off_jumps(chart: Chart, marks: Marks, density: Partial, x: Points) -> Points:
+    """So that a point beside a jump keeps its side, and one on it takes the higher side."""
+    blur, lead = _blur(chart, marks), x[:, None] - marks.at
+    sides = chart.coordinate((marks.at + OUTWARD[:, None] * blur).ravel())
+    left, right = log_density_in(sides, density).reshape(2, -1)
+    is_left = jnp.where(is_tied(marks.at, x[:, None]), left > right, lead < 0)
+    steps = jnp.where(
+        is_left, jnp.minimum(marks.nudge, 0.0) - blur, jnp.maximum(marks.nudge, 0.0) + blur
+    )
+    steps = jnp.where(jnp.abs(lead) < blur, steps - lead, 0.0)
+    return at_maximum(jnp.abs(steps), steps)[1]

@@ -222,7 +222,19 @@ class Core(Value):
                 lambda density: at(density, limits, self._depth(), may_vanish, x), x
             )
 
-        return self._steadied(read, x)
+        return self._steadied(read, self._off_jumps(x))
+
+    def _off_jumps(self, x: Points) -> Points:
+        outline = self._outline()
+        if outline.marks.are_absent():
+            return x
+        chart, marks, still = frozen((outline.chart, outline.marks, x))
+
+        def moved() -> Points:
+            density = frozen(self._density(lift=None))
+            return x + probabilities.steps_off_jumps(chart, marks, density, still)
+
+        return if_any(probabilities.is_any_on_a_jump(chart, marks, still), moved, x)
 
     def _steadied(self, query: Callable[[Points], Covered], x: Points) -> Covered:
         """Next to a break point, a table in the logarithm of the distance cannot tell the slope in
