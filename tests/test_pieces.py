@@ -51,6 +51,47 @@ def test_a_closed_form(source, exact):
     assert_allclose(eval(source, vars(ej).copy()), exact, rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("source", "exact"),
+    [
+        ("(Normal(10, 0.1) * Gamma(0.5, 1)).mean()", 5),
+        ("(Normal(10, 0.1) * Gamma(0.5, 1)).var()", 100.01 * 0.75 - 25),
+        ("(3 - Normal(10, 0.1) * Gamma(0.5, 1)).mode()", 3),
+        ("(minimum(Uniform(1, 2), Normal(10, 0.1))).mean()", 1.5),
+        ("(minimum(Uniform(1, 2), Normal(10, 0.1))).laplace(1.0)", np.exp(-1) - np.exp(-2)),
+        ("minimum(Exponential(1), Normal(20, 1)).cdf(1e-18)", 1e-18),
+    ],
+)
+def test_a_density_that_all_but_ends_inside_its_support(source, exact):
+    assert_allclose(eval(source, vars(ej).copy()), exact, rtol=1e-8)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("form", [lambda same: same, ej.approximate])
+def test_a_point_on_a_jump_has_the_higher_density(form, sign):
+    lows = np.array([-3.0, 0.0, 2.5])
+    blocks = [ej.Uniform(*sorted([sign * low, sign * (low + 1)])) for low in lows]
+    Z = form(ej.Mixture([0.2, 0.3, 0.5], blocks))
+    points = sign * np.array([lows, lows + 1, lows + 1e-14, lows + 1 - 1e-14])
+    assert_allclose(Z.pdf(points), [[0.2, 0.3, 0.5]] * 4, rtol=1e-9)
+
+
+def test_a_point_beside_a_jump_at_zero_keeps_its_side():
+    Z = ej.Mixture([0.5, 0.5], [ej.Exponential(1), ej.Normal(10, 1)])
+    exact = np.log([0.5, 0.5, stats.norm.pdf(10) / 2])
+    assert_allclose(Z.logpdf([0.0, 1e-200, -1e-200]), exact, rtol=1e-9)
+
+
+def test_the_density_on_a_break_point_with_nothing_beyond_it():
+    Z = 1 / ej.minimum(ej.Cauchy(0, 1), ej.Uniform(1, 2))
+    assert_allclose(Z.pdf(0.0), 1 / np.pi, rtol=1e-8)
+
+
+def test_a_shortest_interval_that_ends_on_an_atom():
+    Z = ej.Mixture([0.2, 0.2, 0.6], [2, ej.Triangular(0, 1, 2), ej.Uniform(0, 3)])
+    assert_allclose(Z.interval(0.8, shortest=True), [0, 2], atol=1e-6)
+
+
 def test_a_factor_that_is_infinite_inside_its_support():
     Z = (1 + 0.1 * ej.Normal(0, 1) * ej.Normal(0, 1)) * ej.Normal(10, 1)
 

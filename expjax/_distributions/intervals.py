@@ -52,6 +52,8 @@ def mass_below_shortest(one: Core, p: Points) -> Covered:
     first = imbalance(still, frozen(safe_p), start)
     slope = slope_of(lambda below: imbalance(still, frozen(safe_p), below), start)
     is_level = is_inner & (jnp.abs(first) < LEVEL) & (slope > LEVEL)
+    # An optimum at which an end all but meets a break point is no root to polish.
+    is_level &= 2 * jnp.abs(first) < slope * jnp.minimum(start, 1 - frozen(safe_p) - start)
 
     def newton(below: Points, _: Array) -> Points:
         step = imbalance(one, safe_p, below) / jnp.where(is_level, slope, 1.0)
@@ -61,7 +63,7 @@ def mass_below_shortest(one: Core, p: Points) -> Covered:
     below, outline = fold(newton, start, np.arange(2)), one._outline()
     if not (outline.marks.are_absent() and outline.atoms.are_absent()):
         breaks = concatenate([outline.marks.at, outline.atoms.at])
-        exist = concatenate([outline.marks.are_breaks, outline.atoms.present])
+        exist = concatenate([outline.marks.are_jumps, outline.atoms.present])
         ends = _ends(still, frozen(safe_p), start)
         gaps = jnp.where(exist, jnp.abs(ends[..., None] - frozen(breaks)), np.inf)
         at, is_on = breaks[jnp.argmin(gaps, axis=2)], gaps.min(axis=2) < 1e-9 * (ends[1] - ends[0])
