@@ -28,10 +28,9 @@ from .law import Law, finished, for_copying, outline_of
 from .layout import lay_out, plain_layout
 from .marks import Marks, convolved, marks_at, together
 from .moments import UNKNOWN, Moments
+from .operands import readied_pair
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
-from .renudging import renudged
-from .sketch import Operand, Sketch, hull
-from .ties import evened
+from .sketch import Sketch, hull
 from .zero import (
     Departure,
     atoms_at_zero,
@@ -49,12 +48,16 @@ MOST_PAIRS = 32768
 @register_static
 @dataclass(frozen=True)
 class Operation:
-    """What to compile. A product with one plain factor `smooths` away the edges of the other."""
+    """What to compile. A product with one plain factor `smooths` away the edges of the other.
+
+    It is `of_copies` if both operands are made of copies of one variable.
+    """
 
     is_sum: bool
     plain: bool
     atoms: bool
     smooths: bool = False
+    of_copies: bool = False
 
     @property
     def gives_plain(self) -> bool:
@@ -67,12 +70,13 @@ class Operation:
 
 
 def operation(is_sum: bool, *outlines: Outline) -> Operation:
+    """For two variables, or else for the copies of one."""
     plain = [outline.is_plain() for outline in outlines]
     atoms = not all(outline.atoms.are_absent() for outline in outlines)
     smooths = not is_sum and any(plain) and not all(plain)
     smooths = smooths and all(is_constant([own.lowest() >= 0], [True]) for own in outlines)
     smooths = smooths and not any(may_leave_zero(own.atoms) for own in outlines)
-    return Operation(is_sum, all(plain), atoms, smooths)
+    return Operation(is_sum, all(plain), atoms, smooths, len(outlines) == 1)
 
 
 @glue("is_sum", "room", shared=True)
@@ -241,12 +245,12 @@ def _on_half_line(op: Operation, x: Law, y: Law, log_share: Any, plan: Plan, dou
     return Law(Outline(_plain_tails(*kinds, is_sum=op.is_sum), atoms=atoms), source)
 
 
-def _prepared(op: Operation, *laws: Law) -> tuple[list[Law], list[Sketch], Departure]:
-    """With even nudges. The break points of factors leave 0; atoms stay, for `atoms_at_zero`."""
+def _prepared(op: Operation, laws: tuple[Law, Law]) -> tuple[list[Law], list[Sketch], Departure]:
+    """The break points of factors leave 0. Their atoms stay, for `atoms_at_zero`."""
     moves, departure = may_move([law.outline.spots() for law in laws]), Departure()
     if op.smooths and not moves:
         return list(laws), [], departure
-    operands = even = evened(*(Operand(law.outline, law.sketch()) for law in laws))
+    operands = even = readied_pair(*laws, are_copies=op.of_copies)
     if moves and not op.is_sum:
         operands, departure = off_zero(*even)
     outlines = (
@@ -260,7 +264,7 @@ def _in_pieces(
 ) -> Law:
     make_together([x.source, y.source])
     x, y = (law.with_room(plan.capacity, *law.room[1:]) for law in (x, y))
-    (x, y), sketches, departure = _prepared(op, x, y)
+    (x, y), sketches, departure = _prepared(op, (x, y))
     a, b = x.outline, y.outline
     atoms, shares, lost, copies = NO_ATOMS, [constant(0.0)], EXACT, []
     if op.atoms:
@@ -353,7 +357,7 @@ def combine(
 ) -> Law:
     """Without `steadies_mass`, no table may have gone into both operands; see `Plan`.
 
-    `doubles` may say that they are the same law. Their nudges should differ if they are not copies.
+    `doubles` may say that they are the same law.
     """
     capacity = max(x.source.capacity, y.source.capacity)
     if op.plain:
@@ -366,9 +370,3 @@ def combine(
     if copula is None and not any(known is UNKNOWN for known in own):
         law = law.with_moments(lambda *both: _joint_moments(*both, is_sum=op.is_sum), *own)
     return op.settle(law.spoiled_unless(x.valid).spoiled_unless(y.valid))
-
-
-def apart(law: Law, other: Law) -> Law:
-    """As an operand beside a different variable."""
-    outline = renudged(law.outline, [other.outline])
-    return law if outline is law.outline else law.seen_as(outline)

@@ -26,6 +26,7 @@ from .correlation import ranges_of, score_between
 from .law import Law, tabulated
 from .layout import lay_out, plain_layout
 from .marks import marks_at, together
+from .operands import readied_pair
 from .outline import (
     ABOVE,
     AT_ZERO,
@@ -37,8 +38,7 @@ from .outline import (
     tails_of_sum,
 )
 from .sides import log_density_and_sides, log_sides
-from .sketch import Operand, Sketch, hull, overlap
-from .ties import evened
+from .sketch import Sketch, hull, overlap
 
 Rival = tuple[Outline, Table]
 # No score is further out than this.
@@ -151,9 +151,7 @@ def _plain_seeds(x: Table, y: Table) -> Array:
 def extreme(is_max: bool, x: Law, y: Law, correlation: Scalar | None = None) -> Law:
     make_together([x.source, y.source])
     if not (is_plain := x.outline.is_plain() and y.outline.is_plain()):
-        outlines, sketches = zip(
-            *evened(*(Operand(v.outline, v.sketch()) for v in (x, y))), strict=True
-        )
+        outlines, sketches = zip(*readied_pair(x, y), strict=True)
         x, y = map(Law.seen_as, (x, y), outlines)
     a, b, capacity = x.outline, y.outline, max(x.source.capacity, y.source.capacity)
     which, is_tied = constant(is_max, bool), constant(correlation is not None, bool)

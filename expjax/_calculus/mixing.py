@@ -25,10 +25,9 @@ from .._tables.tabulation import tabulate_formula
 from .atoms import NO_ATOMS, Atoms, gathered, room_for_all
 from .law import Law, finished, in_coordinate, outline_of
 from .layout import Layout, lay_out, plain_layout
+from .operands import readied
 from .outline import Outline, TailKinds, room_for_marks
-from .renudging import renudged
-from .sketch import Operand, Sketch, Whole, log_density_at, mixed, sketch_of
-from .ties import evened
+from .sketch import Sketch, Whole, log_density_at, mixed
 
 # Up to this many components each bring all their landmarks. More bring their peak and its flanks.
 FEW_COMPONENTS, _PEAK_AND_FLANKS = 3, np.array([0.33, 0.5, 0.67])
@@ -156,11 +155,9 @@ def blend(
 ) -> Blend:
     """`shares` are the `weights`, but never 0 under a derivative. `places` number the
     components."""
-    given, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS
-    outlines = [renudged(own, given, k[:, None]) for own, k in zip(given, places, strict=True)]
+    outlines, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS
     if not is_plain:
-        apart = (w._replace(outline=own) for w, own in zip(wholes, outlines, strict=True))
-        operands = evened(*map(Operand, outlines, map(_sketches, apart)))
+        operands = readied(wholes, [own[:, None] for own in places])
         outlines, sketches = map(list, zip(*operands, strict=True))
     own = [outline.atoms for outline in outlines]
     room = 1 if is_plain else room_for_all(own)
@@ -186,15 +183,6 @@ def blend(
         [o.support for o in outlines],
         on_host(lost),
         *_inherited(*frozen((log_weights, [w.error for w in wholes], [w.depth for w in wholes]))),
-    )
-
-
-def _sketches(wholes: Whole) -> Sketch:
-    """One component alone uses the programs of no batch."""
-    if len(wholes.error) > 1:
-        return over_axes(sketch_of, wholes.error.shape, wholes)
-    return jax.tree.map(
-        lambda leaf: leaf[None], sketch_of(jax.tree.map(lambda leaf: leaf[0], wholes))
     )
 
 

@@ -171,7 +171,7 @@ def width_of_table(chart: Chart, table: Table) -> Scalar:
 
 def _without_atoms(whole: Whole) -> Whole:
     """So that laws with any number of atoms share a program."""
-    return whole._replace(outline=whole.outline._replace(atoms=NO_ATOMS))
+    return whole._replace(outline=whole.outline._replace(atoms=NO_ATOMS, warp=()))
 
 
 def sketch_of(whole: Whole) -> Sketch:

@@ -51,8 +51,7 @@ def laws_of(reach: Reach, x: Core, y: Core) -> tuple[Law, Law]:
     """Unless both operands are plain, nothing is gained by taking a factor for positive."""
     if not (x._is_plain() and y._is_plain()):
         x, y = x._for_any_sign(), y._for_any_sign()
-    first = x._law(reach)
-    return first, arithmetic.apart(y._law(reach), first)
+    return x._law(reach), y._law(reach)
 
 
 _correlated_tails = glue("power")(tails_of_correlated_product)

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._calculus.arithmetic import Operation, apart, combine, operation
+from .._calculus.arithmetic import Operation, combine, operation
 from .._calculus.gamma_sums import GammaTerms, gamma_sum
 from .._calculus.law import Law, negated
 from .._calculus.repetition import MAX_BITS, repeat, with_room_for_multiples
 from .._checks import Domain, require, warn_if
 from .._distributions.base import Distribution
 from .._distributions.core import Core
+from .._distributions.mixture import kinds_of
 from .._distributions.transformed import Affine
 from .._jax.batching import (
     Shape,
@@ -24,7 +25,6 @@ from .._jax.batching import (
     common_shape,
     each,
     first_axis_last,
-    kind_of,
     spread,
     stack_leaves,
 )
@@ -78,10 +78,6 @@ def as_list(laws: Iterable[Distribution]) -> list[Distribution]:
     return [spread[id(member)] for member in members]
 
 
-def _group_of(copies: int, *members: Distribution) -> Group:
-    return Group(first_axis_last(stack_leaves(members)), copies)
-
-
 def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
     if isinstance(laws, Distribution):
         require(
@@ -92,19 +88,18 @@ def groups_of(laws: Distribution | Iterable[Distribution]) -> list[Group]:
     identical: dict[tuple, list[Distribution]] = {}
     for member in as_list(laws):
         identical.setdefault(fingerprint(member), []).append(member)
-    groups = []
-    singles: dict[Any, list[Distribution]] = {}
+    groups, singles = [], []
     for copies in identical.values():
         if len(copies) >= WORTH_DOUBLING:
-            groups.append(_group_of(len(copies), copies[0]))
+            groups.append(Group(first_axis_last(stack_leaves(copies[:1])), len(copies)))
         else:
-            singles.setdefault((kind_of(copies[0]), copies[0]._is_plain()), []).extend(copies)
-    return groups + [_group_of(1, *kind) for kind in singles.values()]
+            singles.extend(copies)
+    return groups + [Group(first_axis_last(kind.members), 1) for kind in kinds_of(singles)]
 
 
 def _joined(op: Operation, total: Law, started: Array, law: Law, steady: bool = True) -> Law:
     """`total` combined with `law`, or `law` alone if nothing has gone into `total` yet."""
-    both = combine(op, total, apart(law, total), steadies_mass=steady)
+    both = combine(op, total, law, steadies_mass=steady)
     if is_constant([started], [True]):
         return both
     alone = law.with_room(*map(max, both.room, law.room))

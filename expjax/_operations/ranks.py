@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._calculus import extremes
-from .._calculus.arithmetic import apart, operation
+from .._calculus.arithmetic import operation
 from .._calculus.law import Law
 from .._calculus.ranks import Rank, ranked
 from .._checks import Domain, require
@@ -66,10 +66,6 @@ def order_statistic(
     return build("order_statistic", _of_rank, [X], options, scalars=[rank, size])
 
 
-def _with_rival(is_max: bool, total: Law, law: Law) -> Law:
-    return extremes.extreme(is_max, total, apart(law, total))
-
-
 def _extreme_of_group(is_max: bool, reach: Reach, group: Group) -> Law:
     first, rest = (jax.tree.map(itemgetter(part), group.members) for part in (0, slice(1, None)))
     if group.copies > 1:
@@ -78,7 +74,7 @@ def _extreme_of_group(is_max: bool, reach: Reach, group: Group) -> Law:
         )
 
     def absorb(total: Law, member: Core) -> Law:
-        return _with_rival(is_max, total, member._law(reach))
+        return extremes.extreme(is_max, total, member._law(reach))
 
     total, outlines = first._law(reach), each(lambda one: one._outline(), group.members)
     if rest.batch_shape[0] < 2 or not outlines.atoms.are_absent():
@@ -92,7 +88,7 @@ def _extreme_of_group(is_max: bool, reach: Reach, group: Group) -> Law:
 
 def _extreme_of_groups(is_max: bool, reach: Reach, *groups: Group) -> Law:
     laws = (_extreme_of_group(is_max, reach, group) for group in groups)
-    return reduce(partial(_with_rival, is_max), laws)
+    return reduce(partial(extremes.extreme, is_max), laws)
 
 
 def _of_pair(is_max: bool, reach: Reach, x: Core, y: Core, *correlation: Array) -> Law:
