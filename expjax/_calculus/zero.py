@@ -5,7 +5,7 @@ These take the logarithm of a point's distance from 0, so 0 ties with any point 
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,6 @@ from .._tables.support import (
     Scalar,
     Spot,
     Support,
-    is_tied,
     may_be_nudged,
     spot,
 )
@@ -78,46 +77,26 @@ def _onto_zero(outline: Outline, has_left: Array, log_width: Scalar) -> Outline:
     )
 
 
-def _loses_a_slope(outline: Outline, width: Scalar) -> Bool[Array, ""]:
-    """In a product: for a jump that passes 0 inside a piece, or an atom beside 0."""
-    marks, atoms = outline.marks, outline.atoms
-    is_inner = ~is_tied(marks.at[:, None], outline.chart.at).any(axis=1)
-    jumps = is_inner & marks.are_jumps & (marks.nudge != 0)
-    is_swift = (atoms.nudge != 0) & (atoms.at != 0) & (jnp.abs(atoms.at) < NEAREST * width)
-    return jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width)) | is_swift.any()
+def _on_zero(spots: Spot) -> Array:
+    """The nudges of the points that lie on 0."""
+    return jnp.where(spots.at == 0, spots.nudge, 0.0)
 
 
-def _loses_a_bend(outline: Outline, at: Array, nudge: Array, meets: Array) -> Bool[Array, ""]:
-    """Whether one of all its points, in widths, is too near 0 without being on it."""
-    reach = jnp.where(meets, MEETING_NEAR_ZERO, jnp.where(nudge != 0, NEAREST, 0.0))
-    is_atom = np.arange(at.size) >= at.size - outline.atoms.room
-    reach = jnp.where(is_atom & (nudge != 0), ATOM_NEAR_ZERO, reach)
-    return jnp.any((at != 0) & (jnp.abs(at) < reach))
+def _loses_a_bend(outline: Outline, width: Scalar) -> Bool[Array, ""]:
+    """Whether a point is too near 0 without being on it."""
+    parts, shares = outline.spots(), (NEAREST, NEAREST, ATOM_NEAR_ZERO)
+    reach = [jnp.where(own.nudge != 0, k, 0.0) for own, k in zip(parts, shares, strict=True)]
+    reach[0] = jnp.where(outline.chart.margin != 0, MEETING_NEAR_ZERO, reach[0])
+    at = concatenate([own.at for own in parts])
+    return jnp.any((at != 0) & (jnp.abs(at) < concatenate(reach) * width))
 
 
-def _races(sketch: Sketch, factor: Scalar, exponent: Scalar, order: int) -> Bool[Array, ""]:
-    """Whether a root, or a logarithm for the exponent 0, moves an anchor beside 0 so fast that
-    rounding swamps all derivatives."""
-    marks = sketch.marks
-    is_anchor = marks.is_singular | marks.are_jumps | (np.arange(marks.room) < 2)
-    at = marks.spots.off_zero(factor).at
-    log_share = safe_log(jnp.abs(at)) - sketch.log_size
-    is_fast = log_share < np.log(BESIDE_ZERO)
-    if order == 2:
-        is_fast |= log_loss(exponent * log_share, log_share, order) > 0
-    is_root = (exponent >= 0) & (exponent < 1)
-    return is_root & jnp.any(is_anchor & is_fast & (at > 0) & (marks.nudge != 0))
-
-
-@glue("order")
-def _for_zero(
-    factor: Operand, all_factors: Sequence[Sketch], exponent: Scalar | None, *, order: int
-) -> Widening:
-    outline, width = factor.outline, jnp.exp(factor.sketch.log_width)
-    at, nudge = (concatenate(own) / width for own in zip(*outline.spots(), strict=True))
-    on_zero = jnp.where(at == 0, nudge, 0.0)
+def _to_leave_zero(operand: Operand, sketches: Sequence[Sketch], order: int) -> Widening:
+    """`sketches` are those of all that is multiplied."""
+    outline, width = operand.outline, jnp.exp(operand.sketch.log_width)
+    on_zero = concatenate(list(map(_on_zero, outline.spots()))) / width
     # The mass that passes 0 with a break point is that of the strongest singular point there.
-    power = stack([own.marks.order_at(spot(0.0)) for own in all_factors]).min()
+    power = stack([own.marks.order_at(spot(0.0)) for own in sketches]).min()
     log_share = safe_log(jnp.abs(on_zero[: -outline.atoms.room]).max())
 
     def loss(log_share: Scalar) -> Scalar:
@@ -125,18 +104,43 @@ def _for_zero(
         return jnp.where(matters, log_loss(power * log_share, log_share, order), -np.inf)
 
     has_tie = loss(log_share) > -np.log(SAFETY) if order == 1 else on_zero.any()
-    wider, is_wide, _ = widening_if(has_tie & factor.sketch.is_pliable, on_zero, order)
+    wider, is_wide, _ = widening_if(has_tie & operand.sketch.is_pliable, on_zero, order)
     is_lost = loss(log_share + jnp.log(wider)) > 0
     if order == 2:
-        meets = jnp.pad(outline.chart.margin != 0, (0, at.size - outline.chart.at.size))
-        kink = jnp.max(jnp.abs(on_zero), where=meets & (exponent is None), initial=0.0)
         is_tiny = (on_zero != 0) & (jnp.abs(on_zero) * wider < NEAREST_TIED)
-        is_lost |= is_tiny.any() | (kink > 0) & (wider == 1)
-        is_lost |= _loses_a_bend(outline, at, nudge, meets)
+        is_lost |= is_tiny.any() | _loses_a_bend(outline, width)
+    return Widening(wider, is_wide, is_lost)
+
+
+@glue("order")
+def _for_factor(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -> Widening:
+    (_, _, atoms, marks, chart, *_), width = factor.outline, jnp.exp(factor.sketch.log_width)
+    wider, is_wide, is_lost = _to_leave_zero(factor, all_factors, order)
+    if order == 2:
+        kink = jnp.max(jnp.abs(_on_zero(chart.spots)), where=chart.margin != 0, initial=0.0) / width
+        is_lost |= (kink > 0) & (wider == 1)
         wider = jnp.where((kink > 0) & (wider > 1), MEETING_ASIDE / kink, wider)
-    if exponent is None:
-        return Widening(wider, is_wide, is_lost | _loses_a_slope(outline, width))
-    return Widening(wider, is_wide, is_lost | _races(factor.sketch, wider, exponent, order))
+    # Even a slope is lost for a jump that passes 0 inside a piece, and for an atom beside 0.
+    jumps = (factor.outline.gaps_to_anchors() > 0) & marks.are_jumps & (marks.nudge != 0)
+    is_lost |= jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width))
+    is_lost |= jnp.any((atoms.nudge != 0) & (atoms.at != 0) & (jnp.abs(atoms.at) < NEAREST * width))
+    return Widening(wider, is_wide, is_lost)
+
+
+@glue("order")
+def _for_base(base: Operand, exponent: Scalar, *, order: int) -> Widening:
+    """A root, or a logarithm for the exponent 0, may move an anchor beside 0 so fast that rounding
+    swamps all derivatives."""
+    marks, widening = base.sketch.marks, _to_leave_zero(base, [base.sketch], order)
+    is_anchor = marks.is_singular | marks.are_jumps | (np.arange(marks.room) < 2)
+    at = marks.spots.off_zero(widening.factor).at
+    log_share = safe_log(jnp.abs(at)) - base.sketch.log_size
+    is_fast = log_share < np.log(BESIDE_ZERO)
+    if order == 2:
+        is_fast |= log_loss(exponent * log_share, log_share, order) > 0
+    is_root = (exponent >= 0) & (exponent < 1)
+    races = is_root & jnp.any(is_anchor & is_fast & (at > 0) & (marks.nudge != 0))
+    return widening._replace(is_lost=widening.is_lost | races)
 
 
 @glue(shared=True)
@@ -155,10 +159,10 @@ def off_zero(*factors: Operand, exponent: Scalar | None = None) -> tuple[list[Op
     They are those of a product, or else the one base of a power with this `exponent`.
     """
     moved, departure = list(factors), Departure()
-    sketches = frozen([own.sketch for own in factors])
+    beside: Any = frozen([own.sketch for own in factors]) if exponent is None else exponent
     for place, own in enumerate(factors):
         old = own.outline
-        find = partial(_for_zero, frozen(own), sketches, exponent)
+        find = partial(_for_factor if exponent is None else _for_base, frozen(own), beside)
         widening = for_derivative([part.at for part in old.spots()], find)
         departure = departure._replace(is_lost=departure.is_lost | on_host(widening.is_lost))
         if not may_be_nudged(*old.spots()):
