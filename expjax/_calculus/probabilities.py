@@ -12,7 +12,7 @@ from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points
-from .._jax.reductions import at_maximum
+from .._jax.reductions import at_maximum, maxima
 from .._jax.tracing import frozen, on_host
 from .._math.logspace import is_log_zero, log_complement, safe_log
 from .._tables.chart import INSIDE, AnyChart, Chart
@@ -280,6 +280,11 @@ def _blur(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
     way = jnp.min(jnp.abs(marks.at[:, None] - chart.at) + jnp.abs(chart.margin), axis=1)
     size = 1 + jnp.abs(chart.offset).max() + jnp.abs(jnp.log(way + NEAR_ZERO))
     blur = 4 * INSIDE * size * way + NEAR_ROUNDING * jnp.abs(marks.at) + NEAR_ZERO
+    # What lies between tied points has no width, so the blur covers them all.
+    at, nudge = map(append, marks.spots, chart.spots)
+    nudges = jnp.where(is_tied(marks.at[:, None], at), nudge, marks.nudge[:, None])
+    widest, lead = maxima(jnp.abs(nudges), jnp.abs(nudges - marks.nudge[:, None]))
+    blur += jnp.where((lead > 0) | (way > 0), 2 * (widest + ROUNDING * jnp.abs(marks.at)), 0.0)
     return stored(jnp.where(marks.are_jumps, blur, -1.0))
 
 
@@ -295,8 +300,5 @@ def steps_off_jumps(chart: Chart, marks: Marks, density: Partial, x: Points) -> 
     sides = chart.coordinate((marks.at + OUTWARD[:, None] * blur).ravel())
     left, right = log_density_in(sides, density).reshape(2, -1)
     is_left = jnp.where(is_tied(marks.at, x[:, None]), left > right, lead < 0)
-    steps = jnp.where(
-        is_left, jnp.minimum(marks.nudge, 0.0) - blur, jnp.maximum(marks.nudge, 0.0) + blur
-    )
-    steps = jnp.where(jnp.abs(lead) < blur, steps - lead, 0.0)
+    steps = jnp.where(jnp.abs(lead) < blur, jnp.where(is_left, -blur, blur) - lead, 0.0)
     return at_maximum(jnp.abs(steps), steps)[1]

@@ -267,10 +267,10 @@ class Chart(NamedTuple):
         )
         u = own.offset + own.sign * log_distance
         slack = INSIDE * (1 + jnp.abs(frozen(u)))
-        aside = u
         if jumps is not None:
-            aside += _off_jumps(*frozen((places, jumps, own.at, u, log_distance)))
-        u += frozen(jnp.clip(aside, start + slack, stop - slack) - u)
+            step = _off_jumps(*frozen((places, jumps, own.at, u, log_distance)))
+            u, log_distance = u + step, log_distance + own.sign * step
+        u += frozen(jnp.clip(u, start + slack, stop - slack) - u)
         return Located(u, -log_distance, inside, jnp.where(moved, index, -1))
 
     def on_ends(self, x: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
