@@ -14,12 +14,13 @@ from .._jax.control import if_moving
 from .._jax.derivatives import has_tangent, order_of_derivative
 from .._jax.joining import append, concatenate, stack
 from .._jax.kernels import evaluate, glue, kernel
-from .._jax.reductions import searchsorted
+from .._jax.reductions import at_maximum, searchsorted
 from .._jax.tracing import constant, frozen
 from .._math import legendre
 from .._math.logspace import clamp, is_log_zero
 from .._math.quadrature import ACCEPT, ON_KINK, Mesh, integrate, mesh_for
-from .._tables.chart import AnyChart, Places
+from .._tables.chart import INSIDE, LONGEST_STEP, AnyChart, Places
+from .._tables.support import finite_part
 from .._tables.table import OUTWARD, Table
 from .law import Law
 from .outline import Outline
@@ -74,6 +75,15 @@ def trial_points(measure: Measure) -> Float[Array, "2 trials"]:
     return measure.start[:, None] + (OUTWARD * _decay_lengths(measure))[:, None] * _TRIALS[None, :]
 
 
+def _on_edges(measure: Measure, pins: Array) -> Array:
+    """A shift rounds the break points, while the density keeps them where its table has them."""
+    (outline, table, *_), still = frozen(measure), finite_part(frozen(pins))
+    reach = 4 * INSIDE * jnp.abs(outline.marks.at) * jnp.exp(outline.chart.log_stretch(still))
+    leads = table.edges - still[:, None]
+    lead = at_maximum(-jnp.abs(leads), leads)[1]
+    return pins + jnp.where(jnp.abs(lead) < jnp.minimum(reach, LONGEST_STEP), lead, 0.0)
+
+
 def _mesh(measure: Measure, points: Array, outside: Float[Array, "2 trials"]) -> tuple[Array, ...]:
     low, high = outside[0].min(), outside[1].max()
     breaks = concatenate(
@@ -81,7 +91,7 @@ def _mesh(measure: Measure, points: Array, outside: Float[Array, "2 trials"]) ->
     )
     w, _, inside, _ = measure.chart.coordinate(points)
     w = jnp.where(inside, w, jnp.inf)
-    w = w if measure.pins is None else append(w, measure.pins)
+    w = w if measure.pins is None else append(w, _on_edges(measure, measure.pins))
     movable = jnp.where((w > low) & (w < high), w, low)
     return (
         breaks,

@@ -19,6 +19,7 @@ from .._tables.support import (
     Spot,
     Support,
     gap,
+    is_tied,
     nudged,
     outermost,
     pair,
@@ -188,15 +189,26 @@ def pins_of(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
     return jnp.where(marks.are_breaks & found.inside & ~on_start, found.u, jnp.inf)
 
 
+def _rounded_away(outline: Outline, scale: Spot, shift: Spot) -> Float[Array, " marks"]:
+    """What a moving break point loses of its distance from an anchor that it is all but on."""
+    marks, anchors = outline.marks, outline.chart.spots
+    own = anchors.part(jnp.argmin(jnp.abs(gap(marks.spots.column(), anchors)), axis=1))
+    before = gap(marks.spots, own)
+    after = gap(*(spots.times(scale).plus(shift) for spots in (marks.spots, own)))
+    is_near = marks.are_breaks & (jnp.abs(before) < NEAREST * jnp.exp(marks.log_scale))
+    is_near &= (marks.nudge != own.nudge) & ~is_tied(marks.at, own.at)
+    return jnp.where(is_near, scale.at * before - after, 0.0)
+
+
 @glue(shared=True)
 def _affine(outline: Outline, scale: Spot, shift: Spot) -> Outline:
     tails, _, atoms, marks, chart, singular_ends, _ = outline
-    falls, chart = scale.at < 0, chart.affine(scale, shift)
+    falls, chart, marks = scale.at < 0, chart.affine(scale, shift), marks.affine(scale, shift)
     return Outline(
         jnp.where(falls, tails[:, MIRRORED], tails),
         Support(chart.low, chart.high),
         atoms.moved(atoms.spots.times(scale).plus(shift)),
-        marks.affine(scale, shift),
+        marks._replace(nudge=marks.nudge + _rounded_away(*frozen((outline, scale, shift)))),
         chart,
         jnp.where(falls, singular_ends[::-1], singular_ends),
     )

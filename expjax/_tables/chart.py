@@ -30,7 +30,7 @@ EXTREME = 150.0
 # A coordinate stays this far inside its piece, relative to its size, so rounding cannot change it.
 INSIDE = 2e-15
 # A step off a jump is at most this long, which only a jump next to an anchor asks for.
-LONGEST_STEP = 1e-4
+LONGEST_STEP = 0.25
 # A point this close to the start of a piece, in the coordinate, is that start.
 ON_START = 1e-9
 # A table ends at its depth next to a singular point. A query reads it this much further out.

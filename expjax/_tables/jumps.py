@@ -9,12 +9,15 @@ from .._jax.joining import append, concatenate
 from .._jax.kernels import glue
 from .._math import legendre
 from .._math.quadrature import ON_KINK
+from .chart import Chart
 from .finishing import SLIVER
-from .table import OUTWARD, Table
+from .table import OUTWARD, Table, least_trusted
 
 # A smaller step in the density of the coordinate may be noise, and is too small for a derivative to
 # miss its promise by.
 LEAST_STEP = 1e-6
+# No noise makes a step of this share of the density.
+CLEAR_STEP = 1e-3
 _AT_ENDS = OUTWARD[None] ** np.arange(legendre.ORDER)[:, None]
 
 
@@ -27,8 +30,16 @@ def _steps(table: Table, known: Float[Array, " n"]) -> Float[Array, " panels-1"]
 
 
 @glue()
-def has_other_jumps(table: Table, *known: Float[Array, " n"]) -> Bool[Array, ""]:
-    return jnp.any(_steps(table, concatenate(known)) > LEAST_STEP)
+def has_other_jumps(table: Table, chart: Chart, *known: Float[Array, " n"]) -> Bool[Array, ""]:
+    """One beside an anchor has little mass, but moves faster in the coordinate by as much."""
+    steps, edges = _steps(table, concatenate([chart.start, *known])), table.edges[1:-1]
+    levels = (table.powers @ _AT_ENDS)[1:, 0]
+    is_clear = (steps > CLEAR_STEP * jnp.exp(levels)) & (
+        steps > jnp.exp(least_trusted(table.depth))
+    )
+    log_stretch = chart.log_stretch(append(edges, table.peak()))
+    log_speeds = jnp.where(is_clear, jnp.maximum(log_stretch[:-1] - log_stretch[-1], 0.0), 0.0)
+    return jnp.any(steps > LEAST_STEP * jnp.exp(-log_speeds))
 
 
 @glue("count")
