@@ -147,7 +147,9 @@ def _for_base(base: Operand, exponent: Scalar, *, order: int) -> Widening:
 def _moved(factor: Operand, widening: Scalar) -> tuple[Operand, Bool[Array, ""]]:
     outline, sketch = factor
     has_left = stack([jnp.any((own.at == 0) & (own.nudge != 0)) for own in outline.spots()]).any()
-    marks = sketch.marks._replace(**sketch.marks.spots.off_zero(widening)._asdict())
+    # A jump keeps the pieces that it has on 0.
+    marks = sketch.marks._replace(is_singular=sketch.marks.is_singular | sketch.marks.is_cut)
+    marks = marks._replace(**marks.spots.off_zero(widening)._asdict())
     sketch = sketch._replace(ends=sketch.ends.off_zero(widening), marks=marks)
     outline = outline.with_spots(own.off_zero(widening) for own in outline.spots())
     return Operand(outline, sketch), has_left
