@@ -17,6 +17,7 @@ EMPTY_BIN = "(Histogram([0, 1, 2, 3], array([1, t, 1])) + Uniform(0, 1)).cdf(1.5
 TWO_BLOCKS = "Mixture([0.5, 0.5], [Uniform(0, t), Uniform(1, 2)])"
 TWO_BINS = "Histogram(array([0, t, 2]), [1, 3])"
 TRIANGLE = "(Uniform(0, t) + Uniform(0, 1))"
+NEAR_END = "Mixture([0.5, 0.5], [Uniform(0, 3), Uniform(t, 2)])"
 MODE_ON_END = "(Triangular(0, t, 1) + Normal(0, 1)).expect(square)"
 
 
@@ -27,6 +28,11 @@ def model(source):
 
 def block(rate):
     return f"Uniform(0, 1 + {rate} * t)"
+
+
+def in_units(unit):
+    mixture = f"Mixture([0.5, 0.5], [{unit} * t, Exponential(1 / {unit})])"
+    return f"{mixture} * Uniform(1, 2) + Uniform(0, {unit})"
 
 
 def slope_of(function):
@@ -153,6 +159,19 @@ def exhaustive(*case):
             0.9 / 4 + 0.1 / 8,
         ),
         exhaustive(f"probability_greater({TWO_BINS}, Histogram([0, 1, 3], [1, 3]))", 1.0, 11 / 64),
+        exhaustive(
+            "probability_greater(abs(Triangular(-1, t, 2)) ** 0.5, Uniform(0, 2))",
+            0.0,
+            4 * (2**0.5 - 1) / 45,
+        ),
+        # A jump whose place a shift rounds, and some that are all but on an end.
+        slow(f"({TWO_BINS} + 1e5).var()", 0.3, -1 / 5),
+        exhaustive(f"({NEAR_END} + 7).expect(lambda x: x - 7)", 1e-17, 1 / 4),
+        exhaustive(f"truncate(approximate({NEAR_END}) + 7.3, 0, 11).cdf(8.3)", 1e-13, -1 / 8),
+        exhaustive(f"log({NEAR_END} + 1).cdf(jnp.log(2))", 1e-13, -1 / 8),
+        # A number in a mixture, in other units.
+        exhaustive(f"({in_units(1e30)}).cdf(0.4e30)", 0.0, -3 / 4),
+        exhaustive(f"({in_units(1e-30)}).cdf(0.4e-30)", 0.0, -3 / 4),
         # Ties in a variable that a function cuts into segments.
         exhaustive(f"transform({TWO_BLOCKS}, square).mean()", 1.0, 1 / 3),
         exhaustive(
@@ -258,6 +277,7 @@ def test_a_likelihood_that_is_switched_off_has_its_derivative():
         "given(Uniform(-1, 2), lambda v: Uniform(t * (v > 0), 2))",
         "given(Uniform(1, 2), lambda v: minimum(Exponential(1), 1 + t * v))",
         "clip(Gamma(0.2, 1), t, None)",
+        "exp(Mixture([0.5, 0.5], [Uniform(0, 3), Uniform(t + 1e-17, 2)]))",
         "truncate(Mixture([0.1] * 10, [Uniform(k**0.5, k + 1.1) for k in range(10)]) + t, 0.5)",
         "Mixture([0.1] * 10, [Uniform(k + t * (k % 3), k + 1) for k in range(10)])",
     ],
@@ -271,6 +291,14 @@ def test_a_first_derivative_that_is_lost_says_so(source):
 def test_a_derivative_changes_no_value():
     found = jax.value_and_grad(model("Uniform(t, 1).logpdf(0.0)"))(0.0)
     assert_allclose(found, [0, 1], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_derivative_changes_no_density_on_a_tie():
+    X = "Mixture([0.5, 0.5], [Uniform(1, 3), Uniform(0, 2)])"
+    for sign in "+-":
+        found = jax.jvp(model(f"clip({X}, None, 1 {sign} t).pdf(1.0)"), (0.0,), (1.0,))[0]
+        assert_allclose(found, 0.25, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

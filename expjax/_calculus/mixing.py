@@ -20,14 +20,14 @@ from .._math.logspace import LOG_ZERO, is_log_zero, safe_log
 from .._tables.chart import Places
 from .._tables.panels import DEPTH
 from .._tables.recipes import Reach
-from .._tables.support import Scalar, Support, is_tied
+from .._tables.support import Scalar, Support, is_tied, may_be_nudged
 from .._tables.tabulation import tabulate_formula
 from .atoms import NO_ATOMS, Atoms, gathered, room_for_all
 from .law import Law, finished, in_coordinate, outline_of
 from .layout import Layout, lay_out, plain_layout
 from .operands import readied
 from .outline import Outline, TailKinds, room_for_marks
-from .sketch import Sketch, Whole, log_density_at, mixed
+from .sketch import Operand, Sketch, Whole, log_density_at, mixed
 
 # Up to this many components each bring all their landmarks. More bring their peak and its flanks.
 FEW_COMPONENTS, _PEAK_AND_FLANKS = 3, np.array([0.33, 0.5, 0.67])
@@ -146,11 +146,31 @@ def _sketch(sketches: list[Sketch], log_weights: list[Array], *, are_few: bool) 
     return mixed(thinned, log_weights)
 
 
+@glue()
+def _widest(sketches: list[Sketch]) -> Scalar:
+    return jnp.exp(concatenate([own.log_width for own in sketches]).max())
+
+
+def _with_numbers_sized(operands: list[Operand], are_numbers: list[bool]) -> list[Outline]:
+    """The nudges of numbers become those for the width of the other components."""
+    kinds = list(zip(operands, are_numbers, strict=True))
+
+    def sized(own: Outline) -> Outline:
+        width = _widest(frozen([other.sketch for other, is_number in kinds if not is_number]))
+        return own._replace(atoms=own.atoms._replace(nudge=own.atoms.nudge * width))
+
+    return [
+        sized(own) if is_number and may_be_nudged(own.atoms.spots) else own
+        for (own, _), is_number in kinds
+    ]
+
+
 def blend(
     weights: list[Array],
     shares: list[Array],
     wholes: list[Whole],
     places: list[np.ndarray],
+    are_numbers: list[bool],
     is_plain: bool,
 ) -> Blend:
     """`shares` are the `weights`, but never 0 under a derivative. `places` number the
@@ -158,7 +178,7 @@ def blend(
     outlines, are_few = [whole.outline for whole in wholes], sum(map(len, places)) <= FEW_COMPONENTS
     if not is_plain:
         operands = readied(wholes, [own[:, None] for own in places])
-        outlines, sketches = map(list, zip(*operands, strict=True))
+        outlines = _with_numbers_sized(operands, are_numbers)
     own = [outline.atoms for outline in outlines]
     room = 1 if is_plain else room_for_all(own)
     atoms, log_weights, tails, lost = _shared_out(
@@ -172,7 +192,7 @@ def blend(
         )
         layout, atoms = plain_layout(seeds), atoms._replace(at=NO_ATOMS.at, nudge=NO_ATOMS.nudge)
     else:
-        sketch = _sketch(sketches, log_weights, are_few=are_few)
+        sketch = _sketch([own.sketch for own in operands], log_weights, are_few=are_few)
         layout = lay_out(sketch, constant(DEPTH), room_for_marks(room, *outlines))
     outline = outline_of(layout, tails, atoms)
     return Blend(
@@ -192,7 +212,7 @@ def mixed_law(weights: list[Array], laws: list[Law], reach: Reach) -> Law:
     places = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     wholes = [over_axes(Law.whole, (size,), law) for size, law in zip(sizes, laws, strict=True)]
     is_plain = all(whole.outline.is_plain() for whole in wholes)
-    mix = blend(weights, weights, wholes, places, is_plain)
+    mix = blend(weights, weights, wholes, places, [False] * len(laws), is_plain)
     capacity = max(reach.capacity, capacity_for(sum(sizes)))
     reach = Reach(jnp.maximum(reach.depth, mix.depth), capacity)
     density = mix.density([whole.density for whole in wholes])

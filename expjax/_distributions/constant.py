@@ -11,14 +11,14 @@ from .._calculus.moments import Moments
 from .._calculus.outline import TailKinds, tail_kinds
 from .._checks import REAL, Domain
 from .._jax.pytrees import show
-from .._jax.tracing import constant, is_constant, on_host
+from .._jax.tracing import constant, is_constant
 from .._math.logspace import LOG_ZERO, larger, safe_log
 from .._tables.support import Scalar, nudged
 from .core import is_known_negative
 from .family import Family, Parameter
 
-# A number has no width of its own, so at 0 its nudge is that for a width of this much.
-_LEAST_SIZE, _VALUE_SHARE = 1e-6, 0.9160
+# A number has no width, so its nudge is that of the stand-in until a mixture gives it its own.
+_VALUE_SHARE = 0.9160
 
 
 class Constant(Family):
@@ -37,7 +37,7 @@ class Constant(Family):
         return tail_kinds(np.inf, np.inf, np.inf, np.inf)
 
     def _atoms(self) -> Atoms:
-        place = nudged(self.value.reshape(1), abs(on_host(self.value)) + _LEAST_SIZE, _VALUE_SHARE)
+        place = nudged(self.value.reshape(1), 1.0, _VALUE_SHARE)
         atom = Atoms(constant([0.0]), *place, constant(LOG_ZERO))
         # Under `jit`, only the room for a second atom tells operations that one may lie off zero.
         return atom if is_constant([self.value], [0.0]) else atom.padded(room_for(2))

@@ -144,9 +144,9 @@ class Mixture(Distribution):
         def mix() -> Blend:
             wholes = self._of_each(lambda one: one._whole())
             places = [kind.places for kind in self._kinds()]
-            blend = mixing.blend(
-                self._by_kind(self.weights), self._shares(tiny), wholes, places, self._is_plain()
-            )
+            weights, shares = self._by_kind(self.weights), self._shares(tiny)
+            are_numbers = [isinstance(kind.members, Constant) for kind in self._kinds()]
+            blend = mixing.blend(weights, shares, wholes, places, are_numbers, self._is_plain())
             require(
                 blend.lost < MOST_LOST, f"Mixture's components may have {MAX_ATOMS} atoms in all"
             )
