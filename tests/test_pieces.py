@@ -43,6 +43,7 @@ import expjax as ej
         ),
         ("sum_of([Histogram([0, 2], [1]), Histogram([0, 1, 2], [3, 1])]).mean()", 1.75),
         ("Mixture([0.5, 0.5], [-1.0, Exponential(0.5)]).mean()", 0.5),
+        ("Mixture([0.5, 0.5], [2 - Gamma(0.5, 1), Histogram([0, 1, 3], [3, 1])]).mode()", 2),
         ("(clip(Exponential(1), None, 3) / 10).cdf(0.3)", 1),
         ("maximum(Normal(1e8, 1), Normal(1e8, 1)).var()", 1 - 1 / np.pi),
     ],

@@ -172,8 +172,8 @@ def _misses_a_jump(outline: Outline, table: Table, *movers: Array) -> Bool[Array
 
     def found() -> Array:
         moves, pins = on_host(has_tangent(concatenate(movers)))[0], frozen(outline).pins()
-        known = [outline.chart] if pins is None else [outline.chart, pins]
-        return moves & on_host(has_other_jumps(*frozen((table, *known))))
+        known = [] if pins is None else [pins]
+        return moves & on_host(has_other_jumps(frozen(table), frozen(outline.chart), *known))
 
     return if_moving(movers, found, constant(False, bool))
 

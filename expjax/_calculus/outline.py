@@ -194,7 +194,7 @@ def _rounded_away(outline: Outline, scale: Spot, shift: Spot) -> Float[Array, " 
     marks, anchors = outline.marks, outline.chart.spots
     own = anchors.part(jnp.argmin(jnp.abs(gap(marks.spots.column(), anchors)), axis=1))
     before = gap(marks.spots, own)
-    after = gap(*(spots.times(scale).plus(shift) for spots in (marks.spots, own)))
+    after = gap(marks.spots.times(scale).plus(shift), own.times(scale).plus(shift))
     is_near = marks.are_breaks & (jnp.abs(before) < NEAREST * jnp.exp(marks.log_scale))
     is_near &= (marks.nudge != own.nudge) & ~is_tied(marks.at, own.at)
     return jnp.where(is_near, scale.at * before - after, 0.0)

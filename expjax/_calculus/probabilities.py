@@ -8,23 +8,19 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.control import MANY_POINTS, in_chunks, in_large_chunks
-from .._jax.fusion import stored
 from .._jax.indexing import rows_at
 from .._jax.joining import append, stack
 from .._jax.kernels import by_points
-from .._jax.reductions import at_maximum, maxima
 from .._jax.tracing import frozen, on_host
 from .._math.logspace import is_log_zero, log_complement, safe_log
-from .._tables.chart import INSIDE, AnyChart, Chart
+from .._tables.chart import AnyChart, Chart
 from .._tables.cumulative import log_tail
 from .._tables.inversion import MASS_ROUNDING, invert_tail
-from .._tables.support import ROUNDING, gap, is_tied, spot
-from .._tables.table import OUTWARD, Table, least_trusted
+from .._tables.support import ROUNDING, gap
+from .._tables.table import Table, least_trusted
 from .._tables.tails import Readable, Unextended
 from .atoms import Atoms
-from .marks import Marks
 from .outline import Outline
-from .sketch import log_density_in
 
 # A guess that is under exp(this) of the answer does not matter.
 NEGLIGIBLE_SHARE = -16.0
@@ -37,11 +33,11 @@ CAPPED_LOG = -1e280
 SETTLED, ENDLESS = 1e-9, 1e-3
 
 # A slope is taken this share of the bulk's width away from a break point, which balances its change
-# against rounding. From this order on, less rounding, the density has one.
-BESIDE, KINK = 1e-7, 1.999
+# against rounding.
+BESIDE = 1e-7
 
-# A point this near a break point, relative to its size or else at 0, is still on it.
-NEAR_ROUNDING, NEAR_ZERO = 0.8 * ROUNDING, 1e-307
+# A point this near 0 is still on it, and yet has a side.
+NEAR_ZERO = 1e-307
 
 Points = Float[Array, " n"]
 # Values, and which of them have the promised accuracy.
@@ -259,46 +255,3 @@ def quantile(frame: Frame, whole: Readable, p: Points, *, above: Bool[ArrayLike,
         )
     targets = _targets(on_host(above), frame.atoms, shares, p)
     return _quantile_points(frame.chart, whole.table, targets, *invert_tail(whole, *targets[:2]), p)
-
-
-@by_points()
-def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
-    """How far to move points that lie just beside a break point with a finite slope; else 0."""
-    has_slope = marks.are_breaks & (~marks.is_singular | (marks.order > KINK))
-    reach = jnp.maximum(
-        BESIDE * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
-    )
-    lead = stored(gap(spot(x).column(), marks.spots))
-    is_near = has_slope & (jnp.abs(lead) < reach)
-    step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
-    is_left = (lead < -reach * BESIDE) | (x[:, None] < marks.at)
-    return jnp.where(jnp.any(is_near & is_left, axis=1), -step, step)
-
-
-def _blur(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
-    """How far the rounding of the coordinate may move a point beside each jump; else -1."""
-    way = jnp.min(jnp.abs(marks.at[:, None] - chart.at) + jnp.abs(chart.margin), axis=1)
-    size = 1 + jnp.abs(chart.offset).max() + jnp.abs(jnp.log(way + NEAR_ZERO))
-    blur = 4 * INSIDE * size * way + NEAR_ROUNDING * jnp.abs(marks.at) + NEAR_ZERO
-    # What lies between tied points has no width, so the blur covers them all.
-    at, nudge = map(append, marks.spots, chart.spots)
-    nudges = jnp.where(is_tied(marks.at[:, None], at), nudge, marks.nudge[:, None])
-    widest, lead = maxima(jnp.abs(nudges), jnp.abs(nudges - marks.nudge[:, None]))
-    blur += jnp.where((lead > 0) | (way > 0), 2 * (widest + ROUNDING * jnp.abs(marks.at)), 0.0)
-    return stored(jnp.where(marks.are_jumps, blur, -1.0))
-
-
-@by_points()
-def is_any_on_a_jump(chart: Chart, marks: Marks, x: Points) -> Bool[Array, ""]:
-    return jnp.any(jnp.abs(x[:, None] - marks.at) < _blur(chart, marks))
-
-
-@by_points()
-def steps_off_jumps(chart: Chart, marks: Marks, density: Partial, x: Points) -> Points:
-    """So that a point beside a jump keeps its side, and one on it takes the higher side."""
-    blur, lead = _blur(chart, marks), x[:, None] - marks.at
-    sides = chart.coordinate((marks.at + OUTWARD[:, None] * blur).ravel())
-    left, right = log_density_in(sides, density).reshape(2, -1)
-    is_left = jnp.where(is_tied(marks.at, x[:, None]), left > right, lead < 0)
-    steps = jnp.where(jnp.abs(lead) < blur, jnp.where(is_left, -blur, blur) - lead, 0.0)
-    return at_maximum(jnp.abs(steps), steps)[1]

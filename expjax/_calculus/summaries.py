@@ -1,6 +1,7 @@
 """Single numbers that describe a law: moments, mode, entropy, transforms and loss measures."""
 
 from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from .._math.logspace import LOG_RANGE, LOG_ZERO, clamp, larger, safe_log
 from .._math.quadrature import AIM
 from .._tables.support import Scalar, finite_part, is_tied
 from . import oscillation
+from .beside import log_limits_at
 from .expectation import (
     DEEPEST_LEVEL,
     X_RANGE,
@@ -34,8 +36,6 @@ DEEP_FLOOR = 1e-295
 BISECTIONS = 60
 # A peak must beat the density at an edge by this much in the logarithm, or the edge is the mode.
 MODE_MARGIN = 1e-9
-# Far enough from a kink to be on one side of it for certain.
-BESIDE_KINK = 1e-11
 # A mode is looked for out to this coordinate, where x leaves float64.
 FURTHEST_MODE = 700.0
 # A tail of a lower order than this falls more slowly than any exponential.
@@ -129,20 +129,20 @@ def mode(measure: Measure) -> Converged:
     after = jnp.min(nodes, where=nodes > nodes[best], initial=nodes[-1])
     w = jnp.mean(loops.repeat(BISECTIONS, bisect, stack([before, after])), keepdims=True)
     x = chart.point(implicit_root(_mode_slope, _mode_curvature, (chart, measure.density), w))[0]
-    # The highest point may be a kink, where the slope never vanishes, or one side of a jump.
-    real = marks.are_breaks
-    places = jnp.where(real, fixed[0].coordinate(frozen(marks.at)).u, nodes[0])
-    points = concatenate([w, places - BESIDE_KINK, places + BESIDE_KINK])
-    found = still.density(points) + fixed[0].log_stretch(points)
-    at_kinks = jnp.where(real, found[1:].reshape(2, -1).max(axis=0), -jnp.inf)
-    x = jnp.where(jnp.max(at_kinks) + MODE_MARGIN > found[0], marks.at[jnp.argmax(at_kinks)], x)
-    on_mark = real & is_tied(frozen(x), marks.at)
+    # The highest point may be a kink, where the slope never vanishes, a side of a jump, or a pole.
+    pieces, real = still.outline.chart, marks.are_breaks
+    height = jnp.maximum((still.density(w) + fixed[0].log_stretch(w))[0], heights[best])
+    limits = log_limits_at(pieces, still.outline.marks, still.density)
+    at_kinks = jnp.where(real, limits.max(axis=0), -jnp.inf)
+    x = jnp.where(jnp.max(at_kinks) + MODE_MARGIN > height, marks.at[jnp.argmax(at_kinks)], x)
+    pole = cast(Array, pieces.coordinate(frozen(x)[None]).moved)[0]
+    on_mark = real & is_tied(jnp.where(pole >= 0, pieces.at[pole], frozen(x)), marks.at)
     x = jnp.where(on_mark.any(), marks.at[jnp.argmax(on_mark)], x)
-    # At zero the index knows better than the table whether the density rises all the way.
-    # The table may end at a break point inside the support, where the density all but ends.
+    # The table may stop at a break point inside the support, where the density all but ends.
     outer = nodes[np.array([0, -1])]
-    reaches = measure.outline.chart.piece_at(outer) == stack([0, measure.outline.chart.count - 1])
+    reaches = pieces.piece_at(outer) == stack([0, pieces.count - 1])
     ends = jnp.where(reaches, stack(measure.outline.support), chart.places(outer).at)
+    # At zero the index knows better than the table whether the density rises all the way.
     index = jnp.where(ends == 0, measure.outline.indices[AT_ZERO], 1.0)
     is_highest = heights[np.array([0, -1])] + MODE_MARGIN > heights[best]
     wins = is_highest | (index < 1 - MODE_MARGIN)

@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._calculus import edges, probabilities
+from .._calculus import beside, edges, probabilities
 from .._calculus.expectation import Measure
 from .._calculus.gamma_sums import GammaTerms
 from .._calculus.law import CROWDED_ERROR, Law
@@ -232,9 +232,9 @@ class Core(Value):
 
         def moved() -> Points:
             density = frozen(self._density(lift=None))
-            return x + probabilities.steps_off_jumps(chart, marks, density, still)
+            return x + beside.steps_off_jumps(chart, marks, density, still)
 
-        return if_any(probabilities.is_any_on_a_jump(chart, marks, still), moved, x)
+        return if_any(beside.is_any_on_a_jump(chart, marks, still), moved, x)
 
     def _steadied(self, query: Callable[[Points], Covered], x: Points) -> Covered:
         """Next to a break point, a table in the logarithm of the distance cannot tell the slope in
@@ -242,7 +242,7 @@ class Core(Value):
         marks = self._outline().marks
 
         def moving() -> Covered | None:
-            steps = probabilities.steps_from_breaks(*frozen((marks, self._width(), x)))
+            steps = beside.steps_from_breaks(*frozen((marks, self._width(), x)))
             if is_constant([steps], [0.0]):
                 return None
             value, covered = query(x)

@@ -1,0 +1,70 @@
+"""Points that lie on a break point, or so near that the coordinate cannot tell their side."""
+
+import jax.numpy as jnp
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from .._jax.fusion import stored
+from .._jax.joining import append
+from .._jax.kernels import by_points
+from .._jax.reductions import at_maximum, maxima
+from .._tables.chart import INSIDE, Chart
+from .._tables.support import ROUNDING, gap, is_tied, spot
+from .._tables.table import OUTWARD
+from .marks import Marks
+from .probabilities import BESIDE, NEAR_ZERO, Points
+from .sketch import log_density_in
+
+# From this order on, less rounding, the density has a slope at a break point.
+KINK = 1.999
+# A step this short, relative to its place, leaves a point on a pole.
+NEAR_ROUNDING = 0.8 * ROUNDING
+
+
+@by_points()
+def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
+    """How far to move points that lie just beside a break point with a finite slope; else 0."""
+    has_slope = marks.are_breaks & (~marks.is_singular | (marks.order > KINK))
+    reach = jnp.maximum(
+        BESIDE * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
+    )
+    lead = stored(gap(spot(x).column(), marks.spots))
+    is_near = has_slope & (jnp.abs(lead) < reach)
+    step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
+    is_left = (lead < -reach * BESIDE) | (x[:, None] < marks.at)
+    return jnp.where(jnp.any(is_near & is_left, axis=1), -step, step)
+
+
+def _blur(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
+    """How far the rounding of the coordinate may move a point beside each mark."""
+    way = jnp.min(jnp.abs(marks.at[:, None] - chart.at) + jnp.abs(chart.margin), axis=1)
+    size = 1 + jnp.abs(chart.offset).max() + jnp.abs(jnp.log(way + NEAR_ZERO))
+    blur = 4 * INSIDE * size * way + NEAR_ROUNDING * jnp.abs(marks.at) + NEAR_ZERO
+    # What lies between tied points has no width, so the blur covers them all.
+    at, nudge = map(append, marks.spots, chart.spots)
+    nudges = jnp.where(is_tied(marks.at[:, None], at), nudge, marks.nudge[:, None])
+    widest, lead = maxima(jnp.abs(nudges), jnp.abs(nudges - marks.nudge[:, None]))
+    blur += jnp.where((lead > 0) | (way > 0), 2 * (widest + ROUNDING * jnp.abs(marks.at)), 0.0)
+    return stored(blur)
+
+
+def log_limits_at(chart: Chart, marks: Marks, density: Partial) -> Float[Array, "2 marks"]:
+    """The log-density in x, just left and just right of each mark."""
+    sides = chart.coordinate((marks.at + OUTWARD[:, None] * _blur(chart, marks)).ravel())
+    return log_density_in(sides, density).reshape(2, -1)
+
+
+@by_points()
+def is_any_on_a_jump(chart: Chart, marks: Marks, x: Points) -> Bool[Array, ""]:
+    return jnp.any(marks.are_jumps & (jnp.abs(x[:, None] - marks.at) < _blur(chart, marks)))
+
+
+@by_points()
+def steps_off_jumps(chart: Chart, marks: Marks, density: Partial, x: Points) -> Points:
+    """So that a point beside a jump keeps its side, and one on it takes the higher side."""
+    blur, lead = _blur(chart, marks), x[:, None] - marks.at
+    left, right = log_limits_at(chart, marks, density)
+    is_left = jnp.where(is_tied(marks.at, x[:, None]), left > right, lead < 0)
+    is_near = marks.are_jumps & (jnp.abs(lead) < blur)
+    steps = jnp.where(is_near, jnp.where(is_left, -blur, blur) - lead, 0.0)
+    return at_maximum(jnp.abs(steps), steps)[1]
