@@ -1,5 +1,6 @@
 """Break points anywhere: singular ones, and atoms within rounding."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -81,6 +82,16 @@ def test_a_point_beside_a_jump_at_zero_keeps_its_side():
     Z = ej.Mixture([0.5, 0.5], [ej.Exponential(1), ej.Normal(10, 1)])
     exact = np.log([0.5, 0.5, stats.norm.pdf(10) / 2])
     assert_allclose(Z.logpdf([0.0, 1e-200, -1e-200]), exact, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_derivatives_in_a_point_that_lies_on_a_break_point():
+    jump = ej.Mixture([0.5, 0.5], [ej.Exponential(1), ej.Normal(20, 1)])
+    assert_allclose(jax.grad(jump.logpdf)(0.0), -1, rtol=1e-6)
+    assert_allclose(jax.grad(jump.logcdf)(1e-12), 1e12, rtol=1e-6)
+    assert_allclose(jax.hessian(jump.pdf)(0.0), 0.5, rtol=1e-4)
+    kink = ej.Laplace(0, 1) * ej.Uniform(1, 2)
+    assert_allclose(jax.grad(kink.cdf)(0.0), np.log(2) / 2, rtol=1e-8)
 
 
 def test_the_density_on_a_break_point_with_nothing_beyond_it():

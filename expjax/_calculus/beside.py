@@ -17,20 +17,25 @@ from .sketch import log_density_in
 
 # From this order on, less rounding, the density has a slope at a break point.
 KINK = 1.999
+# As `BESIDE`, for a second derivative, which loses digits with the square of the distance.
+BESIDE_FOR_A_BEND = 2e-5
 # A step this short, relative to its place, leaves a point on a pole.
 NEAR_ROUNDING = 0.8 * ROUNDING
 
 
 @by_points()
-def steps_from_breaks(marks: Marks, width: Array, x: Points) -> Points:
-    """How far to move points that lie just beside a break point with a finite slope; else 0."""
-    has_slope = marks.are_breaks & (~marks.is_singular | (marks.order > KINK))
+def steps_from_breaks(marks: Marks, width: Array, degree: Array, x: Points) -> Points:
+    """How far to move points that lie on a break point, or beside one with a finite slope, for
+    the derivative of the density of this `degree`."""
+    share = jnp.where(degree > 1, BESIDE_FOR_A_BEND, BESIDE)
+    has_slope = ~marks.is_singular | (marks.order > KINK)
     reach = jnp.maximum(
-        BESIDE * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
+        share * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
     )
     lead = stored(gap(spot(x).column(), marks.spots))
-    is_near = has_slope & (jnp.abs(lead) < reach)
-    step = jnp.max(jnp.where(is_near, reach, 0.0), axis=1)
+    is_on = jnp.abs(lead) <= 2 * (NEAR_ZERO + jnp.abs(marks.nudge))
+    is_near = marks.are_breaks & (is_on | has_slope) & (jnp.abs(lead) < reach)
+    step = jnp.max(jnp.where(is_near & (degree > 0), reach, 0.0), axis=1)
     is_left = (lead < -reach * BESIDE) | (x[:, None] < marks.at)
     return jnp.where(jnp.any(is_near & is_left, axis=1), -step, step)
 

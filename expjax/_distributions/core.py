@@ -24,7 +24,8 @@ from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
 from .._jax.control import if_any, if_moving, unless_enough
 from .._jax.deferral import memoised
-from .._jax.derivatives import moving_like
+from .._jax.derivatives import moving_like, order_of_derivative
+from .._jax.joining import append
 from .._jax.kernels import at_padded_points
 from .._jax.pytrees import Value
 from .._jax.reductions import anywhere
@@ -222,12 +223,14 @@ class Core(Value):
                 lambda density: at(density, limits, self._depth(), may_vanish, x), x
             )
 
-        return self._steadied(read, self._off_jumps(x))
+        return self._steadied(read, self._off_jumps(x)) if self._may_break() else read(x)
+
+    def _may_break(self) -> bool:
+        """Whether there may be break points inside the support, beside which digits are lost."""
+        return not self._outline().marks.are_absent()
 
     def _off_jumps(self, x: Points) -> Points:
         outline = self._outline()
-        if outline.marks.are_absent():
-            return x
         chart, marks, still = frozen((outline.chart, outline.marks, x))
 
         def moved() -> Points:
@@ -236,20 +239,22 @@ class Core(Value):
 
         return if_any(beside.is_any_on_a_jump(chart, marks, still), moved, x)
 
-    def _steadied(self, query: Callable[[Points], Covered], x: Points) -> Covered:
-        """Next to a break point, a table in the logarithm of the distance cannot tell the slope in
-        x from rounding. There the derivatives of a query come from a little further out."""
+    def _steadied(self, query: Callable[[Points], Covered], x: Points, order: int = 0) -> Covered:
+        """Next to a break point, a density in the logarithm of the distance cannot tell its slope
+        in x from rounding. There the derivatives of a query come from a little further out. The
+        density is its derivative of this `order`."""
         marks = self._outline().marks
 
         def moving() -> Covered | None:
-            steps = beside.steps_from_breaks(*frozen((marks, self._width(), x)))
+            degree = on_host(order_of_derivative(append(x, marks.at)))[0] - order
+            if is_constant([degree > 0], [False]):
+                return None
+            steps = beside.steps_from_breaks(*frozen((marks, self._width(), degree, x)))
             if is_constant([steps], [0.0]):
                 return None
             value, covered = query(x)
             return moving_like(frozen(value), query(x + steps)[0]), covered
 
-        if marks.are_absent() or not self._results():
-            return query(x)
         return if_moving((x, marks.at), moving, None) or query(x)
 
     def _read_density(self, read: Callable[[Partial], Covered], x: Points) -> Covered:
@@ -282,7 +287,11 @@ class Core(Value):
         read = partial(
             probabilities.probability, self._frame(), above=above, log=log, counts_ties=counts_ties
         )
-        return self._steadied(lambda x: self._read_masses(partial(read, x=x), x), x)
+
+        def query(x: Points) -> Covered:
+            return self._read_masses(partial(read, x=x), x)
+
+        return self._steadied(query, x, order=1) if self._may_break() else query(x)
 
     def _quantile(self, p: Points, *, above: Any) -> Covered:
         return self._read_masses(

@@ -168,6 +168,10 @@ class Family(Parametric, Distribution):
     def _is_plain(self) -> bool:
         return bool(is_constant(self._support(), FULL))
 
+    def _may_break(self) -> bool:
+        """Its coordinate is nearly linear at a kink, and its formula has the digits there."""
+        return False
+
     def _drawn(self) -> Drawing:
         (centre, width), support, formula = frozen(self._bulk()), self._support(), self._formula()
         seeds = centre + width * LADDER

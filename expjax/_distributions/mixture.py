@@ -32,10 +32,10 @@ from .._jax.batching import (
 from .._jax.control import if_moving
 from .._jax.joining import concatenate, stack
 from .._jax.pytrees import show
-from .._jax.tracing import constant, frozen, on_host
+from .._jax.tracing import constant, frozen, is_constant, on_host
 from .._math.logspace import safe_log
 from .._tables.recipes import Reach
-from .._tables.support import TINY_SHARE, off_zero
+from .._tables.support import LINE, TINY_SHARE, off_zero
 from .._tables.tabulation import tabulate_formula
 from .base import Distribution
 from .constant import Constant
@@ -139,6 +139,12 @@ class Mixture(Distribution):
 
     def _is_signed(self) -> bool:
         return any(component._is_signed() for component in self.components)
+
+    def _may_break(self) -> bool:
+        """Its marks cannot tell under `jit`, since they hold its peaks too."""
+        own = self._of_each(lambda one: one._outline())
+        are_smooth = (is_constant(o.support, LINE) and o.marks.are_absent() for o in own)
+        return super()._may_break() and not all(are_smooth)
 
     def _blend(self, tiny: float = TINY_WEIGHT) -> Blend:
         def mix() -> Blend:

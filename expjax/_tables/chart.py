@@ -250,7 +250,8 @@ class Chart(NamedTuple):
     def locate_in(
         self, index: Array, places: Places, jumps: Spot | None = None, spare: float = 0.0
     ) -> Located:
-        """Points nearer to a singular one than `spare` from the end of their piece are moved."""
+        """`spare` is for plain numbers, which may leave any anchor. Those that are nearer to a
+        singular one than that from the end of their piece are moved."""
         own = self.piece(index)
         start, stop = (rows_at(frozen(limit), index) for limit in (self.start, self.stop))
         side, log_distance = places.log_minus(own.spots, own.margin)
@@ -260,7 +261,8 @@ class Chart(NamedTuple):
         least = frozen(own.sign * (finite_part(near) - own.offset)) + spare
         moved = jnp.isfinite(near) & (own.margin == 0) & (is_behind | (log_distance < least))
         # The motion of a point that was moved still counts, as it does in a cdf.
-        motion = jnp.where(moved, own.sign * places.minus(own.spots), 0.0)
+        motion = places.at - own.at if spare else places.minus(own.spots)
+        motion = jnp.where(moved, own.sign * motion, 0.0)
         motion = (motion - frozen(motion)) * jnp.exp(-jnp.maximum(least, -LOG_RANGE))
         log_distance = stored(
             jnp.where(moved, least + motion, jnp.where(inside, log_distance, 0.0))
