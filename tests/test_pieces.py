@@ -62,6 +62,7 @@ def test_a_closed_form(source, exact):
         ("(minimum(Uniform(1, 2), Normal(10, 0.1))).mean()", 1.5),
         ("(minimum(Uniform(1, 2), Normal(10, 0.1))).laplace(1.0)", np.exp(-1) - np.exp(-2)),
         ("minimum(Exponential(1), Normal(20, 1)).cdf(1e-18)", 1e-18),
+        ("minimum(Normal(-1, 1), abs(Normal(21, 1))).laplace(-0.1)", np.exp(-0.095)),
     ],
 )
 def test_a_density_that_all_but_ends_inside_its_support(source, exact):

@@ -40,7 +40,7 @@ LEAST_GROWTH = 1e-7
 # Past exp(600) the continuation falls only linearly, so that it stays finite.
 MAX_GROWTH = 600.0
 # A tail that ends at a cliff, or in an inner piece, says nothing of what lies further out. Unless
-# it is too steep already for any common moment to see it, it falls there as a normal one does.
+# it steepens, and is too steep already for any common moment, it falls there as a normal one does.
 STEEP, NORMAL_GROWTH = 32.0, 2.0
 # A short Gauss-Laguerre rule integrates a formula's tail to about 1e-10, since past the table
 # the density is within a few percent of an exponential over its decay length.
@@ -252,7 +252,7 @@ def _shape_of_tails(
     change = jnp.log((outer + noise) * per_inner)
     change = jnp.where(jnp.abs(change) > LEAST_GROWTH, change, LEAST_GROWTH)
     length = gap * inverse(change)
-    ends = (room < np.inf) & (decay < STEEP)
+    ends = (room < np.inf) & ((decay < STEEP) | (change <= LEAST_GROWTH))
     rate, room = jnp.where(ends, 0.0, outer * length), jnp.where(ends, room, 0.0)
     growth = 1 / jnp.maximum(1 / NORMAL_GROWTH, 2 * room / MAX_GROWTH)
     bend = jnp.where(ends, (1 + lift) * jnp.exp(-growth * room), rate * length)
