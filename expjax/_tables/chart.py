@@ -251,17 +251,19 @@ class Chart(NamedTuple):
         self, index: Array, places: Places, jumps: Spot | None = None, spare: float = 0.0
     ) -> Located:
         """`spare` is for plain numbers, which may leave any anchor. Those that are nearer to a
-        singular one than that from the end of their piece are moved."""
+        singular one than that from the end of their piece are moved, as are those that a nudge
+        has left behind their piece."""
         own = self.piece(index)
         start, stop = (rows_at(frozen(limit), index) for limit in (self.start, self.stop))
         side, log_distance = places.log_minus(own.spots, own.margin)
         is_behind = (side != own.sign) | (log_distance < LOG_ZERO / 2)
         near = jnp.where(own.sign > 0, start, stop)
         inside = jnp.isfinite(near) | ~is_behind
-        least = frozen(own.sign * (finite_part(near) - own.offset)) + spare
-        moved = jnp.isfinite(near) & (own.margin == 0) & (is_behind | (log_distance < least))
+        is_cut = own.margin == 0
+        least = frozen(own.sign * (finite_part(near) - own.offset)) + jnp.where(is_cut, spare, 0.0)
+        moved = jnp.isfinite(near) & (is_behind | is_cut & (log_distance < least))
         # The motion of a point that was moved still counts, as it does in a cdf.
-        motion = places.at - own.at if spare else places.minus(own.spots)
+        motion = places.at - own.at - own.margin if spare else places.minus(own.spots, own.margin)
         motion = jnp.where(moved, own.sign * motion, 0.0)
         motion = (motion - frozen(motion)) * jnp.exp(-jnp.maximum(least, -LOG_RANGE))
         log_distance = stored(
@@ -273,7 +275,7 @@ class Chart(NamedTuple):
             step = _off_jumps(*frozen((places, jumps, own.at, u, log_distance)))
             u, log_distance = u + step, log_distance + own.sign * step
         u += frozen(jnp.clip(u, start + slack, stop - slack) - u)
-        return Located(u, -log_distance, inside, jnp.where(moved, index, -1))
+        return Located(u, -log_distance, inside, jnp.where(moved & is_cut, index, -1))
 
     def on_ends(self, x: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
         return is_tied(self.low, x), is_tied(self.high, x)
