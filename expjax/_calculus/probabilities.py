@@ -119,7 +119,7 @@ def density_at(
 @by_points()
 def _coordinate(chart: AnyChart, start: Array, x: Array) -> tuple[Array, Array, Array]:
     """The coordinate, which points are inside, and which of the others lie above."""
-    (w, _, inside, _), on_high = chart.coordinate(x), chart.on_ends(x)[1]
+    (w, _, inside, _), on_high = chart.coordinate(x, for_mass=True), chart.on_ends(x)[1]
     return jnp.where(inside, w, (start[0] + start[1]) / 2), inside, (x >= chart.high) | on_high
 
 

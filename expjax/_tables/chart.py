@@ -35,6 +35,8 @@ LONGEST_STEP = 0.25
 ON_START = 1e-9
 # A table ends at its depth next to a singular point. A query reads it this much further out.
 READABLE = 50.0
+# The derivative of a probability is read this far out, well inside what nudges hold apart.
+READABLE_MASS = 25.0
 # Two pieces meet at this share of the way between their anchors. Their meeting point cannot follow
 # a break point, so it avoids the middle, where round parameters put one.
 MEETING = 0.4871
@@ -235,12 +237,13 @@ class Chart(NamedTuple):
         passed = is_used & (at.column().minus(still.spots, margins) >= bounds)
         return jnp.max(jnp.where(passed, np.arange(is_used.size), 0), axis=-1)
 
-    def piece_of_number(self, x: Array) -> Int[Array, "..."]:
-        """As `piece_of`, but far cheaper. A number on an anchor lies to the right of it."""
-        at, _, margin, sign, offset, start = (field[1:] for field in frozen(self))
-        meeting = at + (margin - jnp.exp(offset - finite_part(start)))
-        bounds = stored(jnp.where(start < np.inf, jnp.where(sign > 0, at, meeting), np.inf))
-        return jnp.sum(frozen(x)[..., None] >= bounds, axis=-1)
+    def piece_of_number(self, x: Array, sees_nudges: bool) -> Int[Array, "..."]:
+        """As `piece_of`, but far cheaper. A number on an anchor lies to the right of it, unless it
+        `sees_nudges`."""
+        at, nudge, margin, sign, offset, start = (field[1:] for field in frozen(self))
+        leads = jnp.where(sign > 0, 0.0, margin - jnp.exp(offset - finite_part(start)))
+        leads = stored(jnp.where(start < np.inf, leads + nudge * sees_nudges, np.inf))
+        return jnp.sum(frozen(x)[..., None] - at >= leads, axis=-1)
 
     @glue()
     def locate(self, places: Places, jumps: Spot | None = None) -> Located:
@@ -261,7 +264,7 @@ class Chart(NamedTuple):
         inside = jnp.isfinite(near) | ~is_behind
         is_cut = own.margin == 0
         least = frozen(own.sign * (finite_part(near) - own.offset)) + jnp.where(is_cut, spare, 0.0)
-        moved = jnp.isfinite(near) & (is_behind | is_cut & (log_distance < least))
+        moved = jnp.isfinite(near) & (is_behind | (log_distance < least))
         # The motion of a point that was moved still counts, as it does in a cdf.
         motion = places.at - own.at - own.margin if spare else places.minus(own.spots, own.margin)
         motion = jnp.where(moved, own.sign * motion, 0.0)
@@ -280,13 +283,18 @@ class Chart(NamedTuple):
     def on_ends(self, x: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
         return is_tied(self.low, x), is_tied(self.high, x)
 
-    @glue()
-    def coordinate(self, x: Array) -> Located:
-        """For a user's points, which are outside if they are within rounding of an end."""
+    @glue("for_mass")
+    def coordinate(self, x: Array, *, for_mass: bool = False) -> Located:
+        """For a user's points, which are outside if they are within rounding of an end.
+
+        A density is read beside tied anchors, so that nudges cannot change it. A probability is
+        read in its place among them, since mass may pass from one side of it to the other.
+        """
         on_low, on_high = self.on_ends(x)
         inside = (x > self.low) & (x < self.high) & ~on_low & ~on_high
         x = jnp.where(inside, x, 0.0)
-        found = self.locate_in(self.piece_of_number(x), Places.on(spot(x)), spare=READABLE)
+        index, spare = self.piece_of_number(x, for_mass), READABLE_MASS if for_mass else READABLE
+        found = self.locate_in(index, Places.on(spot(x)), spare=spare)
         assert found.moved is not None
         return found._replace(inside=inside, moved=jnp.where(inside, found.moved, -1))
 
@@ -343,7 +351,7 @@ class HalfLine:
     def on_ends(self, x: Array) -> tuple[Bool[Array, "..."], Bool[Array, "..."]]:
         return x == 0, jnp.zeros(x.shape, bool)
 
-    def coordinate(self, x: Array) -> Located:
+    def coordinate(self, x: Array, *, for_mass: bool = False) -> Located:
         inside = (x > 0) & (x < np.inf)
         u = jnp.log(jnp.where(inside, x, 1.0))
         return Located(u, -u, inside)
