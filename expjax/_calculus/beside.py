@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._jax.fusion import stored
 from .._jax.joining import append
@@ -11,12 +11,10 @@ from .._jax.reductions import at_maximum, maxima
 from .._tables.chart import INSIDE, Chart
 from .._tables.support import ROUNDING, gap, is_tied, spot
 from .._tables.table import OUTWARD
-from .marks import Marks
+from .marks import KINK, Marks
 from .probabilities import BESIDE, NEAR_ZERO, Points
 from .sketch import log_density_in
 
-# From this order on, less rounding, the density has a slope at a break point.
-KINK = 1.999
 # As `BESIDE`, for a second derivative, which loses digits with the square of the distance.
 BESIDE_FOR_A_BEND = 2e-5
 # A step this short, relative to its place, leaves a point on a pole.
@@ -29,9 +27,8 @@ def steps_from_breaks(marks: Marks, width: Array, degree: Array, x: Points) -> P
     the derivative of the density of this `degree`."""
     share = jnp.where(degree > 1, BESIDE_FOR_A_BEND, BESIDE)
     has_slope = ~marks.is_singular | (marks.order > KINK)
-    reach = jnp.maximum(
-        share * jnp.minimum(jnp.exp(marks.log_scale), width), 8 * ROUNDING * jnp.abs(marks.at)
-    )
+    scales = jnp.where(marks.are_spread, width, jnp.minimum(jnp.exp(marks.log_scale), width))
+    reach = jnp.maximum(share * scales, 8 * ROUNDING * jnp.abs(marks.at))
     lead = stored(gap(spot(x).column(), marks.spots))
     is_on = jnp.abs(lead) <= 2 * (NEAR_ZERO + jnp.abs(marks.nudge))
     is_near = marks.are_breaks & (is_on | has_slope) & (jnp.abs(lead) < reach)
@@ -40,8 +37,9 @@ def steps_from_breaks(marks: Marks, width: Array, degree: Array, x: Points) -> P
     return jnp.where(jnp.any(is_near & is_left, axis=1), -step, step)
 
 
-def _blur(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
-    """How far the rounding of the coordinate may move a point beside each mark."""
+def _blur(chart: Chart, marks: Marks, spread: ArrayLike) -> Float[Array, " marks"]:
+    """How far the rounding of the coordinate may move a point beside each mark; and for those that
+    `are_spread`, how far that may reach."""
     way = jnp.min(jnp.abs(marks.at[:, None] - chart.at) + jnp.abs(chart.margin), axis=1)
     size = 1 + jnp.abs(chart.offset).max() + jnp.abs(jnp.log(way + NEAR_ZERO))
     blur = 4 * INSIDE * size * way + NEAR_ROUNDING * jnp.abs(marks.at) + NEAR_ZERO
@@ -50,26 +48,35 @@ def _blur(chart: Chart, marks: Marks) -> Float[Array, " marks"]:
     nudges = jnp.where(is_tied(marks.at[:, None], at), nudge, marks.nudge[:, None])
     widest, lead = maxima(jnp.abs(nudges), jnp.abs(nudges - marks.nudge[:, None]))
     blur += jnp.where((lead > 0) | (way > 0), 2 * (widest + ROUNDING * jnp.abs(marks.at)), 0.0)
-    return stored(blur)
+    return stored(blur + jnp.where(marks.are_spread, spread, 0.0))
 
 
-def log_limits_at(chart: Chart, marks: Marks, density: Partial) -> Float[Array, "2 marks"]:
+def log_limits_at(
+    chart: Chart, marks: Marks, density: Partial, spread: ArrayLike = 0.0
+) -> Float[Array, "2 marks"]:
     """The log-density in x, just left and just right of each mark."""
-    sides = chart.coordinate((marks.at + OUTWARD[:, None] * _blur(chart, marks)).ravel())
-    return log_density_in(sides, density).reshape(2, -1)
+    sides = marks.at + OUTWARD[:, None] * _blur(chart, marks, spread)
+    return log_density_in(chart.coordinate(sides.ravel()), density).reshape(2, -1)
+
+
+def _are_near(chart: Chart, marks: Marks, spread: Array, x: Points) -> Bool[Array, "n marks"]:
+    is_near = jnp.abs(x[:, None] - marks.at) < _blur(chart, marks, spread)
+    return is_near & (marks.are_jumps | marks.are_spread)
 
 
 @by_points()
-def is_any_on_a_jump(chart: Chart, marks: Marks, x: Points) -> Bool[Array, ""]:
-    return jnp.any(marks.are_jumps & (jnp.abs(x[:, None] - marks.at) < _blur(chart, marks)))
+def is_any_on_a_jump(chart: Chart, marks: Marks, spread: Array, x: Points) -> Bool[Array, ""]:
+    return _are_near(chart, marks, spread, x).any()
 
 
 @by_points()
-def steps_off_jumps(chart: Chart, marks: Marks, density: Partial, x: Points) -> Points:
+def steps_off_jumps(
+    chart: Chart, marks: Marks, spread: Array, density: Partial, x: Points
+) -> Points:
     """So that a point beside a jump keeps its side, and one on it takes the higher side."""
-    blur, lead = _blur(chart, marks), x[:, None] - marks.at
-    left, right = log_limits_at(chart, marks, density)
+    blur, lead = _blur(chart, marks, spread), x[:, None] - marks.at
+    left, right = log_limits_at(chart, marks, density, spread)
     is_left = jnp.where(is_tied(marks.at, x[:, None]), left > right, lead < 0)
-    is_near = marks.are_jumps & (jnp.abs(lead) < blur)
+    is_near = _are_near(chart, marks, spread, x)
     steps = jnp.where(is_near, jnp.where(is_left, -blur, blur) - lead, 0.0)
     return at_maximum(jnp.abs(steps), steps)[1]

@@ -20,6 +20,8 @@ from .._tables.support import Spot, finite_part, gap, is_tied
 USUAL_MARKS = 16
 # The order of a mark where the density is smooth, and the scale of one that only pads a list.
 SMOOTH, ABSENT = 99.0, 1e30
+# From this order on, less rounding, the density has a slope at a break point.
+KINK = 1.999
 # A break point of a higher order than this is lost in the tolerance of a table.
 FAINT = 12.0
 # Above this order, a break point is worth less room than a narrow feature, and does not make
@@ -30,6 +32,8 @@ COVERABLE = 2.5
 # A smooth mark serves for another that is within this share of its own width from it, unless that
 # is narrower by this factor.
 OVERLAP, MUCH_NARROWER = 0.25, 4.0
+# A peak that is narrower than this many of its nudges has no width of its own.
+SPREAD = 1e3
 
 
 class Marks(NamedTuple):
@@ -66,6 +70,20 @@ class Marks(NamedTuple):
     def are_jumps(self) -> Bool[Array, " marks"]:
         """Poles count too."""
         return self.order <= 1
+
+    @property
+    def are_spread(self) -> Bool[Array, " marks"]:
+        """Those where a product has spread a break point that a nudge took off 0. The scales there
+        come from the nudge, and not from the law."""
+        is_fine = self.log_scale < safe_log(SPREAD * jnp.abs(self.nudge))
+        is_here = is_tied(self.at[:, None], self.at) & (self.order >= SMOOTH)
+        return self.present & jnp.any(is_here & is_fine, axis=1)
+
+    @property
+    def log_sizes(self) -> Float[Array, " marks"]:
+        """Beside 0, the width of a smooth mark is all of its size."""
+        size = safe_log(jnp.abs(self.at))
+        return jnp.where(self.are_breaks, size, jnp.logaddexp(size, self.log_scale))
 
     @property
     def is_cut(self) -> Bool[Array, " marks"]:
@@ -120,7 +138,7 @@ NO_MARKS = Marks._make(
 )
 
 
-def _sharpness(order: Array) -> Array:
+def sharpness(order: Array) -> Array:
     """The order of a break point, whether or not it has been blurred."""
     return jnp.where(order < SMOOTH, order, order - SMOOTH)
 
@@ -132,7 +150,7 @@ def marks_at(
     order, log_scale = frozen((jnp.asarray(order, float), jnp.asarray(log_scale, float)))
     fields = jnp.broadcast_arrays(finite_part(spots.at), spots.nudge, order, log_scale, is_singular)
     marks = Marks(*map(jnp.atleast_1d, fields))
-    return marks.only(jnp.isfinite(spots.at) & (_sharpness(order) <= FAINT))
+    return marks.only(jnp.isfinite(spots.at) & (sharpness(order) <= FAINT))
 
 
 def together(lists: Sequence[Marks]) -> Marks:
@@ -143,7 +161,7 @@ def convolved(x: Marks, y: Marks, spots: Spot) -> Marks:
     """Those at `spots` of a sum of variables with these marks, which broadcast."""
     a, b = (jnp.where(own.present, own.log_scale, 0.0) for own in (x, y))
     both = x.are_breaks & y.are_breaks
-    order = _sharpness(x.order) + _sharpness(y.order) + jnp.where(both, 0.0, SMOOTH)
+    order = sharpness(x.order) + sharpness(y.order) + jnp.where(both, 0.0, SMOOTH)
     widths = (jnp.where(own.are_breaks, -ABSENT, 2 * scale) for own, scale in ((x, a), (y, b)))
     log_scale = jnp.where(both, (x.order * a + y.order * b) / order, jnp.logaddexp(*widths) / 2)
     marks = marks_at(spots, order, log_scale, both & (x.is_singular | y.is_singular))
@@ -154,7 +172,7 @@ def sharpest(marks: Marks, room: int) -> tuple[Marks, Bool[Array, " candidates"]
     """The marks that matter most, each point once; and which of the others found no room."""
     still = frozen(marks)
     size = jnp.tanh(still.log_scale / 100) / 1000
-    blurred = MILD + 0.5 + _sharpness(still.order) / (4 * FAINT)
+    blurred = MILD + 0.5 + sharpness(still.order) / (4 * FAINT)
     rank = jnp.where(still.are_breaks, still.order, blurred) + size
 
     counts = still.is_singular & (still.order <= MILD)

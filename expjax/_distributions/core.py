@@ -19,6 +19,7 @@ from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered, Frame, Points, frame_of
 from .._calculus.sketch import Whole, sketch_of
 from .._calculus.ties import nudged_beside
+from .._calculus.zero import WAS_ON_ZERO
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
@@ -232,12 +233,13 @@ class Core(Value):
     def _off_jumps(self, x: Points) -> Points:
         outline = self._outline()
         chart, marks, still = frozen((outline.chart, outline.marks, x))
+        spread = if_moving(outline.marks.at, lambda: WAS_ON_ZERO * self._width(), constant(0.0))
 
         def moved() -> Points:
             density = frozen(self._density(lift=None))
-            return x + beside.steps_off_jumps(chart, marks, density, still)
+            return x + beside.steps_off_jumps(chart, marks, spread, density, still)
 
-        return if_any(beside.is_any_on_a_jump(chart, marks, still), moved, x)
+        return if_any(beside.is_any_on_a_jump(chart, marks, spread, still), moved, x)
 
     def _steadied(self, query: Callable[[Points], Covered], x: Points, order: int = 0) -> Covered:
         """Next to a break point, a density in the logarithm of the distance cannot tell its slope
