@@ -32,6 +32,7 @@ from .operands import readied_pair
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
 from .sketch import Sketch, hull
 from .zero import (
+    WAS_ON_ZERO,
     Departure,
     atoms_at_zero,
     leaves_zero,
@@ -135,14 +136,19 @@ def _sketch_of_sum(x: Sketch, y: Sketch) -> Sketch:
 
 
 def _mark_at_zero(x: Sketch, y: Sketch) -> Marks:
-    """A product is singular there if a factor is, or if both pass through it."""
-    candidates = []
-    for own, other in ((x, y), (y, x)):
-        marks = own.marks.only(own.marks.at == 0)
-        marks = marks._replace(is_singular=marks.are_breaks)
-        candidates.append(marks.moved(marks.spots, other.log_size))
-    both_pass = jnp.all(stack([(own.ends.at[0] < 0) & (own.ends.at[1] > 0) for own in (x, y)]))
-    crossing = marks_at(spot(0.0), 1.0, x.log_size + y.log_size, True).only(both_pass)
+    """A product is singular there if a factor is, or if both pass through it.
+
+    A break point that a nudge took off 0 still counts, so that the pieces there do not move with
+    it. Whatever reads them later would multiply their errors by that speed.
+    """
+    candidates, passes = [], [(own.ends.at[0] < 0) & (own.ends.at[1] > 0) for own in (x, y)]
+    for own, other, other_passes in zip((x, y), (y, x), passes[::-1], strict=True):
+        at, reach = own.marks.at, WAS_ON_ZERO * jnp.exp(own.log_width)
+        has_left = own.marks.are_breaks & other_passes & (at != 0) & (jnp.abs(at) < reach)
+        at = jnp.where(has_left, 0.0, at)
+        marks = own.marks._replace(at=at, is_singular=own.marks.are_breaks)
+        candidates.append(marks.moved(marks.spots, other.log_size).only(at == 0))
+    crossing = marks_at(spot(0.0), 1.0, x.log_size + y.log_size, True).only(passes[0] & passes[1])
     return together([*candidates, crossing])
 
 
@@ -150,10 +156,7 @@ def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
     a, b = _in_pairs(x.marks, y.marks)
 
     def stretched(own: Marks, other: Marks) -> Marks:
-        # Beside 0, the width of a smooth mark is all of its size.
-        size = safe_log(jnp.abs(other.at))
-        size = jnp.where(other.are_breaks, size, jnp.logaddexp(size, other.log_scale))
-        return own.moved(own.spots, jnp.where(other.present, size, 0.0))
+        return own.moved(own.spots, jnp.where(other.present, other.log_sizes, 0.0))
 
     marks = convolved(stretched(a, b), stretched(b, a), a.spots.times(b.spots))
     marks = marks.only(~(a.are_breaks & (a.at == 0)) & ~(b.are_breaks & (b.at == 0)))

@@ -104,9 +104,11 @@ def _anchors(marks: Marks, ends: Spot, fineness: Array) -> tuple[Array, Array]:
 
     def choose(distances: Array, _: None) -> tuple[Array, tuple]:
         need = jnp.where(marks.present, distances - fineness, -ABSENT)
-        best = jnp.argmax(need)
+        is_needed = need > np.log(TOO_NARROW)
+        # The pieces of a singular point also serve a peak that is as wide as it is far from it.
+        best = jnp.argmax(need + jnp.where(is_needed & marks.is_cut, LOG_RANGE, 0.0))
         new = _log_gaps(marks.spots, marks.spots.part(best))
-        return jnp.minimum(distances, new), (best, need[best] > np.log(TOO_NARROW))
+        return jnp.minimum(distances, new), (best, is_needed[best])
 
     first = _log_gaps(marks.spots.column(), ends).min(axis=1)
     chosen, needed = loops.scan(choose, first, length=ANCHORS)[1]
@@ -163,9 +165,9 @@ def _chart(marks: Marks, ends: Spot, centre: Scalar, depth: Scalar) -> Chart:
 
 
 def _rungs(chart: Chart, marks: Marks, log_width: Scalar) -> Float[Array, "pieces rungs"]:
-    """Edges for the pieces that have a swift break point beside their anchor."""
+    """Edges for the pieces that have a swift mark beside their anchor."""
     gaps = _log_gaps(chart.spots.column(), Spot(*map(append, marks.spots, chart.spots)))
-    counts = append(marks.are_breaks, np.ones(PIECES, bool)) & (gaps > LOG_ZERO / 2)
+    counts = append(marks.present, np.ones(PIECES, bool)) & (gaps > LOG_ZERO / 2)
     way = jnp.max(log_width - gaps, axis=1, where=counts, initial=0.0, keepdims=True)
     left = way - jnp.maximum(RUNG, way / (RUNGS + 1)) * np.arange(1, RUNGS + 1)
     own = jax.tree.map(lambda field: field[:, None], chart)
@@ -223,12 +225,13 @@ def _lay_out(sketch: Sketch, depth: Scalar, *, room: int) -> Layout:
     seeds, is_narrow = _seeds(*frozen((chart, marks)), still)
     is_anchor = jnp.any(is_tied(marks.at[:, None], chart.at), axis=1)
     # Far from an anchor, two tied break points become one edge, which cannot move with both.
-    least = jnp.abs(frozen(marks.at[:, None] - chart.at)).min(axis=1) * THINNEST / TOO_NARROW
-    apart = jnp.abs(marks.nudge[:, None] - marks.nudge)
+    way = jnp.abs(frozen(marks.at[:, None] - chart.at)).min(axis=1)
+    least, apart = way * THINNEST / TOO_NARROW, jnp.abs(marks.nudge[:, None] - marks.nudge)
     are_tied = is_tied(marks.at[:, None], marks.at) & (apart > 0) & (apart < least)
     is_jump = marks.are_jumps & ~is_anchor
     is_crowded |= jnp.any(are_tied & marks.are_breaks & is_jump[:, None])
-    marks = marks.only(marks.are_breaks | is_narrow | is_anchor)
+    is_swift = way * SWIFT < jnp.exp(still.log_width)
+    marks = marks.only(marks.are_breaks | is_narrow | is_anchor | is_swift)
     return Layout(chart, marks, singular_ends, seeds, is_crowded)
 
 
