@@ -26,7 +26,7 @@ from .atoms import MAX_ATOMS, NO_ATOMS, Atoms, gathered, room_for_pairs
 from .correlation import joint_masses
 from .law import Law, finished, for_copying, outline_of
 from .layout import lay_out, plain_layout
-from .marks import Marks, convolved, marks_at, together
+from .marks import KINK, Marks, convolved, marks_at, sharpness, together
 from .moments import UNKNOWN, Moments
 from .operands import readied_pair
 from .outline import Outline, TailKinds, room_for_marks, tails_of_product, tails_of_sum
@@ -160,6 +160,11 @@ def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:
 
     marks = convolved(stretched(a, b), stretched(b, a), a.spots.times(b.spots))
     marks = marks.only(~(a.are_breaks & (a.at == 0)) & ~(b.are_breaks & (b.at == 0)))
+    # A point just off 0 over another is anywhere, and races under a derivative. A kink there is far
+    # too faint to count, but its speed would magnify the rounding beside it.
+    shares, least = (a.log_sizes - x.log_size, b.log_sizes - y.log_size), np.log(WAS_ON_ZERO)
+    races = (jnp.minimum(*shares) < least) & (jnp.maximum(*shares) > -least)
+    marks = marks.only(~(races & (sharpness(marks.order) >= KINK)))
     corners = jax.tree.map(jnp.ravel, x.ends.column().times(y.ends))
     return Sketch(
         hull(corners, True),

@@ -29,6 +29,7 @@ from .._tables.support import (
 )
 from .._tables.table import OUTWARD, Table
 from .atoms import Atoms, Masses
+from .marks import KINK, SMOOTH
 from .outline import Outline
 from .renudging import warped
 from .sketch import Operand, Sketch
@@ -112,6 +113,16 @@ def _to_leave_zero(operand: Operand, sketches: Sequence[Sketch], order: int) -> 
     return Widening(wider, is_wide, is_lost)
 
 
+def _meets_a_reciprocal(own: Sketch, factors: Sequence[Sketch]) -> Bool[Array, ""]:
+    """A point that leaves 0 over another races. A product can leave out a kink there, but nothing
+    stronger."""
+    orders = [jnp.min(own.marks.order, where=_on_zero(own.marks.spots) != 0, initial=SMOOTH)]
+    for other in factors:
+        is_huge = other.marks.log_sizes - other.log_size > -np.log(WAS_ON_ZERO)
+        orders.append(jnp.min(other.marks.order, where=is_huge, initial=SMOOTH))
+    return orders[0] + stack(orders[1:]).min() < KINK
+
+
 @glue("order")
 def _for_factor(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -> Widening:
     (_, _, atoms, marks, chart, *_), width = factor.outline, jnp.exp(factor.sketch.log_width)
@@ -124,7 +135,7 @@ def _for_factor(factor: Operand, all_factors: Sequence[Sketch], *, order: int) -
     jumps = (factor.outline.gaps_to_anchors() > 0) & marks.are_jumps & (marks.nudge != 0)
     is_lost |= jnp.any(jumps & (jnp.abs(marks.at) < NEAREST_TIED * width))
     is_lost |= jnp.any((atoms.nudge != 0) & (atoms.at != 0) & (jnp.abs(atoms.at) < NEAREST * width))
-    return Widening(wider, is_wide, is_lost)
+    return Widening(wider, is_wide, is_lost | _meets_a_reciprocal(factor.sketch, all_factors))
 
 
 @glue("order")
