@@ -107,6 +107,16 @@ def exhaustive(*case):
             0.0,
             -0.25 * integrate.quad(lambda x: 3 * -np.expm1(-2 / x) / x**3, 1, np.inf)[0],
         ),
+        # A point that leaves 0 in a product, and a query or an operation that cuts there.
+        slow("(Laplace(t, 1) * Normal(1, 1)).cdf(0.0)", 0.0, 0.5 - stats.norm.cdf(1)),
+        exhaustive("abs(Uniform(t, 1) * Normal(1, 1)).mean()", 0.0, stats.foldnorm.mean(1) / 2),
+        exhaustive(
+            "(Laplace(t, 1) * Uniform(1, 2) + Uniform(0, 2)).pdf(0.0)",
+            0.0,
+            (integrate.quad(lambda x: np.exp(-2 / x), 1, 2)[0] - 1) / 4,
+        ),
+        # Two such points in a quotient, whose law is even in t.
+        exhaustive("(Laplace(t, 1) / Laplace(2 * t, 1)).cdf(0.4)", 0.0, 0),
         # A kink that a root sends off at great speed.
         exhaustive("(abs(Laplace(t, 1)) ** 0.5).pdf(0.4)", 0.0, 0),
         slow(EMPTY_BIN, 0.0, -5 / 32),
@@ -277,6 +287,7 @@ def test_a_likelihood_that_is_switched_off_has_its_derivative():
         "given(Uniform(-1, 2), lambda v: Uniform(t * (v > 0), 2))",
         "given(Uniform(1, 2), lambda v: minimum(Exponential(1), 1 + t * v))",
         "clip(Gamma(0.2, 1), t, None)",
+        "((Gamma(0.7, 1) + t) / Uniform(t, 1))",
         "exp(Mixture([0.5, 0.5], [Uniform(0, 3), Uniform(t + 1e-17, 2)]))",
         "truncate(Mixture([0.1] * 10, [Uniform(k**0.5, k + 1.1) for k in range(10)]) + t, 0.5)",
         "Mixture([0.1] * 10, [Uniform(k + t * (k % 3), k + 1) for k in range(10)])",
@@ -286,6 +297,26 @@ def test_a_likelihood_that_is_switched_off_has_its_derivative():
 def test_a_first_derivative_that_is_lost_says_so(source):
     with pytest.warns(ej.AccuracyWarning, match="POOR TABLE"):
         jax.grad(model(f"{source}.cdf(1.5)"))(0.0)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("other", ["Normal(1, 1)", "Uniform(-1, 3)"])
+def test_the_sign_of_a_product_has_a_slope_between_its_two_sides(other):
+    slope = jax.grad(model(f"(Uniform(t, 1) * {other}).cdf(0.0)"))(0.0)
+    assert 2 * model(f"{other}.cdf(0.0)")(0.0) - 1 - 1e-8 < slope < 1e-8
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("parts", "density"),
+    [
+        ("Triangular(-1, t, 1) + 1, Laplace(1 + 2 * t, 1)", 0.75),
+        ("Uniform(t, 1) * Pareto(3, 1) + 1, Uniform(0, 2)", 0.625),
+    ],
+)
+def test_a_derivative_changes_no_density_on_tied_kinks_or_a_spread_jump(parts, density):
+    found = jax.value_and_grad(model(f"Mixture([0.5, 0.5], [{parts}]).pdf(1.0)"))(0.0)[0]
+    assert_allclose(found, density, rtol=1e-9)
 
 
 def test_a_derivative_changes_no_value():
