@@ -115,7 +115,9 @@ def exhaustive(*case):
             0.0,
             (integrate.quad(lambda x: np.exp(-2 / x), 1, 2)[0] - 1) / 4,
         ),
-        # Two such points in a quotient, whose law is even in t.
+        # A kink on the upper end of the support.
+        exhaustive(f"minimum(2 - {TRIANGLE}, Uniform(0, 1)).pdf(1.0)", 1.0, -0.5),
+        # Two points that leave 0 in a quotient, whose law is even in t.
         exhaustive("(Laplace(t, 1) / Laplace(2 * t, 1)).cdf(0.4)", 0.0, 0),
         # A kink that a root sends off at great speed.
         exhaustive("(abs(Laplace(t, 1)) ** 0.5).pdf(0.4)", 0.0, 0),

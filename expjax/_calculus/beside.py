@@ -22,9 +22,9 @@ NEAR_ROUNDING = 0.8 * ROUNDING
 
 
 @by_points()
-def steps_from_breaks(marks: Marks, width: Array, degree: Array, x: Points) -> Points:
+def steps_from_breaks(marks: Marks, high: Array, width: Array, degree: Array, x: Points) -> Points:
     """How far to move points that lie on a break point, or beside one with a finite slope, for
-    the derivative of the density of this `degree`."""
+    the derivative of the density of this `degree`. No step passes the end `high`."""
     share = jnp.where(degree > 1, BESIDE_FOR_A_BEND, BESIDE)
     has_slope = ~marks.is_singular | (marks.order > KINK)
     scales = jnp.where(marks.are_spread, width, jnp.minimum(jnp.exp(marks.log_scale), width))
@@ -34,7 +34,8 @@ def steps_from_breaks(marks: Marks, width: Array, degree: Array, x: Points) -> P
     is_near = marks.are_breaks & (is_on | has_slope) & (jnp.abs(lead) < reach)
     step = jnp.max(jnp.where(is_near & (degree > 0), reach, 0.0), axis=1)
     is_left = (lead < -reach * BESIDE) | (x[:, None] < marks.at)
-    return jnp.where(jnp.any(is_near & is_left, axis=1), -step, step)
+    would_leave = (x <= high) & (x + step >= high)
+    return jnp.where(jnp.any(is_near & is_left, axis=1) | would_leave, -step, step)
 
 
 def _blur(chart: Chart, marks: Marks, spread: ArrayLike) -> Float[Array, " marks"]:

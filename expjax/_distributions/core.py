@@ -245,13 +245,13 @@ class Core(Value):
         """Next to a break point, a density in the logarithm of the distance cannot tell its slope
         in x from rounding. There the derivatives of a query come from a little further out. The
         density is its derivative of this `order`."""
-        marks = self._outline().marks
+        marks, high = self._outline().marks, self._outline().support.high
 
         def moving() -> Covered | None:
             degree = on_host(order_of_derivative(append(x, marks.at)))[0] - order
             if is_constant([degree > 0], [False]):
                 return None
-            steps = beside.steps_from_breaks(*frozen((marks, self._width(), degree, x)))
+            steps = beside.steps_from_breaks(*frozen((marks, high, self._width(), degree, x)))
             if is_constant([steps], [0.0]):
                 return None
             value, covered = query(x)
