@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
+from scipy.special import exp1
 
 import expjax as ej
 
@@ -115,6 +116,8 @@ def exhaustive(*case):
             0.0,
             (integrate.quad(lambda x: np.exp(-2 / x), 1, 2)[0] - 1) / 4,
         ),
+        # Close to the pole that it makes, the slope is the density itself.
+        exhaustive("(Uniform(t, 1) * Normal(0, 1)).pdf(1e-9)", 0.0, NORMAL_PEAK * exp1(5e-19) / 2),
         # A kink on the upper end of the support.
         exhaustive(f"minimum(2 - {TRIANGLE}, Uniform(0, 1)).pdf(1.0)", 1.0, -0.5),
         # Two points that leave 0 in a quotient, whose law is even in t.

@@ -17,6 +17,8 @@ from .sketch import log_density_in
 
 # As `BESIDE`, for a second derivative, which loses digits with the square of the distance.
 BESIDE_FOR_A_BEND = 2e-5
+# A spread jump has ended this share of the width away, while a cusp has changed by only 1e-8.
+PAST_SPREAD = 1e-16
 # A step this short, relative to its place, leaves a point on a pole.
 NEAR_ROUNDING = 0.8 * ROUNDING
 
@@ -27,20 +29,28 @@ def steps_from_breaks(marks: Marks, high: Array, width: Array, degree: Array, x:
     the derivative of the density of this `degree`. No step passes the end `high`."""
     share = jnp.where(degree > 1, BESIDE_FOR_A_BEND, BESIDE)
     has_slope = ~marks.is_singular | (marks.order > KINK)
-    scales = jnp.where(marks.are_spread, width, jnp.minimum(jnp.exp(marks.log_scale), width))
-    reach = jnp.maximum(share * scales, 8 * ROUNDING * jnp.abs(marks.at))
-    lead = stored(gap(spot(x).column(), marks.spots))
+    lead, least = stored(gap(spot(x).column(), marks.spots)), 8 * ROUNDING * jnp.abs(marks.at)
+    # Past a spread point the density changes on the scale of the law, unless a pole lies there.
+    has_no_pole = jnp.all(has_slope | ~is_tied(marks.at[:, None], marks.at), axis=1)
+    is_level = marks.are_spread & (has_no_pole | (jnp.abs(lead) < least + 2 * PAST_SPREAD * width))
+    scales = jnp.where(is_level, width, jnp.minimum(jnp.exp(marks.log_scale), width))
+    reach = jnp.maximum(share * scales, least)
     is_on = jnp.abs(lead) <= 2 * (NEAR_ZERO + jnp.abs(marks.nudge))
-    is_near = marks.are_breaks & (is_on | has_slope) & (jnp.abs(lead) < reach)
+    is_near = marks.are_breaks & (is_on | has_slope) | is_level
+    is_near &= jnp.abs(lead) < reach
     step = jnp.max(jnp.where(is_near & (degree > 0), reach, 0.0), axis=1)
     is_left = (lead < -reach * BESIDE) | (x[:, None] < marks.at)
     would_leave = (x <= high) & (x + step >= high)
     return jnp.where(jnp.any(is_near & is_left, axis=1) | would_leave, -step, step)
 
 
+def _are_spread_jumps(marks: Marks) -> Bool[Array, " marks"]:
+    return marks.are_spread & (marks.are_jumps | marks.may_hide)
+
+
 def _blur(chart: Chart, marks: Marks, spread: ArrayLike) -> Float[Array, " marks"]:
-    """How far the rounding of the coordinate may move a point beside each mark; and for those that
-    `are_spread`, how far that may reach."""
+    """How far the rounding of the coordinate may move a point beside each mark, and for a spread
+    jump the `spread` on top."""
     way = jnp.min(jnp.abs(marks.at[:, None] - chart.at) + jnp.abs(chart.margin), axis=1)
     size = 1 + jnp.abs(chart.offset).max() + jnp.abs(jnp.log(way + NEAR_ZERO))
     blur = 4 * INSIDE * size * way + NEAR_ROUNDING * jnp.abs(marks.at) + NEAR_ZERO
@@ -49,7 +59,7 @@ def _blur(chart: Chart, marks: Marks, spread: ArrayLike) -> Float[Array, " marks
     nudges = jnp.where(is_tied(marks.at[:, None], at), nudge, marks.nudge[:, None])
     widest, lead = maxima(jnp.abs(nudges), jnp.abs(nudges - marks.nudge[:, None]))
     blur += jnp.where((lead > 0) | (way > 0), 2 * (widest + ROUNDING * jnp.abs(marks.at)), 0.0)
-    return stored(blur + jnp.where(marks.are_spread, spread, 0.0))
+    return stored(blur + jnp.where(_are_spread_jumps(marks), spread, 0.0))
 
 
 def log_limits_at(
@@ -62,7 +72,7 @@ def log_limits_at(
 
 def _are_near(chart: Chart, marks: Marks, spread: Array, x: Points) -> Bool[Array, "n marks"]:
     is_near = jnp.abs(x[:, None] - marks.at) < _blur(chart, marks, spread)
-    return is_near & (marks.are_jumps | marks.are_spread)
+    return is_near & (marks.are_jumps | _are_spread_jumps(marks))
 
 
 @by_points()

@@ -19,7 +19,6 @@ from .._calculus.outline import Outline
 from .._calculus.probabilities import Covered, Frame, Points, frame_of
 from .._calculus.sketch import Whole, sketch_of
 from .._calculus.ties import nudged_beside
-from .._calculus.zero import WAS_ON_ZERO
 from .._checks import nan_unless, require_float64, warn_if
 from .._expsums.terms import Terms
 from .._jax.batching import Shape, at_points, each
@@ -233,7 +232,9 @@ class Core(Value):
     def _off_jumps(self, x: Points) -> Points:
         outline = self._outline()
         chart, marks, still = frozen((outline.chart, outline.marks, x))
-        spread = if_moving(outline.marks.at, lambda: WAS_ON_ZERO * self._width(), constant(0.0))
+        spread = beside.PAST_SPREAD * on_host(
+            if_moving(outline.marks.at, self._width, constant(0.0))
+        )
 
         def moved() -> Points:
             density = frozen(self._density(lift=None))
