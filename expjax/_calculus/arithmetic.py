@@ -141,15 +141,15 @@ def _mark_at_zero(x: Sketch, y: Sketch) -> Marks:
     A break point that a nudge took off 0 still counts, so that the pieces there do not move with
     it. Whatever reads them later would multiply their errors by that speed.
     """
-    candidates, passes = [], [(own.ends.at[0] < 0) & (own.ends.at[1] > 0) for own in (x, y)]
-    for own, other, other_passes in zip((x, y), (y, x), passes[::-1], strict=True):
+    candidates = []
+    for own, other in ((x, y), (y, x)):
         at, reach = own.marks.at, WAS_ON_ZERO * jnp.exp(own.log_width)
-        has_left = own.marks.are_breaks & other_passes & (at != 0) & (jnp.abs(at) < reach)
+        has_left = own.marks.are_breaks & other.passes_zero & (at != 0) & (jnp.abs(at) < reach)
         at = jnp.where(has_left, 0.0, at)
         marks = own.marks._replace(at=at, is_singular=own.marks.are_breaks)
         candidates.append(marks.moved(marks.spots, other.log_size).only(at == 0))
-    crossing = marks_at(spot(0.0), 1.0, x.log_size + y.log_size, True).only(passes[0] & passes[1])
-    return together([*candidates, crossing])
+    crossing = marks_at(spot(0.0), 1.0, x.log_size + y.log_size, True)
+    return together([*candidates, crossing.only(x.passes_zero & y.passes_zero)])
 
 
 def _sketch_of_product(x: Sketch, y: Sketch) -> Sketch:

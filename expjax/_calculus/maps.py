@@ -145,7 +145,7 @@ class Power(NamedTuple):
 
     def extra_marks(self, sketch: Sketch, tails: TailKinds) -> Marks:
         p, own = frozen(self.exponent), sketch.marks
-        passes = (sketch.ends.at[0] < 0) & (sketch.ends.at[1] > 0) & (self.below != 0) & (p > 0)
+        passes = sketch.passes_zero & (self.below != 0) & (p > 0)
         here = own.are_breaks & (own.at == 0) & (p > 0)
         orders = concatenate([own.order, stack([1.0, tails[0, 1:].min()])]) / jnp.abs(p)
         scales = concatenate([own.log_scale, stack([sketch.log_size] * 2)]) * p

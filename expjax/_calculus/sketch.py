@@ -88,6 +88,10 @@ class Sketch(NamedTuple):
         return Spot(self.ends.at[1], self.ends.nudge[1])
 
     @property
+    def passes_zero(self) -> Bool[Array, ""]:
+        return (self.ends.at[0] < 0) & (self.ends.at[1] > 0)
+
+    @property
     def log_size(self) -> Scalar:
         """That of a typical value."""
         return jnp.logaddexp(safe_log(jnp.abs(self.centre)), self.log_width)
