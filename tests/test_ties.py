@@ -305,10 +305,12 @@ def test_a_first_derivative_that_is_lost_says_so(source):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("other", ["Normal(1, 1)", "Uniform(-1, 3)"])
-def test_the_sign_of_a_product_has_a_slope_between_its_two_sides(other):
+@pytest.mark.parametrize(
+    ("other", "below_zero"), [("Normal(1, 1)", stats.norm.sf(1)), ("Uniform(-1, 3)", 0.25)]
+)
+def test_the_sign_of_a_product_has_a_slope_between_its_two_sides(other, below_zero):
     slope = jax.grad(model(f"(Uniform(t, 1) * {other}).cdf(0.0)"))(0.0)
-    assert 2 * model(f"{other}.cdf(0.0)")(0.0) - 1 - 1e-8 < slope < 1e-8
+    assert 2 * below_zero - 1 - 1e-8 < slope < 1e-8
 
 
 @pytest.mark.exhaustive
